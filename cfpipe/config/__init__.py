@@ -1,0 +1,1 @@
+"""The typed schema, the presets, and the reading of config files."""

@@ -1,0 +1,167 @@
+"""From a config to its points: every scenario, crossed with the sweep."""
+
+import hashlib
+import itertools
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+from urllib.parse import quote
+
+from cfpipe.config.cluster import Cluster
+from cfpipe.config.fields import Listed, Section
+from cfpipe.config.keys import MODEL_KEYS, flatten, resolve_model, validate
+from cfpipe.config.schema import Model
+from cfpipe.errors import InputError
+
+MAX_POINTS = 10_000
+FILE_KEYS = ("network.file", "network.ap_positions", "network.ue_positions")
+_RESERVED = r"(?i)figures|logs|unused|summary|.*\.(zarr|csv|html)"
+
+
+class Options(Section):
+    """The keys that hold for a whole study."""
+
+    name: str = "study"
+    scheme_files: Annotated[tuple[str, ...], Listed] = ()
+    cluster: Cluster = Cluster()
+
+
+_OPTION_KEYS = tuple(Options().flat())
+_ALL_KEYS = (*MODEL_KEYS, *_OPTION_KEYS, "scenarios", "sweep")
+
+#: A config's mapping, and the folder that its relative paths start from.
+Layer = tuple[Mapping[str, Any], Path]
+
+
+@dataclass(frozen=True)
+class Case:
+    """One scenario at one point of the sweep. `swept` has the value of each swept key."""
+
+    scenario: str
+    swept: dict[str, Any]
+    model: Model
+
+    @property
+    def folder(self) -> str:
+        """Where its stores go, below the study's folder."""
+        if not self.swept:
+            return self.scenario
+        name = ",".join(f"{key}={quote(str(value), safe='')}" for key, value in self.swept.items())
+        if len(name) > 200:
+            name = f"{name[:180]}-{hashlib.sha256(name.encode()).hexdigest()[:12]}"
+        return f"{self.scenario}/{name}"
+
+
+@dataclass(frozen=True)
+class Config:
+    """A validated config."""
+
+    options: Options
+    cases: tuple[Case, ...]
+
+
+def expand(layers: list[Layer]) -> Config:
+    """Validate configs laid over each other, the last one on top."""
+    flat: dict[str, Any] = {}
+    folders: dict[str, Path] = {}
+    for mapping, folder in layers:
+        layer = flatten(mapping, _ALL_KEYS)
+        flat |= layer
+        folders |= dict.fromkeys(layer, folder)
+
+    options = validate(Options, {key: flat[key] for key in _OPTION_KEYS if key in flat})
+    _check_name(options.name, "name")
+    files = tuple(_locate(file, folders["scheme_files"]) for file in options.scheme_files)
+    options = options.model_copy(update={"scheme_files": files})
+
+    base = {key: _placed(key, flat[key], folders[key]) for key in MODEL_KEYS if key in flat}
+    scenarios = _scenarios(flat.get("scenarios"), folders.get("scenarios", Path()))
+    sweep = _sweep(flat.get("sweep"))
+    if (count := len(scenarios) * math.prod(map(len, sweep.values()))) > MAX_POINTS:
+        raise InputError(f"sweep: {count} points are past the limit of {MAX_POINTS}; split it")
+
+    cases = []
+    for scenario, overrides in scenarios.items():
+        for values in itertools.product(*sweep.values()):
+            written = dict(zip(sweep, values, strict=True))
+            placed = {key: _placed(key, value, folders["sweep"]) for key, value in written.items()}
+            try:
+                model = resolve_model(base | overrides | placed)
+            except InputError as error:
+                key = str(error).partition(":")[0]
+                origin = "sweep." * (key in sweep) or f"scenarios.{scenario}." * (key in overrides)
+                raise InputError(f"{origin}{error}") from None
+            cases.append(Case(scenario, _swept(written, model), model))
+    _check_distinct(cases)
+    return Config(options, tuple(cases))
+
+
+def _locate(file: str, folder: Path) -> str:
+    try:
+        return str((folder / Path(file.replace("\\", "/")).expanduser()).resolve())
+    except (OSError, RuntimeError, ValueError):
+        raise InputError(f"{file!r} is not a valid path; correct it") from None
+
+
+def _placed(key: str, value: Any, folder: Path) -> Any:
+    return _locate(str(value), folder) if key in FILE_KEYS and isinstance(value, str) else value
+
+
+def _check_name(name: str, key: str) -> None:
+    """Names become folders, labels and spreadsheet cells, so they are plain text or refused."""
+    if not re.fullmatch(r"\w([\w .+-]{0,58}[\w+-])?", name) or ".." in name:
+        raise InputError(
+            f"{key}: {name!r} cannot be a name; use up to 60 letters, digits, spaces "
+            "and . + - _, starting with a letter or digit"
+        )
+
+
+def _scenarios(scenarios: Any, folder: Path) -> dict[str, dict[str, Any]]:
+    if not scenarios:
+        return {"default": {}}
+    if not isinstance(scenarios, Mapping):
+        raise InputError("scenarios: expected names with their overrides, like `small: {seed: 1}`")
+    result = {}
+    for key, overrides in scenarios.items():
+        _check_name(name := str(key), "scenarios")
+        if re.fullmatch(_RESERVED, name):
+            raise InputError(f"scenarios: {name!r} is taken in the results folder; rename it")
+        flat = flatten(overrides, MODEL_KEYS, f"scenarios.{name}.")
+        result[name] = {key: _placed(key, value, folder) for key, value in flat.items()}
+    return result
+
+
+def _sweep(sweep: Any) -> dict[str, list[Any]]:
+    grid = {}
+    for key, values in flatten(sweep, MODEL_KEYS, "sweep.").items():
+        values = values.tolist() if hasattr(values, "tolist") else values
+        if not isinstance(values, list | tuple | range) or not values:
+            raise InputError(f"sweep.{key}: expected a list of values, like [10, 20, 40]")
+        if any(isinstance(value, list | tuple | Mapping) for value in values):
+            raise InputError(f"sweep.{key}: each value must be single; use scenarios for lists")
+        grid[key] = [str(value) if isinstance(value, Path) else value for value in values]
+    return grid
+
+
+def _swept(written: dict[str, Any], model: Model) -> dict[str, Any]:
+    """The swept values as the schema read them, and files as the user wrote them."""
+    values = model.flat() if written else {}
+    typed = {key: written[key] if key in FILE_KEYS else values[key] for key in written}
+    return {key: value[0] if isinstance(value, tuple) else value for key, value in typed.items()}
+
+
+def _check_distinct(cases: list[Case]) -> None:
+    seen: dict[str, Case] = {}
+    for case in cases:
+        # Some file systems do not tell letter cases apart.
+        first = seen.setdefault(case.folder.casefold(), case)
+        if first.scenario != case.scenario:
+            raise InputError(
+                f"scenarios: {first.scenario!r} and {case.scenario!r} differ only in case; "
+                "rename one"
+            )
+        if first is not case:
+            raise InputError(f"sweep: the point {case.swept} is listed twice; remove one value")

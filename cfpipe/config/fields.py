@@ -1,0 +1,108 @@
+"""The kinds of value that config keys take, and the base class of every config section."""
+
+import re
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, get_args, get_origin
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"{str(value).lower()} is not a number")
+    if not isinstance(value, str):
+        return value
+    value = value.strip().replace("\N{MINUS SIGN}", "-")
+    if re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", value):
+        raise ValueError(
+            f"{value} is ambiguous; write {value.replace(',', '')} or {value.replace(',', '.')}"
+        )
+    if re.fullmatch(r"[+-]?\d+,\d+([eE][+-]?\d+)?", value):
+        return value.replace(",", ".")
+    return value
+
+
+def _whole(value: Any) -> Any:
+    value = _number(value)
+    if isinstance(value, str):
+        if re.fullmatch(r"[1-9]\d{0,2}\.000", value):
+            raise ValueError(f"{value} is ambiguous; write it without the point")
+        if re.fullmatch(r"[\d.]+[eE]\+?\d+", value):
+            return float(value)
+    return value
+
+
+def _listed(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, str) and ";" in value:
+        return value.split(";")
+    return [value] if isinstance(value, str | int | float) else value
+
+
+Number = Annotated[float, BeforeValidator(_number)]
+Whole = Annotated[int, BeforeValidator(_whole)]
+Positive = Annotated[Number, Field(gt=0, le=1e12)]
+NonNegative = Annotated[Number, Field(ge=0, le=1e12)]
+Exponent = Annotated[Number, Field(ge=-2, le=2)]
+#: Lets one value stand for a list of one.
+Listed = BeforeValidator(_listed)
+
+
+def known_spelling(word: Any, known: Iterable[str]) -> Any:
+    """`word` in the letter case that `known` has it in, or unchanged if it is not there."""
+    return {name.casefold(): name for name in known}.get(str(word).strip().casefold(), word)
+
+
+class Section(BaseModel):
+    """A frozen group of config keys."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        validate_default=True,
+    )
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _choices_in_any_case(cls, value: Any, info: ValidationInfo) -> Any:
+        kind = cls.model_fields[str(info.field_name)].annotation
+        return known_spelling(value, get_args(kind)) if get_origin(kind) is Literal else value
+
+    def only(self, keys: Iterable[str]) -> Self:
+        """A copy that holds just these dotted keys or sections, and raises on reading another.
+
+        Each stage works from such a copy, and the same copy names its cached results. So a
+        result cannot depend on a key that would not invalidate it.
+        """
+        wanted: dict[str, list[str]] = {}
+        for key in keys:
+            head, _, rest = key.partition(".")
+            wanted.setdefault(head, []).append(rest)
+        kept = {
+            head: getattr(self, head) if "" in rest else getattr(self, head).only(rest)
+            for head, rest in wanted.items()
+        }
+        view = self.model_copy()
+        view.__dict__.clear()
+        view.__dict__.update(kept)
+        return view
+
+    def flat(self) -> dict[str, Any]:
+        """The values by dotted key."""
+        values: dict[str, Any] = {}
+        for name, value in self.__dict__.items():
+            if isinstance(value, Section):
+                values |= {f"{name}.{key}": inner for key, inner in value.flat().items()}
+            else:
+                values[name] = value
+        return values
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name in type(self).model_fields:
+                raise AttributeError(f"the config key {name!r} is not declared: add it to `uses`")
+            return super().__getattr__(name)

@@ -1,0 +1,88 @@
+"""Between nested mappings, dotted keys and validated sections."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+
+from cfpipe.config.fields import Section, known_spelling
+from cfpipe.config.schema import PRESETS, Model
+from cfpipe.errors import InputError, suggest
+
+S = TypeVar("S", bound=Section)
+MODEL_KEYS = tuple(Model().flat())
+
+
+def flatten(mapping: Any, known: tuple[str, ...], where: str = "") -> dict[str, Any]:
+    """The values of a nested mapping by dotted key, spelled as in `known`.
+
+    `where` is the mapping's own key, with a trailing dot, for messages.
+    """
+    sections = {key.rpartition(".")[0] for key in known}
+    flat: dict[str, Any] = {}
+
+    def visit(path: str, value: Any) -> None:
+        if path in known:
+            if path in flat:
+                raise InputError(f"{where}{path}: duplicate key; remove one")
+            flat[path] = str(value) if isinstance(value, Path) else value
+        elif path and path not in sections:
+            raise InputError(f"{where}{path}: unknown key; {_nearest(path, known, sections)}")
+        elif isinstance(value, Mapping):
+            for key, inner in value.items():
+                dotted = f"{path}.{str(key).strip()}" if path else str(key) or "''"
+                visit(known_spelling(dotted, (*known, *sections)), inner)
+        elif value is not None:
+            key = f"{where}{path}".rstrip(".")
+            raise InputError(f"{key}: expected keys below it, got {_short(value)}")
+
+    visit("", mapping)
+    return flat
+
+
+def _nearest(path: str, known: tuple[str, ...], sections: set[str]) -> str:
+    parent, _, word = path.rpartition(".")
+    misplaced = [key for key in known if key.rpartition(".")[2] == word.casefold()]
+    if misplaced:
+        return f"did you mean {' or '.join(misplaced)}?"
+    siblings = [key for key in (*known, *sorted(sections)) if key.rpartition(".")[0] == parent]
+    if not siblings:
+        return suggest(path, known)
+    fix = suggest(word, [key.rpartition(".")[2] for key in siblings if key])
+    return fix.replace("mean ", f"mean {parent}.") if parent else fix
+
+
+def _short(value: Any) -> str:
+    text = "nothing" if value is None else repr(value)
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def nest(flat: Mapping[str, Any]) -> dict[str, Any]:
+    """The inverse of `flatten`."""
+    nested: dict[str, Any] = {}
+    for key, value in flat.items():
+        section, _, name = key.rpartition(".")
+        (nested.setdefault(section, {}) if section else nested)[name] = value
+    return nested
+
+
+def validate(kind: type[S], flat: Mapping[str, Any], where: str = "") -> S:
+    """A section from dotted keys, or a one-line error that names the first wrong key."""
+    try:
+        return kind.model_validate(nest(flat))
+    except ValidationError as errors:
+        error = errors.errors()[0]
+    key = where + ".".join(part for part in error["loc"] if isinstance(part, str))
+    if error["type"] != "value_error":
+        rule = error["msg"].replace("Input ", "").replace("Value ", "").replace("tuple", "list")
+        rule = rule.partition(", unable")[0].replace("Field required", "is incomplete")
+        raise InputError(f"{key}: {rule}, got {_short(error['input'])}")
+    problem = str(error["ctx"]["error"])
+    raise InputError(problem if problem.startswith(key.rstrip(".") + ".") else f"{key}: {problem}")
+
+
+def resolve_model(flat: Mapping[str, Any]) -> Model:
+    """A model from dotted keys, with its preset's defaults for the others."""
+    preset = known_spelling(flat.get("preset", "authors"), PRESETS)
+    return validate(Model, PRESETS.get(str(preset), {}) | dict(flat))

@@ -1,0 +1,188 @@
+"""Every model key, with its default: the paper's 40-AP network under the `authors` preset."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from cfpipe.config.fields import (
+    Exponent,
+    Listed,
+    NonNegative,
+    Number,
+    Positive,
+    Section,
+    Whole,
+    known_spelling,
+)
+
+MAX_APS = 10_000
+MAX_UES = 2_000
+MAX_ANTENNAS = 256
+COMBINERS = ("L-MMSE", "MR")
+
+#: What each preset changes from the defaults below.
+PRESETS: dict[str, dict[str, Any]] = {
+    "authors": {},
+    "equations": {
+        "propagation.elevation_from": "horizon",
+        "uplink.theta": 0.5,
+        "uplink.power_reference": "network",
+        "sparsity.normalize_combiners": True,
+        "sparsity.penalty": "parts",
+        "sparsity.scale": 1,
+        "downlink.virtual_power_mw": None,
+        "downlink.partial_interference": True,
+        "downlink.power_reference": "serving",
+    },
+}
+
+
+def _distinct(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    if not 1 <= len(values) <= 200:
+        raise ValueError(f"has {len(values)} values; give from 1 to 200")
+    for value in values:
+        if values.count(value) > 1:
+            raise ValueError(f"{value} is listed twice; remove one")
+    return values
+
+
+Distinct = AfterValidator(_distinct)
+Grid = Annotated[
+    tuple[NonNegative, ...], Listed, Distinct, AfterValidator(lambda grid: tuple(sorted(grid)))
+]
+Combiner = Annotated[
+    Literal["L-MMSE", "MR"], BeforeValidator(lambda name: known_spelling(name, COMBINERS))
+]
+Spread = Annotated[Number, Field(ge=0, le=180)]
+Efficiency = Annotated[Number, Field(gt=0, le=1)]
+Milliwatts = Annotated[Number, Field(ge=1e-6, le=1e6)]
+
+
+class Deployment(Section):
+    """Where the APs and UEs are."""
+
+    aps: Whole = Field(default=40, ge=1, le=MAX_APS)
+    antennas: Whole = Field(default=4, ge=1, le=MAX_ANTENNAS)
+    ues: Whole = Field(default=20, ge=1, le=MAX_UES)
+    side_m: Annotated[Number, Field(gt=0, le=1e6)] | None = None
+    wrap_around: bool | None = None
+    height_m: Number = Field(default=10, ge=0.1, le=1e6)
+    file: str | None = None
+    ap_positions: str | None = None
+    ue_positions: str | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if self.file and (self.ap_positions or self.ue_positions):
+            raise ValueError("network.file: cannot be combined with a position table; remove one")
+        return self
+
+
+class Frame(Section):
+    """The coherence block, in symbols, and how the two links share it."""
+
+    coherence: Whole = Field(default=200, ge=2, le=10**7)
+    pilots: Whole = Field(default=10, ge=1, le=MAX_UES)
+    uplink_share: Annotated[Number, Field(ge=0, le=1)] | None = None
+    pairs: Annotated[tuple[tuple[str, str], ...], Distinct] | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.pilots >= self.coherence:
+            raise ValueError(
+                f"frame.pilots: {self.pilots} pilots leave no room for data; "
+                f"use fewer than frame.coherence ({self.coherence})"
+            )
+        if self.pairs and self.uplink_share is None:
+            raise ValueError("frame.uplink_share: frame.pairs needs it; set it, to 0.5 say")
+        return self
+
+    @property
+    def data_share(self) -> float:
+        """The share of the block that the pilots leave for data."""
+        return 1 - self.pilots / self.coherence
+
+
+class Propagation(Section):
+    """Path loss, shadowing, local scattering and noise."""
+
+    gain_at_1m_db: Number = Field(default=-30.5, ge=-200, le=30)
+    path_loss_exponent: Number = Field(default=3.67, ge=0, le=10)
+    shadowing_db: Number = Field(default=4, ge=0, le=30)
+    decorrelation_m: Positive = 9
+    azimuth_spread_deg: Spread = 10
+    elevation_spread_deg: Spread = 10
+    elevation_from: Literal["zenith", "horizon"] = "zenith"
+    bandwidth_mhz: Number = Field(default=20, ge=1e-3, le=1e5)
+    noise_figure_db: Number = Field(default=7, ge=0, le=100)
+
+
+class Uplink(Section):
+    """Pilot and data power of the UEs."""
+
+    pilot_power_mw: Milliwatts = 100
+    max_power_mw: Milliwatts = 100
+    theta: Exponent = -0.5
+    power_reference: Literal["neighbours", "network"] = "neighbours"
+    power_control: Literal["fractional", "max-min"] = "fractional"
+
+
+class Downlink(Section):
+    """Transmit power of the APs, and the virtual uplink."""
+
+    max_power_mw: Milliwatts = 1000
+    nu: Exponent = 0.5
+    vartheta: Exponent = 0.2
+    kappa: Exponent = -0.4
+    mu: Exponent = 0.5
+    virtual_power_mw: Milliwatts | None = 1
+    partial_interference: bool = False
+    power_reference: Literal["network", "serving"] = "network"
+    power_control: Literal["fractional", "max-min", "duality"] = "fractional"
+
+
+class PowerModel(Section):
+    """The constants of the paper's parameter table."""
+
+    ue_efficiency: Efficiency = 0.4
+    ap_efficiency: Efficiency = 0.4
+    ue_circuit_w: NonNegative = 0.1
+    antenna_circuit_w: NonNegative = 0.2
+    processing_w: NonNegative = 0.8
+    fronthaul_fixed_w: NonNegative = 0.825
+    fronthaul_signalling_w: NonNegative = 0.01
+    cpu_fixed_w: NonNegative = 5
+    decoding_w_per_gbps: NonNegative = 0.8
+    encoding_w_per_gbps: NonNegative = 0.1
+
+
+class Sparsity(Section):
+    """The sparse problem, its grid and its solver."""
+
+    lam: Grid = (1e-4, 1e-3, 1e-2, 1e-1)
+    gamma: Grid = (0.0, 1e-2, 1.0)
+    normalize_combiners: bool = False
+    penalty: Literal["modulus", "parts"] = "modulus"
+    scale: Positive = 2
+    solver: Literal["newton", "paper"] = "newton"
+    tolerance: Number = Field(default=1e-9, ge=1e-14, le=1e-2)
+    deployed: bool = False
+    max_se_loss_percent: Number = Field(default=1, ge=0, le=100)
+
+
+class Model(Section):
+    """Everything that decides the numbers of one scenario at one point of a sweep."""
+
+    preset: Literal["authors", "equations"] = "authors"
+    seed: Whole = Field(default=0, ge=0, lt=2**63)
+    setups: Whole = Field(default=100, ge=1, le=10**7)
+    realizations: Whole = Field(default=1000, ge=1, le=10**8)
+    network: Deployment = Deployment()
+    frame: Frame = Frame()
+    propagation: Propagation = Propagation()
+    uplink: Uplink = Uplink()
+    downlink: Downlink = Downlink()
+    power_model: PowerModel = PowerModel()
+    combiners: Annotated[tuple[Combiner, ...], Listed, Distinct] = ("L-MMSE", "MR")
+    schemes: Annotated[tuple[str, ...], Listed, Distinct] | None = None
+    sparsity: Sparsity = Sparsity()

@@ -1,0 +1,1 @@
+"""SINR, spectral efficiency and power consumption."""

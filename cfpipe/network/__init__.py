@@ -1,0 +1,1 @@
+"""One network: geometry, propagation, pilots, association, and users' own files."""

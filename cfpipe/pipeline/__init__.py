@@ -1,0 +1,1 @@
+"""Stages, stores and the cluster: the only code that knows Dask or zarr."""

@@ -1,0 +1,19 @@
+"""Independent random streams, named by what they are for and never by who computes them."""
+
+from enum import IntEnum
+
+import numpy as np
+
+
+class Stream(IntEnum):
+    AP_POSITIONS = 0
+    UE_POSITIONS = 1
+    SHADOWING = 2
+    CHANNELS = 3
+    JOINT_CHANNELS = 4
+
+
+def generator(seed: int, setup: int, stream: Stream, part: int = 0) -> np.random.Generator:
+    """The generator of one stream of one network."""
+    sequence = np.random.SeedSequence(seed, spawn_key=(setup, int(stream), part))
+    return np.random.Generator(np.random.PCG64(sequence))

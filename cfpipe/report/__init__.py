@@ -1,0 +1,1 @@
+"""Summary, claims, figures and the HTML page, made from the stores alone."""

@@ -1,0 +1,231 @@
+"""Eight float64 lanes as one Numba value.
+
+LLVM does not vectorise small matrix algebra by itself: it cannot prove that so many arrays are
+apart. With this type a kernel reads like scalar code and always compiles to vector instructions,
+as wide as the processor has them. Sums keep a fixed order, so results do not depend on alignment.
+
+Memory is addressed in slots: slot s of an array is its elements 8s to 8s + 7. A complex value is
+a (real, imaginary) pair, and complex slot s is the real slots 2s and 2s + 1. No index is checked.
+
+Numba's cache does not watch this file. After editing it, touch the kernels' files.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from cfpipe.arrays import Floats
+
+LANES = 8
+Lanes = Any
+Pair = tuple[Lanes, Lanes]
+
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_INDEX = ir.IntType(32)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_LANES = _LanesType()
+_PAIR = types.UniTuple(_LANES, 2)
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _shuffle(builder: Any, value: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INDEX, LANES), order))
+
+
+def _as_lanes(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    if kind == _LANES:
+        return value
+    number = context.cast(builder, value, kind, types.float64)
+    first = builder.insert_element(ir.Constant(_VECTOR, None), number, _INDEX(0))
+    return _shuffle(builder, first, [0] * LANES)
+
+
+def _lanewise(build: Callable[..., Any], result: Any, *kinds: Any) -> Any:
+    """The signature and code of an intrinsic whose arguments are lanes, or numbers to spread."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        typed = zip(signature.args, args, strict=True)
+        return build(builder, *(_as_lanes(context, builder, *argument) for argument in typed))
+
+    return result(*kinds), codegen
+
+
+def _define(function: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, a: Any, b: Any) -> Any:
+        def build(builder: Any, x: Any, y: Any) -> Any:
+            return getattr(builder, instruction)(x, y, flags=("contract",))
+
+        return _lanewise(build, _LANES, a, b)
+
+    @overload(function)
+    def _overload(a, b):  # type: ignore[no-untyped-def]  # Numba compares the annotations
+        return (lambda a, b: apply(a, b)) if _LANES in (a, b) else None
+
+
+for _name, _instruction in ("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv"):
+    _define(getattr(operator, _name), _instruction)
+    _define(getattr(operator, f"i{_name}"), _instruction)
+
+
+@intrinsic
+def spread(_: Any, number: Any) -> Any:
+    """A number in every lane."""
+    return _lanewise(lambda builder, x: x, _LANES, number)
+
+
+@intrinsic
+def sqrt(_: Any, value: Any) -> Any:
+    def build(builder: Any, x: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        root = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64")
+        return builder.call(root, [x])
+
+    return _lanewise(build, _LANES, value)
+
+
+@intrinsic
+def if_greater(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """`then` in the lanes where a > b, and `otherwise` in the rest."""
+
+    def build(builder: Any, x: Any, y: Any, yes: Any, no: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", x, y), yes, no)
+
+    return _lanewise(build, _LANES, a, b, then, otherwise)
+
+
+@intrinsic
+def total(_: Any, value: Any) -> Any:
+    """The sum over the lanes."""
+
+    def build(builder: Any, x: Any) -> Any:
+        for step in (4, 2, 1):
+            x = builder.fadd(x, _shuffle(builder, x, [i + step & 7 for i in range(LANES)]))
+        return builder.extract_element(x, _INDEX(0))
+
+    return _lanewise(build, types.float64, value)
+
+
+def _first_slot(context: Any, builder: Any, kind: Any, memory: Any) -> Any:
+    if isinstance(kind, types.Array):
+        memory = context.make_array(kind)(context, builder, memory).data
+    return builder.bitcast(memory, _VECTOR.as_pointer())
+
+
+def _slots(context: Any, builder: Any, signature: Any, args: Any, count: int) -> list[Any]:
+    base = _first_slot(context, builder, signature.args[0], args[0])
+    first = builder.mul(args[1], args[1].type(count))
+    return [builder.gep(base, [builder.add(first, first.type(i))]) for i in range(count)]
+
+
+@intrinsic
+def load(_: Any, memory: Any, slot: Any) -> Any:
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_slots(context, builder, signature, args, 1)[0], align=8)
+
+    return _LANES(memory, types.intp), codegen
+
+
+@intrinsic
+def load_pair(_: Any, memory: Any, slot: Any) -> Any:
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = [builder.load(at, align=8) for at in _slots(context, builder, signature, args, 2)]
+        return context.make_tuple(builder, _PAIR, parts)
+
+    return _PAIR(memory, types.intp), codegen
+
+
+@intrinsic
+def store(_: Any, memory: Any, slot: Any, value: Any) -> Any:
+    """Write lanes to a real slot, or a pair to a complex slot."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = [args[2]] if value == _LANES else cgutils.unpack_tuple(builder, args[2])
+        slots = _slots(context, builder, signature, args, len(parts))
+        for part, at in zip(parts, slots, strict=True):
+            builder.store(part, at, align=8)
+
+    return types.none(memory, types.intp, value), codegen
+
+
+@intrinsic
+def registers(_: Any, unrolled: Any, spare: Any) -> Any:
+    """Room for an n × n complex matrix, n = len(unrolled), that LLVM may keep in registers.
+
+    For an empty tuple, whose n is not known when compiling, this is the array `spare`.
+    """
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if len(unrolled) == 0:
+            memory = _first_slot(context, builder, spare, args[1])
+        else:
+            with builder.goto_entry_block():
+                memory = builder.alloca(ir.ArrayType(_VECTOR, 2 * len(unrolled) ** 2))
+        return builder.bitcast(memory, ir.DoubleType().as_pointer())
+
+    return types.CPointer(types.float64)(unrolled, spare), codegen
+
+
+@njit(cache=True)
+def allocate(slots: int) -> Floats:
+    """Zeroed real slots that start on a cache line, so that no load straddles two."""
+    memory = np.zeros((slots + 1) * LANES)
+    start = (64 - np.int64(memory.ctypes.data & 63)) // 8
+    return memory[start : start + slots * LANES]
+
+
+@njit(forceinline=True)
+def zero() -> Pair:
+    return spread(0.0), spread(0.0)
+
+
+@njit(forceinline=True)
+def scaled(a: Pair, factor: Lanes) -> Pair:
+    return a[0] * factor, a[1] * factor
+
+
+@njit(forceinline=True)
+def dot(a: Pair, b: Pair) -> Lanes:
+    """Re(conj(a) b)."""
+    return a[0] * b[0] + a[1] * b[1]
+
+
+@njit(forceinline=True)
+def add_product(start: Pair, a: Pair, b: Pair) -> Pair:
+    """start + a b."""
+    return start[0] + a[0] * b[0] - a[1] * b[1], start[1] + a[0] * b[1] + a[1] * b[0]
+
+
+@njit(forceinline=True)
+def add_inner(start: Pair, a: Pair, b: Pair) -> Pair:
+    """start + conj(a) b."""
+    return start[0] + a[0] * b[0] + a[1] * b[1], start[1] + a[0] * b[1] - a[1] * b[0]
+
+
+@njit(forceinline=True)
+def sub_product(start: Pair, a: Pair, b: Pair) -> Pair:
+    """start − a b."""
+    return start[0] - a[0] * b[0] + a[1] * b[1], start[1] - a[0] * b[1] - a[1] * b[0]
+
+
+@njit(forceinline=True)
+def sub_inner(start: Pair, a: Pair, b: Pair) -> Pair:
+    """start − conj(a) b."""
+    return start[0] - a[0] * b[0] - a[1] * b[1], start[1] - a[0] * b[1] + a[1] * b[0]

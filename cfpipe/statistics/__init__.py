@@ -1,0 +1,1 @@
+"""Channel estimation and the moments of the combined channels."""
