@@ -153,6 +153,30 @@ def load_pair(_: Any, memory: Any, slot: Any) -> Any:
 
 
 @intrinsic
+def gather(_: Any, array: Any, first: Any, stride: Any, count: Any) -> Any:
+    """Elements first, first + stride, … of a flat array: lanes if it is real, and else a pair.
+
+    Lanes from `count` on are zero, and their elements are not read.
+    """
+    width = 2 if isinstance(array.dtype, types.Complex) else 1
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        padding = cgutils.alloca_once_value(builder, ir.Constant(data.type.pointee, None))
+        parts = [ir.Constant(_VECTOR, None)] * width
+        for lane in range(LANES):
+            offset = builder.add(args[1], builder.mul(args[2], args[2].type(lane)))
+            inside = builder.icmp_signed(">", args[3], args[3].type(lane))
+            value = builder.load(builder.select(inside, builder.gep(data, [offset]), padding))
+            for i in range(width):
+                number = builder.extract_value(value, i) if width == 2 else value
+                parts[i] = builder.insert_element(parts[i], number, _INDEX(lane))
+        return context.make_tuple(builder, _PAIR, parts) if width == 2 else parts[0]
+
+    return (_PAIR if width == 2 else _LANES)(array, types.intp, types.intp, types.intp), codegen
+
+
+@intrinsic
 def store(_: Any, memory: Any, slot: Any, value: Any) -> Any:
     """Write lanes to a real slot, or a pair to a complex slot."""
 
@@ -184,11 +208,19 @@ def registers(_: Any, unrolled: Any, spare: Any) -> Any:
 
 
 @njit(cache=True)
-def allocate(slots: int) -> Floats:
-    """Zeroed real slots that start on a cache line, so that no load straddles two."""
-    memory = np.zeros((slots + 1) * LANES)
+def allocate_raw(slots: int) -> Floats:
+    """Real slots that start on a cache line, so that no load straddles two."""
+    memory = np.empty((slots + 1) * LANES)
     start = (64 - np.int64(memory.ctypes.data & 63)) // 8
     return memory[start : start + slots * LANES]
+
+
+@njit(cache=True)
+def allocate(slots: int) -> Floats:
+    """The same, filled with zeros."""
+    memory = allocate_raw(slots)
+    memory[:] = 0
+    return memory
 
 
 @njit(forceinline=True)

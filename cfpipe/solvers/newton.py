@@ -8,6 +8,7 @@ The kernels hold eight APs in a vector. They treat c as real: each column u of U
 columns u and j·u, and those of UE k are start[k] to start[k + 1].
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,8 @@ from cfpipe.simd import (
     LANES,
     Lanes,
     Pair,
-    allocate,
+    allocate_raw,
+    gather,
     dot,
     if_greater,
     load,
@@ -42,18 +44,30 @@ def solve_newton(
     problem: Problem, penalty: Penalty, tolerance: float = 1e-9, max_iterations: int = 500
 ) -> Solution:
     """Iterate from the dense solution until the relative duality gap is within `tolerance`."""
-    return Solution(
-        *_solve(
-            np.ascontiguousarray(problem.diagonal, float),
-            np.ascontiguousarray(problem.factor, complex),
-            np.ascontiguousarray(problem.target, complex),
-            penalty.lam / 2,
-            penalty.gamma / 2,
-            penalty.kind == "parts",
-            tolerance,
-            max_iterations,
-        )
+    return solve_newton_path(problem, [penalty], tolerance, max_iterations)[0]
+
+
+def solve_newton_path(
+    problem: Problem,
+    penalties: Sequence[Penalty],
+    tolerance: float = 1e-9,
+    max_iterations: int = 500,
+) -> list[Solution]:
+    """The same for penalties that differ only in λ, each started from the solution before it."""
+    weights, records = _solve(
+        np.ascontiguousarray(problem.diagonal, float),
+        np.ascontiguousarray(problem.factor, complex),
+        np.ascontiguousarray(problem.target, complex),
+        np.array([penalty.lam / 2 for penalty in penalties]),
+        penalties[0].gamma / 2,
+        penalties[0].kind == "parts",
+        tolerance,
+        max_iterations,
     )
+    return [
+        Solution(weights[i], objective, gap, int(steps))
+        for i, (objective, gap, steps) in enumerate(records.tolist())
+    ]
 
 
 class _Work(NamedTuple):
@@ -93,32 +107,34 @@ def _pack(diagonal: Floats, factor: Complexes, target: Complexes, parts: bool) -
                     break
         start[k + 1] = start[k] + 2 * rank
     size, links = start[ues], ues * groups
-    work = _Work(
-        groups, parts, start, allocate(links), allocate(2 * size * groups), allocate(2 * links),
-        allocate(2 * links), allocate(2 * links), allocate(links), allocate(groups),
-        allocate(groups), allocate(size * groups), allocate(5 * groups),
-        np.empty((size, 2 * width)), np.zeros(size), np.empty(size), np.empty(size),
-        np.empty((6, size)),
+    sizes = (links, 2 * size * groups, 2 * links, 2 * links, 2 * links, links, groups, groups)
+    edges = np.zeros(10, np.int64)
+    for i, slots in enumerate((*sizes, size * groups)):
+        edges[i + 1] = edges[i] + slots * LANES
+    memory = allocate_raw(edges[9] // LANES + 5 * groups)  # one allocation is faster than ten
+    numbers = np.zeros((9, size))
+    w = _Work(
+        groups, parts, start, memory[: edges[1]], memory[edges[1] : edges[2]],
+        memory[edges[2] : edges[3]], memory[edges[3] : edges[4]], memory[edges[4] : edges[5]],
+        memory[edges[5] : edges[6]], memory[edges[6] : edges[7]], memory[edges[7] : edges[8]],
+        memory[edges[8] : edges[9]], memory[edges[9] :], np.empty((size, 2 * width)),
+        numbers[0], numbers[1], numbers[2], numbers[3:],
     )  # fmt: skip
-    work.diagonal[:] = 1
-    packed_diagonal = work.diagonal.reshape(ues, -1)
-    packed_target = work.target.reshape(ues, groups, 2, LANES)
-    columns = work.columns.reshape(size, groups, 2, LANES)
-    for k in range(ues):
-        for ap in range(aps):
-            if diagonal[ap, k] > 0:
-                g, lane = ap >> 3, ap & 7
-                packed_diagonal[k, ap] = diagonal[ap, k]
-                packed_target[k, g, 0, lane] = target[ap, k].real
-                packed_target[k, g, 1, lane] = target[ap, k].imag
-                for s in range((start[k + 1] - start[k]) >> 1):
-                    columns[start[k] + 2 * s, g, 0, lane] = factor[ap, k, s].real
-                    columns[start[k] + 2 * s, g, 1, lane] = factor[ap, k, s].imag
-    for x in range(0, size, 2):
-        for g in range(groups):
-            u = load_pair(work.columns, x * groups + g)
-            store(work.columns, (x + 1) * groups + g, (0.0 - u[1], u[0]))
-    return work
+    w.radius[:] = 0
+    for g in range(groups):
+        ap, count = g * LANES, aps - g * LANES
+        for k in range(ues):
+            link, at = ap * ues + k, k * groups + g
+            d = gather(diagonal, link, ues, count)
+            exists = if_greater(d, 0.0, 1.0, 0.0)
+            store(w.diagonal, at, if_greater(d, 0.0, d, 1.0))
+            store(w.target, at, scaled(gather(target, link, ues, count), exists))
+            for x in range(start[k], start[k + 1], 2):
+                u = gather(factor, link * width + (x - start[k] >> 1), ues * width, count)
+                u = scaled(u, exists)
+                store(w.columns, x * groups + g, u)
+                store(w.columns, (x + 1) * groups + g, (0.0 - u[1], u[0]))
+    return w
 
 
 @njit(forceinline=True)
@@ -327,7 +343,7 @@ def _ascend(
             _factor_block(w, k, lam)
         _solve_blocks(w, first, last, w.gradient, w.direction)
         if gamma > 0:
-            _couple(w, 1e-6)
+            _couple(w, 1e-4)
         slope = 0.0
         for x in range(low, high):
             origin[x] = w.dual[x]
@@ -345,36 +361,78 @@ def _ascend(
     return value + gap, gap, steps
 
 
+@_step
+def _reweigh(w: _Work, lam: float, gamma: float) -> bool:
+    """Fold the penalty's slope at the present a into `inverse`, if the group norms weigh much."""
+    links = (len(w.start) - 1) * w.groups
+    cost, _ = _evaluate(w, 0, len(w.start) - 1, 0.0, 0.0)
+    norms = spread(0.0)
+    for g in range(w.groups):
+        energy = spread(_TINY)
+        for at in range(g, links, w.groups):
+            a = load_pair(w.weights, at)
+            energy += dot(a, a)
+        store(w.radius, g, sqrt(energy))
+        norms += sqrt(energy)
+    if gamma * total(norms) < -0.005 * cost:
+        return False
+    for g in range(w.groups):
+        mu = gamma / load(w.radius, g)
+        for at in range(g, links, w.groups):
+            a = load_pair(w.weights, at)
+            slope = mu + lam / sqrt(dot(a, a) + _TINY)
+            store(w.inverse, at, 1.0 / (load(w.diagonal, at) + slope))
+    return True
+
+
+@_step
+def _start(w: _Work, lam: float, gamma: float) -> None:
+    """Set c from the dense solution.
+
+    There r is so small that a large γ would put every AP to sleep, and Newton's steps would
+    overshoot. A few rounds of reweighted least squares cost less than recovering from that.
+    """
+    ues = len(w.start) - 1
+    for at in range(ues * w.groups):
+        store(w.inverse, at, 1.0 / load(w.diagonal, at))
+    for rounds_left in range(3, -1, -1):
+        w.dual[:] = 0
+        _evaluate(w, 0, ues, 0.0, 0.0)
+        for k in range(ues):
+            _factor_block(w, k, 0.0)
+        _solve_blocks(w, 0, ues, w.gradient, w.dual)
+        if gamma == 0 or rounds_left == 0 or not _reweigh(w, lam, gamma):
+            break
+
+
 @_kernel
 def _solve(
     diagonal: Floats,
     factor: Complexes,
     target: Complexes,
-    lam: float,
+    lams: Floats,
     gamma: float,
     parts: bool,
     tolerance: float,
     limit: int,
-) -> tuple[Complexes, float, float, int]:
+) -> tuple[Complexes, Floats]:
+    """For each λ, the weights, and a record of the objective, the relative gap and the steps."""
     aps, ues = diagonal.shape
     w = _pack(diagonal, factor, target, parts)
-    for at in range(ues * w.groups):
-        store(w.inverse, at, 1.0 / load(w.diagonal, at))
-    _evaluate(w, 0, ues, 0.0, 0.0)
-    for k in range(ues):
-        _factor_block(w, k, 0.0)
-    _solve_blocks(w, 0, ues, w.gradient, w.dual)
-
-    objective, gap, steps = 0.0, 0.0, 0
-    together = ues if gamma > 0 else 1  # without γ the problem splits by UE
-    for k in range(0, ues, together):
-        result = _ascend(w, k, k + together, lam, gamma, tolerance, limit)
-        objective, gap, steps = objective + result[0], gap + result[1], max(steps, result[2])
-
-    weights = np.empty((aps, ues), np.complex128)
+    _start(w, lams[0], gamma)
+    weights = np.empty((len(lams), aps, ues), np.complex128)
+    records = np.empty((len(lams), 3))
     packed = w.weights.reshape(ues, w.groups, 2, LANES)
-    for ap in range(aps):
-        for k in range(ues):  # adding zero turns −0 into 0, which compresses
-            real, imaginary = packed[k, ap >> 3, 0, ap & 7], packed[k, ap >> 3, 1, ap & 7]
-            weights[ap, k] = complex(real + 0.0, imaginary + 0.0)
-    return weights, objective, gap / abs(objective) if gap != 0 else 0.0, steps
+    together = ues if gamma > 0 else 1  # without γ the problem splits by UE
+    for i, lam in enumerate(lams):
+        objective, gap, steps = 0.0, 0.0, 0
+        for k in range(0, ues, together):
+            result = _ascend(w, k, k + together, lam, gamma, tolerance, limit)
+            objective, gap, steps = objective + result[0], gap + result[1], max(steps, result[2])
+        records[i, 0], records[i, 2] = objective, steps
+        records[i, 1] = gap / abs(objective) if gap != 0 else 0.0
+        for ap in range(aps):
+            for k in range(ues):  # adding zero turns −0 into 0, which compresses
+                real, imaginary = packed[k, ap >> 3, 0, ap & 7], packed[k, ap >> 3, 1, ap & 7]
+                weights[i, ap, k] = complex(real + 0.0, imaginary + 0.0)
+    return weights, records

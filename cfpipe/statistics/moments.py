@@ -29,6 +29,11 @@ class Moments:
         """The factor that gives each combiner unit mean power, (ap, ue)."""
         return ratio(1.0, np.sqrt(self.norm))
 
+    @cached_property
+    def mean_power(self) -> Floats:
+        """|mean|²."""
+        return abs2(self.mean)
+
     def restricted(self, serves: Bools) -> "Moments":
         """The same combiners, used only on the links in `serves`."""
         keep = serves[..., None]

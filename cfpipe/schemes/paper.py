@@ -1,0 +1,98 @@
+"""The paper's nine schemes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cfpipe.arrays import Complexes, Floats, ratio
+from cfpipe.schemes.context import Statistics
+from cfpipe.schemes.registry import scheme
+from cfpipe.solvers.certified import optimal_weights, solve_path
+from cfpipe.solvers.problem import Penalty, Problem, Solution
+from cfpipe.statistics.moments import Quadratic
+
+_SOLVER_KEYS = ("sparsity.penalty", "sparsity.scale", "sparsity.solver", "sparsity.tolerance")
+_FPA_KEYS = ("downlink.nu", "downlink.max_power_mw")
+
+
+def _sparse(stats: Statistics, quadratic: Quadratic, lam: float, gamma: float) -> Solution:
+    """The whole λ grid is solved at once, each point starting from the one below it."""
+    keys = stats.config.sparsity
+
+    def path() -> list[Solution]:
+        penalties = [Penalty(keys.scale * x, keys.scale * gamma, keys.penalty) for x in keys.lam]
+        return solve_path(Problem.from_quadratic(quadratic), penalties, keys.solver, keys.tolerance)
+
+    return stats.remember(("path", id(quadratic), gamma), path)[keys.lam.index(lam)]
+
+
+def _distributed_power(stats: Statistics) -> Floats:
+    """ρ_kl = ρ_max β_kl^ν / Σ_{i∈D_l} β_il^ν on the heuristic association."""
+    keys, gain = stats.config.downlink, stats.network.gain
+    share = np.power(gain, keys.nu, out=np.zeros_like(gain), where=stats.network.serves & (gain > 0))
+    return keys.max_power_mw * ratio(share, share.sum(axis=1, keepdims=True))
+
+
+@scheme("O-LSFD", "uplink", closed_form=True, uses=())
+def optimal_lsfd(stats: Statistics) -> Complexes:
+    """Every AP serves every UE, with the weights that maximise its SINR."""
+    return optimal_weights(stats.uplink())
+
+
+@scheme("P-LSFD", "uplink", association="dcc", closed_form=True, uses=())
+def partial_lsfd(stats: Statistics) -> Complexes:
+    """The heuristic association, with weights that count only the neighbours' interference."""
+    return optimal_weights(stats.uplink("dcc", partial=True))
+
+
+@scheme("S-LSFD", "uplink", returns="solution", uses=(*_SOLVER_KEYS, "sparsity.normalize_combiners"))
+def sparse_lsfd(stats: Statistics, lam: float, gamma: float) -> Solution:
+    """The minimiser of the penalised sum of mean squared errors."""
+    normalize = stats.config.sparsity.normalize_combiners
+    solution = _sparse(stats, stats.uplink(normalize=normalize), lam, gamma)
+    if normalize:  # uplink weights are always given for the combiners as they are defined
+        return replace(solution, weights=solution.weights * stats.moments().normalizer)
+    return solution
+
+
+@scheme("FPA", "downlink", association="dcc", closed_form=True, fixed_power=True, uses=_FPA_KEYS)
+def fractional_allocation(stats: Statistics) -> Floats:
+    """Each AP divides its power by itself."""
+    return np.sqrt(_distributed_power(stats))
+
+
+@scheme("H-FPA", "downlink", association="dcc", closed_form=True, uses=_FPA_KEYS)
+def heuristic_allocation(stats: Statistics) -> Floats:
+    """FPA's powers, not their roots, as the direction."""
+    return _distributed_power(stats)
+
+
+@scheme("V-LSFP", "downlink", closed_form=True, uses=())
+def virtual_lsfp(stats: Statistics) -> Complexes:
+    """The optimal weights of the virtual uplink."""
+    return optimal_weights(stats.virtual_uplink())
+
+
+@scheme(
+    "P-LSFP",
+    "downlink",
+    association="dcc",
+    closed_form=True,
+    uses=["downlink.partial_interference"],
+)
+def partial_lsfp(stats: Statistics) -> Complexes:
+    """V-LSFP on the heuristic association."""
+    partial = stats.config.downlink.partial_interference
+    return optimal_weights(stats.virtual_uplink("dcc", partial=partial))
+
+
+@scheme("S-LSFP", "downlink", returns="solution", uses=_SOLVER_KEYS)
+def sparse_lsfp(stats: Statistics, lam: float, gamma: float) -> Solution:
+    """The sparse problem on the virtual uplink."""
+    return _sparse(stats, stats.virtual_uplink(), lam, gamma)
+
+
+@scheme("SV-LSFP", "downlink", needs=["S-LSFD"], closed_form=True, uses=())
+def sparse_virtual_lsfp(stats: Statistics, lam: float, gamma: float) -> Complexes:
+    """V-LSFP on the association of S-LSFD."""
+    return optimal_weights(stats.virtual_uplink(), stats.weights("S-LSFD", lam, gamma) != 0)

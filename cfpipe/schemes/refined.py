@@ -1,0 +1,37 @@
+"""Schemes beyond the paper: refitted weights, and greedy association."""
+
+from cfpipe.arrays import Complexes
+from cfpipe.schemes.context import Statistics
+from cfpipe.schemes.registry import scheme
+from cfpipe.solvers.certified import optimal_weights
+from cfpipe.solvers.greedy import rank_aps
+from cfpipe.statistics.moments import Quadratic
+
+
+def _greedy(stats: Statistics, quadratic: Quadratic, price: float) -> Complexes:
+    ranking = stats.remember(("ranking", id(quadratic)), lambda: rank_aps(quadratic))
+    return optimal_weights(quadratic, ranking.association(price / stats.config.frame.data_share))
+
+
+@scheme("R-LSFD", "uplink", needs=["S-LSFD"], closed_form=True, uses=())
+def refitted_lsfd(stats: Statistics, lam: float, gamma: float) -> Complexes:
+    """The association of S-LSFD, without the penalty's shrinkage of the weights."""
+    return optimal_weights(stats.uplink(), stats.weights("S-LSFD", lam, gamma) != 0)
+
+
+@scheme("R-LSFP", "downlink", needs=["S-LSFP"], closed_form=True, uses=())
+def refitted_lsfp(stats: Statistics, lam: float, gamma: float) -> Complexes:
+    """The association of S-LSFP, refitted on the virtual uplink."""
+    return optimal_weights(stats.virtual_uplink(), stats.weights("S-LSFP", lam, gamma) != 0)
+
+
+@scheme("G-LSFD", "uplink", uses=["frame.coherence"])
+def greedy_lsfd(stats: Statistics, lam: float) -> Complexes:
+    """Greedy association, where a link costs `lam` bit/s/Hz."""
+    return _greedy(stats, stats.uplink(), lam)
+
+
+@scheme("G-LSFP", "downlink", uses=["frame.coherence"])
+def greedy_lsfp(stats: Statistics, lam: float) -> Complexes:
+    """The same on the virtual uplink."""
+    return _greedy(stats, stats.virtual_uplink(), lam)

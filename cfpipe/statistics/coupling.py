@@ -1,0 +1,45 @@
+"""How much of each UE's signal reaches each decoder, once the weights are fixed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cfpipe.arrays import Complexes, Floats, abs2, ratio
+from cfpipe.statistics.moments import Moments, scatter_sharers
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """SINR_k = p_k signal[k] / (Σ_i interference[k, i] p_i + noise[k]), with a batch axis first.
+
+    `interference[k, k]` is the part of UE k's own signal that its decoder cannot use.
+    """
+
+    signal: Floats
+    interference: Floats
+    noise: Floats
+
+    def sinr(self, power_mw: Floats) -> Floats:
+        """Zero for a UE that no AP serves."""
+        disturbance = (self.interference @ power_mw[..., None])[..., 0] + self.noise
+        return ratio(power_mw * self.signal, disturbance)
+
+    def dual(self) -> "Coupling":
+        """The downlink whose precoders are this uplink's combiners."""
+        return Coupling(self.signal, self.interference.swapaxes(1, 2), np.ones_like(self.noise))
+
+
+def uplink_coupling(moments: Moments, weights: Complexes) -> Coupling:
+    """For weights of shape (batch, ap, ue) on the combiners as they are defined."""
+    by_ue = np.ascontiguousarray(weights.transpose(2, 0, 1))
+    energy = abs2(by_ue)
+    mean = moments.mean.swapaxes(0, 1)
+    coherent = abs2(by_ue.conj() @ mean).swapaxes(0, 1)
+    signal = coherent[..., 0].copy()
+    coherent[..., 0] = 0
+    # `second` includes each AP's |mean|², which the coherent sum over the APs replaces.
+    coherent -= (energy @ moments.mean_power.swapaxes(0, 1)).swapaxes(0, 1)
+    interference = (energy @ moments.second.swapaxes(0, 1)).swapaxes(0, 1)
+    interference = np.maximum(interference + scatter_sharers(coherent, moments.sharers), 0)
+    noise = (energy @ moments.norm.T[..., None])[..., 0].T
+    return Coupling(signal, interference, noise)
