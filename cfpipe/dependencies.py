@@ -26,6 +26,7 @@ STATISTICS = (
     "uplink.theta",
     "uplink.power_reference",
 )
+SE_ERROR = (*STATISTICS, "frame.coherence", "combiners")
 _EVALUATION = (
     "frame.coherence",
     "power_model",

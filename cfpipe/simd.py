@@ -16,15 +16,18 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import extending, njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 from cfpipe.arrays import Floats
 
 LANES = 8
 Lanes = Any
 Pair = tuple[Lanes, Lanes]
+
+# Untyped, because callers leave out the first argument, which is Numba's typing context.
+intrinsic: Any = extending.intrinsic
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(32)

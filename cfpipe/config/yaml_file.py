@@ -43,6 +43,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
 def _check_depth(text: str) -> None:
     """Stop at deep nesting before the composer recurses into it."""
     depth = 0
+    event: Any
     for event in yaml.parse(text, Loader=getattr(yaml, "CSafeLoader", yaml.SafeLoader)):
         depth += isinstance(event, yaml.CollectionStartEvent)
         depth -= isinstance(event, yaml.CollectionEndEvent)

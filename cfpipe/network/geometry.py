@@ -1,44 +1,42 @@
-"""Where APs and UEs stand, and the offsets between them."""
-
-from dataclasses import dataclass
+"""Offsets between positions, and the area in which positions are drawn."""
 
 import numpy as np
 
 from cfpipe.arrays import Floats
 
 DEFAULT_SIDE_M = 500.0
+_EQUATOR_RADIUS_M = 6_378_137.0  # WGS 84
+_ECCENTRICITY_SQUARED = 6.69437999014e-3
 
 
-@dataclass(frozen=True)
-class Area:
-    """A rectangle in metres, by its (x, y) corner and size. It may wrap around like a torus."""
-
-    corner_m: Floats
-    size_m: Floats
-    wraps: bool
-
-    def draw(self, count: int, rng: np.random.Generator) -> Floats:
-        """Uniform positions, (count, 2). A larger count keeps the earlier ones."""
-        return self.corner_m + self.size_m * rng.random((count, 2))
-
-    def offsets(self, origins: Floats, targets: Floats) -> Floats:
-        """Each target minus the nearest image of each origin, (origin, target, 2)."""
-        offset = targets[None] - origins[:, None]
-        return offset - self.size_m * np.round(offset / self.size_m) if self.wraps else offset
+def offsets(origins: Floats, targets: Floats, period_m: float | None) -> Floats:
+    """Each target minus each origin, (origin, target, 2): its nearest image, with wrap-around."""
+    offset = targets[None] - origins[:, None]
+    return offset - period_m * np.round(offset / period_m) if period_m else offset
 
 
-def area_around(sites: Floats | None, side_m: float | None, wraps: bool) -> Area:
-    """The area in which positions are drawn.
+def area_around(sites: Floats | None, side_m: float | None) -> tuple[Floats, Floats]:
+    """The corner and the size, as (x, y) in metres, of the area in which positions are drawn.
 
     Without given sites, it is a square with a corner at the origin. With them, it is a square of
     `side_m` about their centre, or by default their bounding box.
     """
+    size = np.full(2, side_m or DEFAULT_SIDE_M)
     if sites is None:
-        return Area(np.zeros(2), np.full(2, side_m or DEFAULT_SIDE_M), wraps)
+        return np.zeros(2), size
     low, high = sites.min(axis=0), sites.max(axis=0)
     extent = high - low
-    if side_m is not None or extent.max() == 0:
-        size = np.full(2, side_m or DEFAULT_SIDE_M)
-    else:  # Sites along a street have no width: give them one spacing.
-        size = np.maximum(extent, extent.max() / max(len(sites) - 1, 1))
-    return Area((low + high - size) / 2, size, wraps)
+    if side_m is None and extent.max() > 0:
+        size = np.maximum(extent, extent.max() / len(sites))  # sites along a street have no width
+    return (low + high - size) / 2, size
+
+
+def project(degrees: Floats, origin: Floats) -> Floats:
+    """From (longitude, latitude) to metres east and north, on the tangent plane at `origin`."""
+    longitude, latitude = np.deg2rad(np.vstack([origin, degrees])).T
+    radius = _EQUATOR_RADIUS_M / np.sqrt(1 - _ECCENTRICITY_SQUARED * np.sin(latitude) ** 2)
+    from_axis, turn = radius * np.cos(latitude), longitude - longitude[0]
+    outward = from_axis * np.cos(turn) - from_axis[0]
+    polar = radius * (1 - _ECCENTRICITY_SQUARED) * np.sin(latitude)
+    north = (polar - polar[0]) * np.cos(latitude[0]) - outward * np.sin(latitude[0])
+    return np.column_stack([from_axis * np.sin(turn), north])[1:]

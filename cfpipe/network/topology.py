@@ -1,18 +1,16 @@
-"""One network, and how a random one is drawn."""
+"""One network."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from cfpipe.arrays import Bools, Complexes, Floats, Ints
+from cfpipe.arrays import Array, Bools, Complexes, Floats, Ints
 from cfpipe.config.schema import Model
-from cfpipe.network.access import assign_pilots, heuristic_association, pilot_sharers
-from cfpipe.network.geometry import Area
-from cfpipe.network.propagation import gain_over_noise_db, unit_shadowing
+from cfpipe.network.access import pilot_sharers
+from cfpipe.network.geometry import offsets
 from cfpipe.network.scattering import local_scattering
-from cfpipe.randomness import Stream, generator
 
 
 @dataclass(frozen=True)
@@ -48,47 +46,29 @@ class Network:
         return pilot_sharers(self.pilot)
 
 
-@dataclass(frozen=True)
-class Layout:
-    """Networks in an area. Positions that are not given are drawn afresh for each setup."""
+def network_from_arrays(model: Model, setup: int, arrays: Mapping[str, Array]) -> Network:
+    """A network from the variables of one setup, named as in topology.zarr.
 
-    area: Area
-    ap_position_m: Floats | None = None
-    ue_position_m: Floats | None = None
+    R is `correlation` if that is there. Otherwise a file's networks fade without correlation,
+    and the others by local scattering about the angles that their positions give.
+    """
 
-    def network(self, model: Model, setup: int) -> Network:
-        keys = model.network
-        aps, ues = self.ap_position_m, self.ue_position_m
-        if aps is None:
-            aps = self.area.draw(keys.aps, generator(model.seed, setup, Stream.AP_POSITIONS))
-        if ues is None:
-            ues = self.area.draw(keys.ues, generator(model.seed, setup, Stream.UE_POSITIONS))
-        ground_m = np.linalg.norm(self.area.offsets(aps, ues), axis=-1)
-        apart_m = np.linalg.norm(self.area.offsets(ues, ues), axis=-1)
-        shadowing = unit_shadowing(
-            len(aps), apart_m, model.propagation.decorrelation_m, model.seed, setup
-        )
-        distance_m = np.hypot(ground_m, keys.height_m)
-        gain_db = gain_over_noise_db(distance_m, shadowing, model.propagation)
-        gain = 10 ** (gain_db / 10)
-        pilot = assign_pilots(gain, model.frame.pilots)
-        serves = heuristic_association(gain, pilot)
-        return Network(
-            setup, keys.antennas, gain_db, pilot, serves, aps, ues, self.correlator(model)
-        )
+    def correlate(network: Network) -> Complexes:
+        if "correlation" in arrays:
+            return np.ascontiguousarray(arrays["correlation"], complex)
+        shape = np.eye(network.antennas) if model.network.file else _scattering(network, model)
+        return (network.gain[..., None, None] * shape).astype(complex, copy=False)
 
-    def correlator(self, model: Model) -> Callable[[Network], Complexes]:
-        """The function that gives R from a network's positions and gains."""
-        keys = model.propagation
-        spreads = np.deg2rad(keys.azimuth_spread_deg), np.deg2rad(keys.elevation_spread_deg)
-        angle = np.arccos if keys.elevation_from == "zenith" else np.arcsin
+    names = "gain_db", "pilot", "serves", "ap_position_m", "ue_position_m"
+    fields = {name: np.ascontiguousarray(arrays[name]) for name in names}
+    return Network(setup, model.network.antennas, correlate=correlate, **fields)
 
-        def correlate(network: Network) -> Complexes:
-            offset = self.area.offsets(network.ap_position_m, network.ue_position_m)
-            x, y = np.moveaxis(offset, -1, 0)
-            height_m = model.network.height_m
-            elevation = angle(height_m / np.hypot(np.hypot(x, y), height_m))
-            shape = local_scattering(np.arctan2(y, x), elevation, network.antennas, spreads)
-            return network.gain[..., None, None] * shape
 
-        return correlate
+def _scattering(network: Network, model: Model) -> Complexes:
+    keys, height_m = model.propagation, model.network.height_m
+    period_m = model.network.side_m if model.network.wrap_around else None
+    x, y = np.moveaxis(offsets(network.ap_position_m, network.ue_position_m, period_m), -1, 0)
+    angle = np.arccos if keys.elevation_from == "zenith" else np.arcsin
+    elevation = angle(height_m / np.hypot(np.hypot(x, y), height_m))
+    spreads = np.deg2rad(keys.azimuth_spread_deg), np.deg2rad(keys.elevation_spread_deg)
+    return local_scattering(np.arctan2(y, x), elevation, network.antennas, spreads)

@@ -59,18 +59,26 @@ def _load(file: SchemeFile) -> list[Scheme]:
     return [replace(scheme, source_digest=digest) for scheme in found.values()]
 
 
+#: Users' schemes: files, or in one process the registered functions themselves.
+Extras = tuple[SchemeFile | Scheme, ...]
+
+
 @lru_cache(maxsize=16)
-def catalogue(files: tuple[SchemeFile, ...] = ()) -> dict[str, Scheme]:
+def catalogue(extras: Extras = ()) -> dict[str, Scheme]:
     """Every scheme by name. A scheme may need only those registered before it."""
     schemes = dict(BUILT_IN)
-    for file in files:
-        for scheme in _load(file):
+    for extra in extras:
+        if isinstance(extra, Scheme):
+            origin, found = extra.function.__name__, [replace(extra, source_digest="in process")]
+        else:
+            origin, found = extra.path, _load(extra)
+        for scheme in found:
             if known_spelling(scheme.name, schemes) in schemes:
-                raise InputError(f"{file.path}: the name {scheme.name} is taken; choose another")
+                raise InputError(f"{origin}: the name {scheme.name} is taken; choose another")
             for name in scheme.needs:
                 if name not in schemes:
                     raise InputError(
-                        f"{file.path}: {scheme.name} needs the unknown scheme {name}; "
+                        f"{origin}: {scheme.name} needs the unknown scheme {name}; "
                         f"{suggest(name, schemes)}"
                     )
             schemes[scheme.name] = scheme

@@ -23,7 +23,7 @@ def _no_weights(name: str, lam: float | None, gamma: float | None) -> Complexes:
 
 @dataclass(frozen=True)
 class Statistics:
-    """One network's statistics for one combiner. Other schemes share its arrays: copy to edit."""
+    """One network's statistics for one combiner."""
 
     channels: Channels
     combiner: str

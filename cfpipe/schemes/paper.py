@@ -29,7 +29,9 @@ def _sparse(stats: Statistics, quadratic: Quadratic, lam: float, gamma: float) -
 def _distributed_power(stats: Statistics) -> Floats:
     """ρ_kl = ρ_max β_kl^ν / Σ_{i∈D_l} β_il^ν on the heuristic association."""
     keys, gain = stats.config.downlink, stats.network.gain
-    share = np.power(gain, keys.nu, out=np.zeros_like(gain), where=stats.network.serves & (gain > 0))
+    share = np.power(
+        gain, keys.nu, out=np.zeros_like(gain), where=stats.network.serves & (gain > 0)
+    )
     return keys.max_power_mw * ratio(share, share.sum(axis=1, keepdims=True))
 
 
@@ -45,7 +47,9 @@ def partial_lsfd(stats: Statistics) -> Complexes:
     return optimal_weights(stats.uplink("dcc", partial=True))
 
 
-@scheme("S-LSFD", "uplink", returns="solution", uses=(*_SOLVER_KEYS, "sparsity.normalize_combiners"))
+@scheme(
+    "S-LSFD", "uplink", returns="solution", uses=(*_SOLVER_KEYS, "sparsity.normalize_combiners")
+)
 def sparse_lsfd(stats: Statistics, lam: float, gamma: float) -> Solution:
     """The minimiser of the penalised sum of mean squared errors."""
     normalize = stats.config.sparsity.normalize_combiners

@@ -113,16 +113,16 @@ def scheme(
 
     def register(function: Function) -> Function:
         axes = tuple(axis for axis in GRID_AXES if axis in inspect.signature(function).parameters)
-        found = _target.get()
-        if found is None:  # a user's file that is imported by hand registers nothing
-            found = BUILT_IN if function.__module__.startswith("cfpipe.schemes.") else {}
-        if name in found:
-            raise InputError(f"the scheme {name} is registered twice; rename one")
-        found[name] = Scheme(
+        entry = Scheme(
             name, function, link, association, axes, bool(axes) if sparse is None else sparse,
             tuple(needs), tuple(uses), returns, closed_form, fixed_power, has_power_model,
             own_combiner,
         )  # fmt: skip
+        function.__dict__["scheme"] = entry  # for `simulate`, which takes a notebook's functions
+        built_in = function.__module__.startswith("cfpipe.schemes.")
+        found = BUILT_IN if built_in else _target.get()
+        if found is not None and found.setdefault(name, entry) is not entry:
+            raise InputError(f"the scheme {name} is registered twice; rename one")
         return function
 
     return register

@@ -1,5 +1,6 @@
 """Running schemes on one network, over their grids."""
 
+import copy
 import itertools
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
@@ -30,12 +31,12 @@ def grid(scheme: Scheme, model: Model) -> dict[str, tuple[float, ...]]:
 
 @dataclass
 class Runner:
-    """Outputs of the schemes on one network. `stored` supplies those that are not closed forms."""
+    """Outputs of the schemes on one network. `stored` supplies those that a store holds."""
 
     channels: Channels
     model: Model
     schemes: dict[str, Scheme]
-    stored: Callable[[Scheme, str], Output] | None = None
+    stored: Callable[[Scheme, str], Output | None] | None = None
 
     def __post_init__(self) -> None:
         self._outputs: dict[tuple[str, str | None], Output] = {}
@@ -52,10 +53,8 @@ class Runner:
     def output(self, scheme: Scheme, combiner: str) -> Output:
         key = scheme.name, None if scheme.own_combiner else combiner
         if key not in self._outputs:
-            if self.stored and not scheme.closed_form:
-                self._outputs[key] = self.stored(scheme, combiner)
-            else:
-                self._outputs[key] = self._compute(scheme, combiner)
+            stored = self.stored(scheme, combiner) if self.stored else None
+            self._outputs[key] = stored or self._compute(scheme, combiner)
         return self._outputs[key]
 
     def weights(
@@ -83,6 +82,8 @@ class Runner:
             self.output(self.schemes[name], combiner)
         stats = self.statistics(combiner, self.model.only(scheme_keys(scheme)))
         stats = replace(stats, lookup=partial(self._needed, scheme, combiner))
+        if scheme.source_digest:  # whatever a user's scheme edits in place stays its own
+            stats = replace(stats, channels=copy.deepcopy(self.channels), memo={})
         axes = grid(scheme, self.model)
         where = f"{scheme.name} with {combiner} on setup {self.channels.network.setup}"
         results = []
@@ -108,7 +109,7 @@ def _checked(result: Any, scheme: Scheme, links: tuple[int, ...], where: str) ->
         "sinr": (float, links[1:]),
         "serves": (bool, links),
     }
-    output = {}
+    output: Output = {}
     for name in FIELDS[scheme.returns]:
         plain = name == "weights" and not isinstance(result, Solution | Decoded)
         value = np.asarray(result if plain else getattr(result, name, None))

@@ -23,7 +23,9 @@ def _centralized(stats: Statistics, serves: Bools, counted: Bools | None = None)
         counted = np.ones((len(power_mw), len(power_mw)), bool)
     rng = generator(stats.config.seed, stats.network.setup, Stream.JOINT_CHANNELS)
     estimates, realizations = stats.channels.estimates, stats.config.realizations
-    return Decoded(centralized_sinr(estimates, serves, power_mw, counted, realizations, rng), serves)
+    return Decoded(
+        centralized_sinr(estimates, serves, power_mw, counted, realizations, rng), serves
+    )
 
 
 @_instantaneous("C-MMSE", has_power_model=False)

@@ -9,7 +9,7 @@ columns u and j·u, and those of UE k are start[k] to start[k + 1].
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -20,8 +20,8 @@ from cfpipe.simd import (
     Lanes,
     Pair,
     allocate_raw,
-    gather,
     dot,
+    gather,
     if_greater,
     load,
     load_pair,
@@ -34,9 +34,10 @@ from cfpipe.simd import (
 )
 from cfpipe.solvers.problem import Penalty, Problem, Solution
 
-_kernel = njit(cache=True, nogil=True, error_model="numpy")
+_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy"}
+_kernel = njit(**_OPTIONS)
 # The steps allocate nothing. Counting references to their many arrays would outlast their work.
-_step = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+_step = njit(**_OPTIONS | {"_nrt": False})
 _TINY = 1e-300
 
 

@@ -37,9 +37,9 @@ def centralized_sinr(
         white = rng.standard_normal((aps, pilots, antennas, 2 * size)).view(complex)
         sent = estimates.mixing @ white[:, estimates.pilot] * np.sqrt(power_mw / 2)[:, None, None]
         sent = sent.transpose(0, 2, 3, 1).reshape(aps, antennas, size * ues)
-        for k in np.flatnonzero(serves.any(axis=0)):
+        for k in np.flatnonzero(serves.any(axis=0)).tolist():
             channel = (whiteners[k] @ sent[serves[:, k]]).reshape(-1, size, ues).swapaxes(0, 1)
-            rate[k] += np.log2(1 + _sinr(channel, floors[k], counted[k], int(k))).sum()
+            rate[k] += np.log2(1 + _sinr(channel, floors[k], counted[k], k)).sum()
     return 2 ** (rate / realizations) - 1
 
 

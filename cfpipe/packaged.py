@@ -1,0 +1,9 @@
+"""Where the Snakefile, the rules, the profiles and the example configs are."""
+
+from pathlib import Path
+
+_PACKAGE = Path(__file__).parent
+#: A wheel carries them inside the package. In a clone they are beside it.
+WORKFLOW_ROOT = _PACKAGE / "_workflow" if (_PACKAGE / "_workflow").is_dir() else _PACKAGE.parent
+#: `cfpipe run` passes its config this way, because Snakemake's own reader takes only UTF-8.
+CONFIG_VARIABLE = "CFPIPE_CONFIG"

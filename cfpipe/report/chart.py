@@ -1,0 +1,84 @@
+"""A figure as data. The same description is drawn, and saved as CSV."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from cfpipe.arrays import Array
+
+# Okabe and Ito's colour-blind-safe palette without its pale yellow, then three of Paul Tol's.
+COLOURS = (
+    "#000000", "#E69F00", "#0072B2", "#009E73", "#D55E00", "#CC79A7", "#56B4E9",
+    "#882255", "#999933", "#332288",
+)  # fmt: skip
+MARKERS = "osD^vPX<>*"
+DASHES = ("-", "--", ":", "-.")
+
+Kind = Literal["curve", "level", "dots", "bars", "stack", "links"]
+
+
+@dataclass(frozen=True)
+class Series:
+    """Points, with the bounds of their 95% intervals as (point, 2) on either axis.
+
+    curve: markers, a line and error bars.   level: a line in a band.   dots: markers alone.
+    bars: grouped at each x.   stack: horizontal bars, end to end.   links: segments split by NaN.
+    """
+
+    label: str
+    x: Array
+    y: Array
+    kind: Kind = "curve"
+    colour: str = COLOURS[0]
+    marker: str = "o"
+    dash: str = "-"
+    y_bounds: Array | None = None
+    x_bounds: Array | None = None
+
+
+@dataclass(frozen=True)
+class Panel:
+    """`ticks` labels the positions 0, 1, … of an axis of categories. `options` go to the axes."""
+
+    title: str
+    x_label: str
+    y_label: str
+    series: list[Series]
+    ticks: Sequence[str] | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Chart:
+    """`name` is that of its files."""
+
+    name: str
+    caption: str
+    panels: list[Panel]
+    columns: int = 3
+    row_height_in: float = 2.3
+
+    def table(self) -> list[dict[str, float]]:
+        """One column for each coordinate of each series, named so that MATLAB accepts it."""
+        columns: dict[str, Array] = {}
+        for i, panel in enumerate(self.panels):
+            for series in panel.series:
+                label = series.label.replace("γ", "gamma").replace("λ", "lam")
+                stem = "_".join(re.findall("[A-Za-z0-9]+", f"{panel_letter(i)} {label}"))
+                while f"{stem}_x" in columns:
+                    stem += "_"
+                columns |= {f"{stem}_x": series.x, f"{stem}_y": series.y}
+                for axis, bounds in ("x", series.x_bounds), ("y", series.y_bounds):
+                    if bounds is not None:
+                        columns[f"{stem}_{axis}_low"], columns[f"{stem}_{axis}_high"] = bounds.T
+        values = np.full((max(map(len, columns.values())), len(columns)), np.nan)
+        for i, column in enumerate(columns.values()):
+            values[: len(column), i] = column
+        return [dict(zip(columns, row, strict=True)) for row in values.tolist()]
+
+
+def panel_letter(index: int) -> str:
+    return chr(ord("a") + index % 26) * (1 + index // 26)

@@ -1,0 +1,105 @@
+"""Figures 8 and 9: the accuracy of each solver against its iterations, and its time."""
+
+import itertools
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cfpipe.arrays import Floats, adjoint
+from cfpipe.report.chart import COLOURS, DASHES, MARKERS, Chart, Panel, Series
+from cfpipe.solvers.conic import solve_cvxpy
+from cfpipe.solvers.newton import solve_newton
+from cfpipe.solvers.problem import Penalty, Problem, Solution
+from cfpipe.solvers.proximal import solve_proximal
+
+SOLVERS: dict[str, Callable[..., Solution]] = {
+    "Algorithms 1–3": solve_proximal,
+    "Newton": solve_newton,
+    "CVXPY": solve_cvxpy,
+}
+#: The (λ, γ) that are shown.
+SETTINGS = tuple(itertools.product((1e-4, 1e-2, 1e-1), (0.0, 1e-2)))
+PAPER_ACCURACY = 1e-4
+_FINAL_ACCURACY = 1e-9
+_FLOOR = 1e-12
+
+
+def random_problem(aps: int, ues: int, rng: np.random.Generator) -> Problem:
+    """Random matrices and vectors, as in the paper, which does not give their law.
+
+    Δ_k is a dense complex Wishart matrix with 2L degrees of freedom and mean I; b_k is CN(0, I/L).
+    """
+    roots = rng.standard_normal((ues, aps, 4 * aps)).view(complex) / np.sqrt(4 * aps)
+    target = rng.standard_normal((ues, 2 * aps)).view(complex) / np.sqrt(2 * aps)
+    return Problem.from_dense(roots @ adjoint(roots), target)
+
+
+@dataclass(frozen=True)
+class Trace:
+    """One solver on one problem: Δf / |f*| after some numbers of iterations, and its time."""
+
+    iterations: Floats
+    accuracy: Floats
+    seconds: float
+
+
+def trace_solvers(problem: Problem, penalty: Penalty) -> dict[str, Trace]:
+    """f* is the least objective that any solver reaches. Times are to the paper's accuracy."""
+    runs, seconds = {}, {}
+    for name, solve in SOLVERS.items():
+        final = solve(problem, penalty, _FINAL_ACCURACY)
+        points = 30 if solve is solve_proximal else 5
+        limits = np.unique(np.geomspace(1, max(final.iterations, 1), points).round().astype(int))
+        early = {n: solve(problem, penalty, _FINAL_ACCURACY, int(n)).objective for n in limits[:-1]}
+        runs[name] = early | {limits[-1]: final.objective}
+        times: list[float] = []
+        while len(times) < 5 and sum(times) < 0.2:
+            began = time.perf_counter()
+            solve(problem, penalty, PAPER_ACCURACY)
+            times.append(time.perf_counter() - began)
+        seconds[name] = min(times)
+    best = min(min(run.values()) for run in runs.values())
+    return {
+        name: Trace(
+            np.array(list(run)),
+            np.maximum((np.array(list(run.values())) - best) / (abs(best) or 1), _FLOOR),
+            seconds[name],
+        )
+        for name, run in runs.items()
+    }
+
+
+def convergence_charts(traces: dict[str, list[dict[str, Trace]]]) -> list[Chart]:
+    """From each problem's traces, one for each of `SETTINGS`."""
+    accuracy, timing = [], []
+    for problem, by_setting in traces.items():
+        bars = []
+        for s, solver in enumerate(SOLVERS):
+            series = []
+            for i, (lam, gamma) in enumerate(SETTINGS):
+                trace = by_setting[i][solver]
+                series.append(
+                    Series(
+                        f"λ = {lam:g}, γ = {gamma:g}", trace.iterations, trace.accuracy,
+                        "level" if len(trace.iterations) > 5 else "curve",
+                        COLOURS[1 + i // 2], MARKERS[i // 2], DASHES[i % 2],
+                    )
+                )  # fmt: skip
+            options = {"xscale": "log", "yscale": "log", "ylim": (_FLOOR / 3, 10)}
+            title = f"{problem}: {solver}"
+            accuracy.append(Panel(title, "Iterations", "Δf / |f*|", series, options=options))
+            seconds = np.array([setting[solver].seconds for setting in by_setting])
+            bars.append(
+                Series(
+                    solver, np.arange(len(SETTINGS)), seconds, "dots", COLOURS[2 * s], MARKERS[s]
+                )
+            )
+        ticks = [f"{lam:g}\n{gamma:g}" for lam, gamma in SETTINGS]
+        x_label = "λ (above) and γ (below)"
+        timing.append(Panel(problem, x_label, "Time (s)", bars, ticks, {"yscale": "log"}))
+    return [
+        Chart("fig8_convergence", "Figure 8. Accuracy against iterations.", accuracy),
+        Chart("fig9_solver_time", "Figure 9. Time to reach Δf / |f*| ≤ 1e-4.", timing, 2, 2.5),
+    ]

@@ -1,0 +1,162 @@
+"""Drawing charts, at the full text width of a two-column journal page."""
+
+import math
+import textwrap
+import threading
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cfpipe.arrays import Array
+from cfpipe.report.chart import Chart, Panel, Series, panel_letter
+from cfpipe.report.tables import write_csv
+
+FORMATS = ("pdf", "png", "csv")
+_WIDTH_IN = 7.16
+_STYLE: Any = {
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "axes.titlelocation": "left",
+    "axes.linewidth": 0.6,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "grid.color": "0.9",
+    "grid.linewidth": 0.5,
+    "lines.linewidth": 1.1,
+    "lines.markersize": 3.5,
+    "legend.frameon": False,
+    "xtick.labelsize": 7,
+    "ytick.labelsize": 7,
+    "text.parse_math": False,  # labels hold users' text
+    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+}
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_one_at_a_time = threading.Lock()  # Matplotlib's settings are global
+
+
+def save_chart(chart: Chart, folder: Path) -> None:
+    """Write the chart as PDF and PNG, and its data as CSV."""
+    import matplotlib.style
+
+    write_csv(folder / f"{chart.name}.csv", chart.table())
+    with _one_at_a_time, matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = _figure(chart)
+        figure.savefig(folder / f"{chart.name}.png", pil_kwargs={"compress_level": 3})
+        figure.savefig(folder / f"{chart.name}.pdf", metadata={"CreationDate": None})
+
+
+def _figure(chart: Chart) -> Any:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
+
+    columns = min(chart.columns, len(chart.panels))
+    rows = math.ceil(len(chart.panels) / columns)
+    width = _WIDTH_IN if columns > 1 else 0.65 * _WIDTH_IN
+    labels = {series.label for panel in chart.panels for series in panel.series} - {""}
+    fitting = max(1, int(width / (0.6 + 0.065 * max(map(len, labels), default=0))))
+    legend_rows = math.ceil(len(labels) / fitting)
+    figure = Figure((width, rows * chart.row_height_in + 0.18 * legend_rows), dpi=200)
+    FigureCanvasAgg(figure)
+    handles: dict[str, Any] = {}
+    for i, panel in enumerate(chart.panels):
+        axes = figure.add_subplot(rows, columns, i + 1)
+        title = f"({panel_letter(i)}) {panel.title}" if len(chart.panels) > 1 else panel.title
+        axes.set_title(textwrap.fill(title, int(14.5 * width / columns)))
+        handles = handles | _panel(axes, panel)
+    handles.pop("", None)
+    if handles:
+        entries = math.ceil(len(handles) / legend_rows)
+        figure.legend(handles.values(), handles, loc="outside upper center", ncols=entries)
+    ConstrainedLayoutEngine().execute(figure)  # once, and not again for each format
+    return figure
+
+
+def _panel(axes: Any, panel: Panel) -> dict[str, Any]:
+    from matplotlib import ticker
+
+    axes.set(xlabel=panel.x_label, ylabel=panel.y_label)
+    options = dict(panel.options)
+    for name in "x", "y":
+        axis = getattr(axes, f"{name}axis")
+        if options.pop(f"{name}scale", "") != "log":
+            axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+            continue
+        values = np.concatenate([getattr(series, name) for series in panel.series])
+        if not (positive := values[values > 0]).size:
+            continue
+        decades = math.log10(positive.max() / positive.min())
+        if (values == 0).any():
+            least = 10 ** math.floor(math.log10(positive.min()))
+            getattr(axes, f"set_{name}scale")("symlog", linthresh=least, linscale=0.8)
+        else:
+            getattr(axes, f"set_{name}scale")("log")
+            subs = (1, 2, 5) if decades < 2.5 else (1,)
+            axis.set_major_locator(ticker.LogLocator(subs=subs, numticks=8))
+        axis.set_minor_locator(ticker.NullLocator())
+        axis.set_major_formatter(_power_of_ten if decades >= 2.5 else "{x:g}")
+
+    handles = {series.label: _series(axes, series, panel) for series in panel.series}
+    if panel.ticks is not None:
+        sideways = panel.series[0].kind == "stack"
+        axis = axes.yaxis if sideways else axes.xaxis
+        wrap = 40 if sideways else max(8, 44 // len(panel.ticks))
+        axis.set_ticks(range(len(panel.ticks)), [textwrap.fill(t, wrap) for t in panel.ticks])
+        axis.grid(False)
+        if sideways:
+            axes.invert_yaxis()
+        elif len(panel.ticks) > 4:
+            axes.tick_params(axis="x", labelrotation=90)
+    if "aspect" in options:
+        axes.grid(False)
+        axes.spines[:].set_visible(True)
+    axes.set(**options)
+    return handles
+
+
+def _power_of_ten(value: float, _: Any) -> str:
+    exponent = round(math.log10(value)) if value > 0 else None
+    if exponent is None or not math.isclose(value, 10.0**exponent):
+        return f"{value:g}"
+    return "10" + str(exponent).translate(_SUPERSCRIPTS)
+
+
+def _errors(values: Array, bounds: Array | None) -> Array | None:
+    return None if bounds is None else np.nan_to_num(np.abs(bounds.T - values))
+
+
+def _series(axes: Any, series: Series, panel: Panel) -> Any:
+    x, y, colour = series.x, series.y, series.colour
+    if series.kind in ("bars", "stack"):
+        place = next(i for i, other in enumerate(panel.series) if other is series)
+        if series.kind == "stack":
+            left = sum((other.x for other in panel.series[:place]), np.zeros(len(x)))
+            return axes.barh(y, series.x, 0.7, left=left, color=colour)
+        width = 0.8 / len(panel.series)
+        return axes.bar(
+            x - 0.4 + (place + 0.5) * width, y, 0.92 * width, color=colour,
+            yerr=_errors(y, series.y_bounds), ecolor="0.45", capsize=1.5, error_kw={"lw": 0.7},
+        )  # fmt: skip
+    if series.kind == "links":
+        return axes.plot(x, y, color=colour, lw=0.45, alpha=0.55, zorder=1)[0]
+    if series.kind == "level" and len(x) > 1:
+        if series.y_bounds is not None:
+            axes.fill_between(x, *series.y_bounds.T, color=colour, alpha=0.1, lw=0)
+        if series.x_bounds is not None:
+            axes.fill_betweenx(y, *series.x_bounds.T, color=colour, alpha=0.15, lw=0)
+        return axes.plot(x, y, color=colour, ls=series.dash)[0]
+    drawn = axes.errorbar(
+        x, y, _errors(y, series.y_bounds), _errors(x, series.x_bounds), color=colour,
+        marker=series.marker if len(x) <= 40 or series.kind == "dots" else "",
+        ls=series.dash if series.kind == "curve" else "", ms=4.5 if series.kind == "dots" else 3.5,
+        mfc=colour if series.dash == "-" else "white", mew=0.8, elinewidth=0.5,
+    )  # fmt: skip
+    for bars in drawn[2]:
+        bars.set_alpha(0.6)
+    return drawn[0]

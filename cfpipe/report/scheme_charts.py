@@ -1,0 +1,156 @@
+"""Charts that compare schemes: against λ, as distributions, as a frontier, and by power."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cfpipe.metrics.power_model import COMPONENTS
+from cfpipe.report.chart import COLOURS, DASHES, Chart, Kind, Panel, Series
+from cfpipe.report.intervals import quantile_interval
+from cfpipe.report.results import Entry, PointResults
+from cfpipe.report.styles import Styles, axis_label, describe, sizes
+from cfpipe.report.summary import Summary
+from cfpipe.report.tables import Summarised
+
+MAIN_METRICS = ("se", "ee", "aps_per_ue")
+_MAX_GAMMAS = 4
+_CDF_LEVELS = np.linspace(0, 1, 101)
+
+
+def _gammas(point: PointResults, entry: Entry, every: bool) -> list[int]:
+    """The indices of γ to draw: all of them, or as many as there are dashes."""
+    count = point.grid[2] if every and "gamma" in entry.axes else 1
+    return sorted(set(np.linspace(0, count - 1, _MAX_GAMMAS).round().astype(int).tolist()))
+
+
+def _label(point: PointResults, entry: Entry, gamma: int, every: bool) -> str:
+    several = len(_gammas(point, entry, every)) > 1
+    return f"{entry.name}, γ = {point.model.sparsity.gamma[gamma]:g}" if several else entry.name
+
+
+def against_lam(
+    name: str,
+    point: PointResults,
+    summary: Summary,
+    styles: Styles,
+    entries: list[Entry],
+    combiners: list[str],
+    every_gamma: bool,
+) -> Chart:
+    """SE, EE and APs per UE against λ, with a row for each combiner: Figures 2, 3, 4 and 7."""
+    lam, panels = np.array(point.model.sparsity.lam), []
+    for combiner in combiners:
+        c = point.model.combiners.index(combiner)
+        for metric in MAIN_METRICS:
+            series = []
+            for entry in entries:
+                for variant, gamma in enumerate(_gammas(point, entry, every_gamma)):
+                    values = summary[entry.name][metric][c, :, gamma]
+                    series.append(
+                        Series(
+                            _label(point, entry, gamma, every_gamma), lam, values[:, 0],
+                            "curve" if entry.axes else "level", y_bounds=values[:, 1:],
+                            **styles(entry.name, variant),
+                        )
+                    )  # fmt: skip
+            options = {"xscale": "log"}
+            panels.append(Panel(combiner, "λ", axis_label(metric), series, options=options))
+    fixed = "" if every_gamma else f", γ = {point.model.sparsity.gamma[0]:g}"
+    caption = (
+        f"{entries[0].link.capitalize()} SE, EE and serving APs per UE against λ: "
+        f"{describe(point)} ({sizes(point)}{fixed})."
+    )
+    return Chart(name, caption, panels)
+
+
+def _dense_downlink(point: PointResults) -> list[Entry]:
+    return [entry for entry in point.on("downlink") if not entry.axes]
+
+
+def downlink_cdf(name: str, points: Summarised, styles: Styles) -> Chart:
+    """The distribution of the SE per UE for the schemes without a grid: Figure 5."""
+    panels = []
+    for point, _ in points:
+        for combiner in point.model.combiners if _dense_downlink(point) else ():
+            series = []
+            for variant, entry in enumerate(_dense_downlink(point)):
+                se = point.cell(entry.name, "se", combiner)[None]
+                values = quantile_interval(se, _CDF_LEVELS)[0]
+                colour, dash = styles(entry.name)["colour"], DASHES[variant % len(DASHES)]
+                line = Series(entry.name, values[:, 0], _CDF_LEVELS, "level", colour, dash=dash)
+                series.append(replace(line, x_bounds=values[:, 1:]))
+            title = f"{describe(point)}, {combiner}"
+            options = {"ylim": (0, 1), "xlim": (0, None)}
+            panels.append(Panel(title, "SE per UE (bit/s/Hz)", "CDF", series, options=options))
+    return Chart(name, "Downlink SE per UE of the schemes without λ.", panels, 2, 2.1)
+
+
+def downlink_ee(name: str, points: Summarised, styles: Styles) -> Chart:
+    """The EE of the same schemes: Figure 6."""
+    panels = []
+    for point, summary in points:
+        x, series = np.arange(point.grid[0]), []
+        for entry in _dense_downlink(point):
+            ee = summary[entry.name]["ee"][:, 0, 0]
+            style = styles(entry.name)
+            series.append(Series(entry.name, x, ee[:, 0], "bars", y_bounds=ee[:, 1:], **style))
+        if series:
+            ticks = list(point.model.combiners)
+            panels.append(Panel(describe(point), "Precoder", axis_label("ee"), series, ticks))
+    return Chart(name, "Downlink EE of the schemes without λ.", panels, 2)
+
+
+def frontier(
+    name: str, point: PointResults, summary: Summary, styles: Styles, link: str, combiner: str
+) -> Chart:
+    """EE against SE for every scheme of a link that has an EE. Curves run along λ."""
+    c, panels = point.model.combiners.index(combiner), []
+    for metric in "se", "se_95_likely":
+        series = []
+        for entry in point.on(link):
+            along = slice(None if "lam" in entry.axes else 1)
+            se, ee = (summary[entry.name][m][c, along, 0] for m in (metric, "ee"))
+            if np.isfinite(ee[:, 0]).any():
+                kind: Kind = "curve" if "lam" in entry.axes else "dots"
+                series.append(
+                    Series(
+                        entry.name, ee[:, 0], se[:, 0], kind, y_bounds=se[:, 1:],
+                        x_bounds=ee[:, 1:], **styles(entry.name),
+                    )
+                )  # fmt: skip
+        if series:
+            title, options = f"{link.capitalize()}, {combiner}", {"xscale": "log"}
+            panels.append(Panel(title, axis_label("ee"), axis_label(metric), series, None, options))
+    caption = (
+        f"The {link} trade-off between SE and EE as λ grows: {describe(point)} "
+        f"({sizes(point)}, γ = {point.model.sparsity.gamma[0]:g}). Up and right is better."
+    )
+    return Chart(name, caption, panels, 2, 2.7)
+
+
+def power_breakdown(name: str, point: PointResults, summary: Summary) -> Chart:
+    """Where the power goes, at the largest λ."""
+    keys, panels = point.model.sparsity, []
+    entries = [
+        entry
+        for entry in point.entries.values()
+        if entry.link != "joint" and np.isfinite(summary[entry.name]["power_w"]).all()
+    ]
+    for c, combiner in enumerate(point.model.combiners if entries else ()):
+        watts = np.array([summary[entry.name]["power_w"][c, -1, 0] for entry in entries])
+        rows = np.arange(len(entries))
+        series = [
+            Series(component_label(component), watts[:, i], rows, "stack", COLOURS[i])
+            for i, component in enumerate(COMPONENTS)
+        ]
+        panels.append(Panel(combiner, "Power (W)", "", series, [entry.name for entry in entries]))
+    caption = (
+        f"Mean power consumption by component: {describe(point)} ({sizes(point)}), "
+        f"with the sparse schemes at λ = {keys.lam[-1]:g} and γ = {keys.gamma[0]:g}."
+    )
+    return Chart(name, caption, panels, 2, 0.9 + 0.17 * len(entries))
+
+
+def component_label(component: str) -> str:
+    first, *rest = component.split("_")
+    return " ".join([first.upper() if len(first) <= 3 else first.capitalize(), *rest])

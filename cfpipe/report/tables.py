@@ -1,0 +1,157 @@
+"""The summary as a store and as CSV tables."""
+
+import csv
+import itertools
+import json
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cfpipe.arrays import Array
+from cfpipe.metrics.power_model import COMPONENTS
+from cfpipe.pipeline.store import Variable, create_store
+from cfpipe.pipeline.variables import COORDINATES
+from cfpipe.report.results import PointResults
+from cfpipe.report.summary import METRICS, Summary, within_budget
+
+Row = dict[str, Any]
+Summarised = Sequence[tuple[PointResults, Summary]]
+
+_BOUNDS = {"": "", "_ci_low": ", lower 95% bound", "_ci_high": ", upper 95% bound"}
+_BUDGET = {
+    "lam": ("λ", "1"),
+    "gamma": ("γ", "1"),
+    "se_loss_percent": ("loss of mean SE", "%"),
+    **{metric: METRICS[metric] for metric in ("se", "ee", "aps_per_ue")},
+}
+_UNITS = {"m": "m", "mw": "mW", "w": "W", "db": "dB", "deg": "degree", "mhz": "MHz", "percent": "%"}
+
+
+def unit_of(key: str) -> str:
+    """The unit that a config key's name ends in."""
+    return "W/(Gbit/s)" if key.endswith("_per_gbps") else _UNITS.get(key.rpartition("_")[2], "1")
+
+
+def write_csv(path: Path, rows: Iterable[Row]) -> None:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, str):
+            return f"'{value}" if value.lstrip()[:1] in tuple("=+-@") else value
+        return "NaN" if isinstance(value, float) and math.isnan(value) else value
+
+    rows = iter(rows)
+    first = next(rows)
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(first)
+        writer.writerows(map(cell, row.values()) for row in itertools.chain([first], rows))
+
+
+def _place(point: PointResults) -> Row:
+    swept = {key.replace(".", "_"): value for key, value in point.swept.items()}
+    return {"scenario": point.scenario, **swept}
+
+
+def summary_rows(points: Summarised, joint: bool = False) -> Iterator[Row]:
+    """One row for each cell of each scheme, or with `joint` of each pair."""
+    columns = [metric + bound for metric in METRICS for bound in _BOUNDS]
+    for point, summary in points:
+        model, place = point.model, _place(point)
+        cells = list(itertools.product(model.combiners, model.sparsity.lam, model.sparsity.gamma))
+        for entry in point.entries.values():
+            if (entry.link == "joint") != joint:
+                continue
+            named = {"pair": entry.name} if joint else {"link": entry.link, "scheme": entry.name}
+            values = np.concatenate([summary[entry.name][m] for m in METRICS], axis=-1)
+            for cell, row in zip(cells, values.reshape(len(cells), -1).tolist(), strict=True):
+                labels = zip(("combiner", "lam", "gamma", *columns), (*cell, *row), strict=True)
+                yield place | named | dict(labels)
+
+
+def budget_rows(points: Summarised) -> Iterator[Row]:
+    """Each sparse scheme's best setting within the budget. NaN where none fits."""
+    for point, summary in points:
+        keys = point.model.sparsity
+        for choice in within_budget(point, summary):
+            row = _place(point) | {
+                "scheme": choice.scheme,
+                "combiner": choice.combiner,
+                "reference": choice.reference,
+                "max_se_loss_percent": keys.max_se_loss_percent,
+                **dict.fromkeys(_BUDGET, math.nan),
+            }
+            if cell := choice.cell:
+                row |= {"lam": keys.lam[cell[1]], "gamma": keys.gamma[cell[2]]}
+                row["se_loss_percent"] = choice.se_loss_percent
+                row |= {m: float(summary[choice.scheme][m][cell][0]) for m in METRICS if m in row}
+            yield row
+
+
+def _labels(points: Summarised) -> dict[str, list[Any]]:
+    """The labels of each dimension, over all points."""
+    found: dict[str, dict[Any, None]] = {}
+    for point, _ in points:
+        own: dict[str, Any] = {dim: [value] for dim, value in _place(point).items()} | {
+            "scheme": [e.name for e in point.entries.values() if e.link != "joint"],
+            "pair": [entry.name for entry in point.on("joint")],
+            "combiner": list(point.model.combiners),
+            "lam": list(point.model.sparsity.lam),
+            "gamma": list(point.model.sparsity.gamma),
+            "component": list(COMPONENTS),
+        }
+        for dim, values in own.items():
+            found.setdefault(dim, {}).update(dict.fromkeys(values))
+    return {d: sorted(x) if d in ("lam", "gamma") else list(x) for d, x in found.items() if x}
+
+
+def write_summary_store(path: Path, points: Summarised, config: dict[str, Any]) -> None:
+    """Where scenarios differ in their schemes or grids, what one lacks is NaN."""
+    labels = _labels(points)
+    index = {dim: {value: i for i, value in enumerate(values)} for dim, values in labels.items()}
+    outer = tuple(_place(points[0][0]))
+    variables: dict[str, Variable] = {}
+    arrays: dict[str, Array] = {}
+
+    def array(name: str, dims: tuple[str, ...], long_name: str, units: str) -> Array:
+        if name not in arrays:
+            variables[name] = Variable((*outer, *dims), long_name, units)
+            arrays[name] = np.full([len(labels[dim]) for dim in (*outer, *dims)], np.nan)
+        return arrays[name]
+
+    where: tuple[Any, ...]
+    for point, summary in points:
+        model = point.model
+        at = tuple(index[dim][value] for dim, value in _place(point).items())
+        grid = {
+            "combiner": model.combiners,
+            "lam": model.sparsity.lam,
+            "gamma": model.sparsity.gamma,
+        }
+        cells = np.ix_(*([index[dim][value] for value in values] for dim, values in grid.items()))
+        for entry in point.entries.values():
+            prefix, dim = ("joint_", "pair") if entry.link == "joint" else ("", "scheme")
+            where, values = (*at, index[dim][entry.name], *cells), summary[entry.name]
+            for metric, (title, units) in METRICS.items():
+                for i, (bound, note) in enumerate(_BOUNDS.items()):
+                    target = array(prefix + metric + bound, (dim, *grid), title + note, units)
+                    target[where] = values[metric][..., i]
+            target = array(f"{prefix}power_w", (dim, *grid, "component"), "mean power", "W")
+            target[where] = values["power_w"]
+    for row in budget_rows(points):
+        where = tuple(index[dim][row[dim]] for dim in (*outer, "scheme", "combiner"))
+        for name, (title, units) in _BUDGET.items():
+            long_name = f"{title} of the best setting within the budget"
+            array(f"budget_{name}", ("scheme", "combiner"), long_name, units)[where] = row[name]
+
+    keys = {key.replace(".", "_"): key for key in points[0][0].swept}
+    for dim, names in labels.items():
+        variables[dim] = COORDINATES.get(dim) or Variable((dim,), keys[dim], unit_of(dim))
+        arrays[dim] = np.array(names)
+        if arrays[dim].dtype == object:  # null among the values
+            arrays[dim] = np.array(["null" if name is None else str(name) for name in names])
+    sizes = {dim: len(names) for dim, names in labels.items()}
+    create_store(path, variables, sizes, arrays, {"config": json.dumps(config)})

@@ -1,0 +1,7 @@
+# The paper's study. Every other key has the paper's value by default: see docs/config.md.
+name: paper
+setups: 100
+realizations: 1000
+scenarios:
+  L40N4: {}
+  L160N1: {network: {aps: 160, antennas: 1}}

@@ -1,0 +1,8 @@
+# How the load, and the cost of processing a link, change the picture.
+name: sweep
+setups: 20
+combiners: [L-MMSE]
+sparsity: {gamma: [0]}
+sweep:
+  network.ues: [10, 20, 30, 40]
+  power_model.processing_w: [0.8, 0.2, 0.05]   # a late key: its points share all the solves
