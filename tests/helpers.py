@@ -1,0 +1,194 @@
+"""What the tests share."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+import yaml
+
+import cfpipe
+from cfpipe.pipeline.builder import Builder
+from cfpipe.pipeline.executor import Executor
+from cfpipe.pipeline.folder import Folder
+from cfpipe.pipeline.plan import STAGES, plan_study
+from cfpipe.pipeline.progress import Progress
+from cfpipe.study import load_study
+
+REPOSITORY = Path(__file__).parents[1]
+DATA = REPOSITORY / "tests" / "data"
+BIN = Path(sys.executable).parent
+SMALL = {
+    "setups": 3,
+    "realizations": 48,
+    "network.aps": 8,
+    "network.antennas": 2,
+    "network.ues": 5,
+    "network.side_m": 250,
+    "frame.pilots": 2,
+    "sparsity.lam": [0.01, 0.1],
+    "sparsity.gamma": [0, 0.1],
+}
+
+
+def small(**keys):
+    """A small config. A double underscore in a keyword stands for a dot."""
+    return SMALL | {key.replace("__", "."): value for key, value in keys.items()}
+
+
+def small_statistics(setup=0, combiner="L-MMSE", **keys):
+    return cfpipe.network_statistics(small(setups=setup + 1, **keys), setup, combiner)
+
+
+def build(root, config):
+    """Fill a folder's stores in this process. Returns what each stage computed."""
+    study = load_study([], [config])
+    folder = Folder(root)
+    builder = Builder(folder, plan_study(study), study.extras, Executor())
+    computed = {stage: dict(builder.build(stage, Progress(stage))) for stage in STAGES}
+    builder.publish()
+    folder.tidy()
+    return {stage: counts for stage, counts in computed.items() if counts}
+
+
+def chunks(root):
+    """The bytes of every chunk of the points' stores, by path."""
+    files = (path for path in Path(root).glob("[!.]*/**/*.zarr/*/*") if path.name[0] != ".")
+    found = {str(path.relative_to(root)): path.read_bytes() for path in files}
+    assert found
+    return found
+
+
+def write_config(folder, config, name="study.yaml"):
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / name).write_text(yaml.safe_dump(config))
+    return folder / name
+
+
+def run(folder, *command, check=True, **options):
+    done = subprocess.run(
+        [BIN / command[0], *command[1:]],
+        cwd=folder,
+        capture_output=True,
+        text=True,
+        timeout=280,
+        **options,
+    )
+    assert not check or done.returncode == 0, done.stderr
+    return done
+
+
+def computed(root):
+    work = json.loads((root / "logs" / "work.json").read_text())
+    return {stage: done["computed"] for stage, done in work.items() if done["computed"]}
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.05)
+    return result
+
+
+def alive(processes):
+    left = []
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            if process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                left.append(process)
+    return left
+
+
+#: A scheme that holds setup 4 back for as long as the file `hold` exists, and says who waits.
+GATED_SCHEME = """
+import os, pathlib, time
+import cfpipe
+
+@cfpipe.scheme("Gated")
+def gated(stats):
+    here = pathlib.Path(__file__).parent
+    if stats.network.setup == 4 and (here / "hold").exists():
+        (here / f"waiting.{os.getpid()}").touch()
+        deadline = time.monotonic() + 250
+        while (here / "hold").exists() and time.monotonic() < deadline:
+            time.sleep(0.05)
+    return stats.network.serves
+"""
+
+
+def gated_study(folder, **keys):
+    """Write a study that stops in its third stage, with some chunks of that stage finished."""
+    config = small(
+        setups=8,
+        combiners=["L-MMSE"],
+        schemes=["S-LSFD", "Gated"],
+        scheme_files=[str(folder / "gated.py")],
+        cluster__setups_per_chunk=1,
+    )
+    config |= {key.replace("__", "."): value for key, value in keys.items()}
+    write_config(folder, config)
+    (folder / "gated.py").write_text(GATED_SCHEME)
+    (folder / "hold").touch()
+    return config
+
+
+class Background:
+    """A command in a process group of its own, as a terminal would start it."""
+
+    def __init__(self, folder, command):
+        self.folder, self.log = folder, folder / "output.log"
+        with self.log.open("w") as log:
+            self.process = subprocess.Popen(
+                command,
+                cwd=folder,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+                preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+            )
+
+    @property
+    def output(self):
+        return self.log.read_text()
+
+    def held_workers(self, count=1, seconds=120):
+        """The ids of the processes that have reached the gate."""
+
+        def reached():
+            assert self.process.poll() is None, self.output
+            ids = [int(path.suffix[1:]) for path in self.folder.glob("waiting.*")]
+            return ids if len(ids) >= count else None
+
+        return wait_for(reached, seconds)
+
+    def family(self):
+        own = psutil.Process(self.process.pid)
+        return [own, *own.children(recursive=True)]
+
+    def wait(self):
+        return self.process.wait(timeout=200)
+
+
+@contextmanager
+def background(folder, *command):
+    job = Background(folder, [BIN / command[0], *command[1:]])
+    try:
+        yield job
+    finally:
+        if job.process.poll() is None:
+            os.killpg(job.process.pid, signal.SIGKILL)
+            job.process.wait()
+
+
+def dense_sinr(delta, xi, weights):
+    """The uplink SINR straight from its definition. `weights` is (ap, ue)."""
+    signal_power = np.abs(np.einsum("lk,kl->k", weights.conj(), xi)) ** 2
+    total = np.einsum("lk,klm,mk->k", weights.conj(), delta, weights).real
+    return signal_power / np.where(total > 0, total - signal_power, 1)

@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+from helpers import dense_sinr, small, small_statistics
+
+import cfpipe
+from cfpipe.config.keys import resolve_model
+from cfpipe.metrics.power_model import COMPONENTS, Transmission, account
+from cfpipe.statistics.moments import quadratic
+
+
+def test_a_shared_frame_by_hand():
+    # Three APs with four antennas and two UEs. One link carries both directions; one AP sleeps.
+    up = np.array([[[True, False], [False, True], [False, False]]])
+    down = np.array([[[True, True], [False, False], [False, False]]])
+    uplink = Transmission(np.array([[1.0, 3.0]]), np.array([[100.0, 50.0]]), up)
+    downlink = Transmission(np.array([[7.0, 15.0]]), np.array([[400.0, 600.0]]), down)
+    ours = account(resolve_model({}), uplink, downlink, uplink_share=0.2)
+    up_se, down_se = 0.19 * 3, 0.76 * 7
+    watts = {
+        "ue": 2 * 0.1 + (2 * 0.05 * 0.1 + 0.19 * 0.15) / 0.4,
+        "ap_circuit": 2 * 4 * 0.2,
+        "ap_processing": 3 * 4 * 0.8,
+        "ap_transmit": 0.76 * 1.0 / 0.4,
+        "fronthaul": 2 * 0.825 + 3 * 0.95 * 0.01,
+        "cpu": 5 + 0.02 * (up_se * 0.8 + down_se * 0.1),
+    }
+    assert dict(zip(COMPONENTS, ours["power_w"][0], strict=True)) == pytest.approx(watts)
+    assert ours["ee"] == pytest.approx(20 * (up_se + down_se) / sum(watts.values()))
+    assert (ours["aps_per_ue"], ours["active_aps"]) == (1.5, 2)
+
+
+@pytest.mark.parametrize(
+    ("share", "link", "name"), [(1, "uplink", "S-LSFD"), (0, "downlink", "FPA")]
+)
+def test_a_frame_that_one_link_has_to_itself_gives_that_links_results(share, link, name):
+    results = cfpipe.simulate(small(frame__uplink_share=share, frame__pairs=[["S-LSFD", "FPA"]]))
+    joint = results["default/joint"].ee.sel(pair="S-LSFD + FPA")
+    np.testing.assert_allclose(joint, results[f"default/{link}"].ee.sel(scheme=name))
+    np.testing.assert_allclose(results["summary"].joint_ee[0, 0], joint.mean("setup"))
+
+
+def test_as_deployed_rebuilds_the_combiners_on_the_sparse_association():
+    paper, deployed = (
+        cfpipe.simulate(small(sparsity__deployed=flag))["default/uplink"].ds
+        for flag in (False, True)
+    )
+    stats = small_statistics()
+    serves, power_mw = stats.weights("S-LSFD", 0.1, 0) != 0, stats.channels.power_mw["all"]
+    delta, xi = quadratic(stats.channels.simulate(serves, power_mw)[0], power_mw).dense()
+    weights = np.array([np.linalg.pinv(d, 1e-14) @ x for d, x in zip(delta, xi, strict=True)]).T
+    at = {"scheme": "S-LSFD", "combiner": "L-MMSE", "lam": 0.1, "gamma": 0, "setup": 0}
+    expected = 0.99 * np.log2(1 + dense_sinr(delta, xi, weights))
+    np.testing.assert_allclose(deployed.se.sel(at), expected, rtol=1e-7)
+    assert not np.allclose(paper.se.sel(at), expected, rtol=1e-3)
+    assert deployed.aps_per_ue.equals(paper.aps_per_ue)
+    for unchanged in {"combiner": "MR"}, {"scheme": ["O-LSFD", "P-LSFD"]}:
+        assert deployed.se.sel(unchanged).equals(paper.se.sel(unchanged))

@@ -1,0 +1,133 @@
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+from helpers import DATA
+
+import cfpipe
+from cfpipe.errors import InputError
+from cfpipe.network.workspace import read_workspace
+
+
+@pytest.fixture
+def variables():
+    loaded = scipy.io.loadmat(DATA / "authors_L12N2.mat")
+    return {name: loaded[name] for name in ("gainOverNoisedB", "R", "pilotIndex", "D")}
+
+
+def save_v73(path, variables):
+    """MATLAB's layout: a 512-byte header, reversed axes, and complex numbers as records."""
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, values in variables.items():
+            if scipy.sparse.issparse(values):
+                group = file.create_group(name)
+                group.attrs["MATLAB_sparse"] = values.shape[0]
+                group.update(data=values.data, ir=values.indices, jc=values.indptr)
+                continue
+            values = np.ascontiguousarray(values.T)
+            if values.dtype.kind == "c":
+                values = values.view([("real", "f8"), ("imag", "f8")])
+            file[name] = values.astype("u1") if values.dtype == bool else values
+            file[name].attrs["MATLAB_class"] = np.bytes_(
+                "logical" if values.dtype == bool else "double"
+            )
+    with open(path, "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+
+
+WRITERS = {
+    "v5.mat": scipy.io.savemat,
+    "v7.mat": lambda path, values: scipy.io.savemat(path, values, do_compression=True),
+    "v73.mat": save_v73,
+    "numpy.npz": lambda path, values: np.savez(path, **values),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.parametrize("sparse", [False, True])
+def test_every_format_gives_the_same_networks(tmp_path, variables, name, sparse):
+    expected = {key: values.copy() for key, values in variables.items()}
+    variables |= {
+        "D": variables["D"] > 0,
+        "pilotIndex": variables["pilotIndex"].T,
+        "pad": np.eye(3),
+    }
+    if sparse and name.endswith(".mat"):
+        variables["D"] = scipy.sparse.csc_matrix(expected["D"])
+    WRITERS[name](tmp_path / name, variables)
+    read = read_workspace(tmp_path / name).variables
+    np.testing.assert_allclose(read["correlation"][0], expected["R"].transpose(2, 3, 0, 1))
+    assert (read["gain_db"][0] == expected["gainOverNoisedB"]).all()
+    assert (read["serves"][0] == expected["D"]).all()
+    assert (read["pilot"][0] == expected["pilotIndex"][:, 0] - 1).all()
+
+
+def test_trailing_axes_may_be_dropped_and_r_may_be_real(tmp_path):
+    scipy.io.savemat(tmp_path / "one_ue.mat", {"R": np.eye(2)[..., None] * [1.0, 10, 100]})
+    network = cfpipe.network_statistics({"network.file": tmp_path / "one_ue.mat"}).network
+    np.testing.assert_allclose(network.gain_db, [[0], [10], [20]])
+    assert network.correlation.shape == (3, 1, 2, 2)
+
+
+def test_gains_alone_mean_uncorrelated_fading(tmp_path):
+    gain_db = np.random.default_rng(0).uniform(-30, 0, (4, 3, 2))
+    gain_db[0, 0] = -np.inf
+    np.savez(tmp_path / "gains.npz", gainOverNoisedB=gain_db)
+    config = {"network": {"file": tmp_path / "gains.npz", "antennas": 2}, "realizations": 16}
+    correlation = cfpipe.network_statistics(config, setup=1).network.correlation
+    np.testing.assert_allclose(correlation, 10 ** (gain_db[..., 1, None, None] / 10) * np.eye(2))
+    se = cfpipe.simulate(config)["default/downlink"].se
+    assert se.sizes["setup"] == 2
+    assert np.isfinite(se).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "index", "value", "message"),
+    [
+        ("R", (0, 1, 2, 4), 99, "R of AP 3, UE 5 .* is not Hermitian"),
+        ("R", (1, 1, 2, 4), -1, "R of AP 3, UE 5 .* is not positive semidefinite"),
+        ("R", (0, 0, 11, 0), np.nan, "R of AP 12, UE 1 .* is not finite"),
+        ("gainOverNoisedB", (1, 1), np.nan, "gainOverNoisedB of AP 2, UE 2 .* is not finite"),
+        ("gainOverNoisedB", (1, 1), 60, "R of AP 2, UE 2 .* must include the gain"),
+        ("pilotIndex", (3, 0), 0, "pilotIndex of UE 4 .* whole number from 1"),
+        ("pilotIndex", (3, 0), 11, "frame.pilots: .* uses 11 pilots"),
+        ("D", (0, 0), 0.5, "D of AP 1, UE 1 .* neither 0 nor 1"),
+    ],
+)
+def test_bad_values_are_refused_with_their_place(tmp_path, variables, name, index, value, message):
+    variables[name][index] = value
+    scipy.io.savemat(tmp_path / "bad.mat", variables)
+    with pytest.raises(InputError, match=message) as error:
+        cfpipe.network_statistics({"network.file": tmp_path / "bad.mat"})
+    assert "bad.mat" in str(error.value)
+
+
+def test_wrong_files_are_refused(tmp_path, variables):
+    scipy.io.savemat(tmp_path / "other.mat", {"beta": np.eye(2)})
+    scipy.io.savemat(tmp_path / "turned.mat", variables | {"D": variables["D"].T})
+    (tmp_path / "cut.mat").write_bytes((DATA / "authors_L12N2.mat").read_bytes()[:700])
+    (tmp_path / "octave.mat").write_text("# Created by Octave 7.3\n")
+    for name, message in {
+        "other.mat": "neither gainOverNoisedB nor R, but beta",
+        "turned.mat": "D is 6×12",
+        "cut.mat": "cannot be read",
+        "octave.mat": "save -v7",
+        "absent.mat": "No such file",
+    }.items():
+        with pytest.raises(InputError, match=message):
+            read_workspace(tmp_path / name)
+
+
+def test_nothing_is_unpickled(tmp_path):
+    class Marker:
+        def __reduce__(self):
+            return open, (str(tmp_path / "unpickled"), "w")
+
+    objects = np.array([Marker()], object)
+    np.savez(tmp_path / "padded.npz", gainOverNoisedB=np.zeros((2, 2)), notes=objects)
+    np.savez(tmp_path / "pickled.npz", gainOverNoisedB=objects)
+    assert read_workspace(tmp_path / "padded.npz").variables["gain_db"].shape == (1, 2, 2)
+    with pytest.raises(InputError, match="not a plain numeric array"):
+        read_workspace(tmp_path / "pickled.npz")
+    assert not (tmp_path / "unpickled").exists()
