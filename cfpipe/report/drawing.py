@@ -60,8 +60,7 @@ def _figure(chart: Chart) -> Any:
     rows = math.ceil(len(chart.panels) / columns)
     width = _WIDTH_IN if columns > 1 else 0.65 * _WIDTH_IN
     labels = {series.label for panel in chart.panels for series in panel.series} - {""}
-    fitting = max(1, int(width / (0.6 + 0.065 * max(map(len, labels), default=0))))
-    legend_rows = math.ceil(len(labels) / fitting)
+    legend_rows = math.ceil(sum(0.56 + 0.062 * len(label) for label in labels) / width)
     figure = Figure((width, rows * chart.row_height_in + 0.18 * legend_rows), dpi=200)
     FigureCanvasAgg(figure)
     handles: dict[str, Any] = {}
@@ -74,7 +73,9 @@ def _figure(chart: Chart) -> Any:
     if handles:
         entries = math.ceil(len(handles) / legend_rows)
         figure.legend(handles.values(), handles, loc="outside upper center", ncols=entries)
-    ConstrainedLayoutEngine().execute(figure)  # once, and not again for each format
+    # Laid out here, and not again for each format. Square axes settle only in a second pass.
+    for _ in range(2 if "aspect" in chart.panels[0].options else 1):
+        ConstrainedLayoutEngine().execute(figure)
     return figure
 
 
@@ -86,7 +87,7 @@ def _panel(axes: Any, panel: Panel) -> dict[str, Any]:
     for name in "x", "y":
         axis = getattr(axes, f"{name}axis")
         if options.pop(f"{name}scale", "") != "log":
-            axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+            axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
             continue
         values = np.concatenate([getattr(series, name) for series in panel.series])
         if not (positive := values[values > 0]).size:
@@ -97,7 +98,7 @@ def _panel(axes: Any, panel: Panel) -> dict[str, Any]:
             getattr(axes, f"set_{name}scale")("symlog", linthresh=least, linscale=0.8)
         else:
             getattr(axes, f"set_{name}scale")("log")
-            subs = (1, 2, 5) if decades < 2.5 else (1,)
+            subs = (1, 1.5, 2, 3, 5, 7) if decades < 0.9 else (1, 2, 5) if decades < 2.5 else (1,)
             axis.set_major_locator(ticker.LogLocator(subs=subs, numticks=8))
         axis.set_minor_locator(ticker.NullLocator())
         axis.set_major_formatter(_power_of_ten if decades >= 2.5 else "{x:g}")
@@ -107,11 +108,14 @@ def _panel(axes: Any, panel: Panel) -> dict[str, Any]:
         sideways = panel.series[0].kind == "stack"
         axis = axes.yaxis if sideways else axes.xaxis
         wrap = 40 if sideways else max(8, 44 // len(panel.ticks))
-        axis.set_ticks(range(len(panel.ticks)), [textwrap.fill(t, wrap) for t in panel.ticks])
+        axis.set_ticks(
+            range(len(panel.ticks)),
+            [t if "\n" in t else textwrap.fill(t, wrap) for t in panel.ticks],
+        )
         axis.grid(False)
         if sideways:
             axes.invert_yaxis()
-        elif len(panel.ticks) > 4:
+        elif len(panel.ticks) > 4 and max(map(len, panel.ticks)) > 11:
             axes.tick_params(axis="x", labelrotation=90)
     if "aspect" in options:
         axes.grid(False)

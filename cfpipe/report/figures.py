@@ -6,6 +6,7 @@ from dataclasses import replace
 from cfpipe.report import scheme_charts
 from cfpipe.report.chart import Chart
 from cfpipe.report.claims import L40, L160, paper_points
+from cfpipe.report.frontier import frontier
 from cfpipe.report.network_map import network_map
 from cfpipe.report.results import PointResults
 from cfpipe.report.styles import Styles
@@ -82,7 +83,7 @@ def _overview(
     for link in "uplink", "downlink":
         for combiner in point.model.combiners[:combiners]:
             name = f"{stem}_frontier_{link}_{combiner}"
-            yield scheme_charts.frontier(name, point, summary, styles, link, combiner)
+            yield frontier(name, point, summary, styles, link, combiner)
     yield scheme_charts.power_breakdown(f"{stem}_power", point, summary)
     yield network_map(f"{stem}_map", point)
 

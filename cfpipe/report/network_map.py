@@ -36,7 +36,7 @@ def network_map(name: str, point: PointResults) -> Chart:
     ]
     wraps = " Links that leave the square wrap around." if period_m else ""
     caption = f"The links of the first network of {describe(point)} ({sizes(point)}).{wraps}"
-    return Chart(name, caption, panels, 2, 3.5)
+    return Chart(name, caption, panels, 2, 3.7)
 
 
 def _map(title: str, aps: Floats, ues: Floats, links: Bools, period_m: float | None) -> Panel:

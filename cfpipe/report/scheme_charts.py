@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cfpipe.metrics.power_model import COMPONENTS
-from cfpipe.report.chart import COLOURS, DASHES, Chart, Kind, Panel, Series
+from cfpipe.report.chart import COLOURS, DASHES, Chart, Panel, Series
 from cfpipe.report.intervals import quantile_interval
 from cfpipe.report.results import Entry, PointResults
 from cfpipe.report.styles import Styles, axis_label, describe, sizes
@@ -39,6 +39,7 @@ def against_lam(
 ) -> Chart:
     """SE, EE and APs per UE against λ, with a row for each combiner: Figures 2, 3, 4 and 7."""
     lam, panels = np.array(point.model.sparsity.lam), []
+    levels = [entry for entry in entries if not entry.axes]
     for combiner in combiners:
         c = point.model.combiners.index(combiner)
         for metric in MAIN_METRICS:
@@ -46,11 +47,12 @@ def against_lam(
             for entry in entries:
                 for variant, gamma in enumerate(_gammas(point, entry, every_gamma)):
                     values = summary[entry.name][metric][c, :, gamma]
+                    dashes = variant if entry.axes else levels.index(entry)
                     series.append(
                         Series(
                             _label(point, entry, gamma, every_gamma), lam, values[:, 0],
                             "curve" if entry.axes else "level", y_bounds=values[:, 1:],
-                            **styles(entry.name, variant),
+                            **styles(entry.name, dashes),
                         )
                     )  # fmt: skip
             options = {"xscale": "log"}
@@ -88,6 +90,8 @@ def downlink_cdf(name: str, points: Summarised, styles: Styles) -> Chart:
 def downlink_ee(name: str, points: Summarised, styles: Styles) -> Chart:
     """The EE of the same schemes: Figure 6."""
     panels = []
+    tops = [s[e.name]["ee"] for point, s in points for e in _dense_downlink(point)]
+    options = {"ylim": (0, 1.05 * max((np.nan_to_num(ee).max() for ee in tops), default=0) or 1)}
     for point, summary in points:
         x, series = np.arange(point.grid[0]), []
         for entry in _dense_downlink(point):
@@ -95,37 +99,9 @@ def downlink_ee(name: str, points: Summarised, styles: Styles) -> Chart:
             style = styles(entry.name)
             series.append(Series(entry.name, x, ee[:, 0], "bars", y_bounds=ee[:, 1:], **style))
         if series:
-            ticks = list(point.model.combiners)
-            panels.append(Panel(describe(point), "Precoder", axis_label("ee"), series, ticks))
+            title, ticks = describe(point), point.model.combiners
+            panels.append(Panel(title, "Precoder", axis_label("ee"), series, ticks, options))
     return Chart(name, "Downlink EE of the schemes without λ.", panels, 2)
-
-
-def frontier(
-    name: str, point: PointResults, summary: Summary, styles: Styles, link: str, combiner: str
-) -> Chart:
-    """EE against SE for every scheme of a link that has an EE. Curves run along λ."""
-    c, panels = point.model.combiners.index(combiner), []
-    for metric in "se", "se_95_likely":
-        series = []
-        for entry in point.on(link):
-            along = slice(None if "lam" in entry.axes else 1)
-            se, ee = (summary[entry.name][m][c, along, 0] for m in (metric, "ee"))
-            if np.isfinite(ee[:, 0]).any():
-                kind: Kind = "curve" if "lam" in entry.axes else "dots"
-                series.append(
-                    Series(
-                        entry.name, ee[:, 0], se[:, 0], kind, y_bounds=se[:, 1:],
-                        x_bounds=ee[:, 1:], **styles(entry.name),
-                    )
-                )  # fmt: skip
-        if series:
-            title, options = f"{link.capitalize()}, {combiner}", {"xscale": "log"}
-            panels.append(Panel(title, axis_label("ee"), axis_label(metric), series, None, options))
-    caption = (
-        f"The {link} trade-off between SE and EE as λ grows: {describe(point)} "
-        f"({sizes(point)}, γ = {point.model.sparsity.gamma[0]:g}). Up and right is better."
-    )
-    return Chart(name, caption, panels, 2, 2.7)
 
 
 def power_breakdown(name: str, point: PointResults, summary: Summary) -> Chart:
