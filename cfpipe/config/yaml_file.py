@@ -30,14 +30,21 @@ def read_yaml(path: Path) -> dict[str, Any]:
         documents = [_Reader(path).value(node, ()) for node in yaml.compose_all(text)]
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
-        fix = "indent with spaces" if "'\\t'" in str(error.problem) else "fix the YAML there"
-        raise InputError(f"{path}, line {line}: {error.problem}; {fix}") from None
+        raise InputError(f"{path}, line {line}: {_explained(error, text, line)}") from None
     except yaml.YAMLError:
         raise InputError(f"{path}: this is not a text file; give a YAML config") from None
     documents = [document for document in documents if document is not None] or [{}]
     if len(documents) > 1 or not isinstance(documents[0], dict):
         raise InputError(f"{path}: expected one YAML document of `key: value` lines")
     return documents[0]
+
+
+def _explained(error: yaml.MarkedYAMLError, text: str, line: int) -> str:
+    if error.problem == _TOO_DEEP or "nesting depth" in str(error.problem):  # libyaml's own limit
+        return _TOO_DEEP
+    if re.match(r" *\t", "".join(text.splitlines()[line - 1 : line])):
+        return "a tab cannot indent YAML; indent with spaces"
+    return f"{error.problem}; fix the YAML there"
 
 
 def _check_depth(text: str) -> None:
@@ -104,15 +111,15 @@ class _Reader:
         if any(re.fullmatch(r"[\d+-].*;.*", item) for item in items):
             return [item.strip() for item in ",".join(items).split(";")]
         tight = [
-            right.value
+            (left.value, right.value)
             for left, right in pairs
             if right.start_mark.index - left.end_mark.index == 1
             and re.fullmatch(r"[+-]?\d+", left.value)
-            and re.fullmatch(r"\d+([eE][+-]?\d+)?", right.value)
+            and re.fullmatch(r"\d+", right.value)
         ]
         spaced = any(right.start_mark.index - left.end_mark.index > 1 for left, right in pairs)
-        suspect = spaced or len(items) == 2 and items[0] in ("0", "-0")
-        if tight and (suspect or any(re.match(r"0\d", item) for item in tight)):
+        paired = spaced and (2 * len(tight) == len(items) or any(a == "0" for a, _ in tight))
+        if paired or any(re.match(r"0\d", right) for _, right in tight):
             raise self.error(
                 node,
                 keys,

@@ -1,0 +1,81 @@
+import asyncio
+import re
+import shlex
+import stat
+
+import psutil
+import pytest
+from distributed import Client, LocalCluster, Security
+from helpers import background, build, chunks, gated_study, run, small, write_config
+
+from cfpipe.config.cluster import Cluster
+from cfpipe.pipeline.jobs import make_job
+from cfpipe.pipeline.security import throwaway_keys
+
+
+def test_nobody_gets_in_without_the_keys(tmp_path):
+    gated_study(tmp_path)
+    with background(tmp_path, "cfpipe", "run", "study.yaml", "--cores", "1") as job:
+        job.held_workers()
+        address = re.search(r"scheduler at tls://(127\.0\.0\.1:\d+)", job.output)[1]
+        keys = tmp_path / "results/study/.work/keys"
+        modes = [stat.S_IMODE(path.stat().st_mode) for path in (keys, *keys.iterdir())]
+        assert modes == [0o700, 0o600, 0o600]
+
+        def connect(protocol, security):
+            url = f"{protocol}://{address}"
+            with Client(url, security=security, timeout=2, set_as_default=False) as client:
+                return len(client.nthreads())
+
+        def presenting(folder):
+            return Security(
+                tls_ca_file=str(keys / "certificate.pem"),
+                tls_client_cert=str(folder / "certificate.pem"),
+                tls_client_key=str(folder / "key.pem"),
+            )
+
+        throwaway_keys(tmp_path / "other")
+        assert connect("tls", presenting(keys)) == 1
+        for protocol, security in ("tcp", None), ("tls", presenting(tmp_path / "other")):
+            with pytest.raises(OSError):
+                connect(protocol, security)
+
+        sockets = [each for process in job.family() for each in process.net_connections("inet")]
+        listening = [each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN]
+        assert listening == ["127.0.0.1"] * 3  # scheduler, nanny and worker; no page is served
+
+
+def test_attaching_to_a_scheduler_leaves_it_running(tmp_path):
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 2}
+    with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
+        config = small(schemes=["S-LSFD"], cluster__setups_per_chunk=1)
+        write_config(tmp_path, config | {"cluster.address": cluster.scheduler_address})
+        assert "scheduler at" not in run(tmp_path, "cfpipe", "run", "study.yaml").stderr
+        assert client.submit(abs, -1).result() == 1
+    build(tmp_path / "local", config)
+    assert chunks(tmp_path / "results" / "study") == chunks(tmp_path / "local")
+
+
+@pytest.mark.parametrize(
+    ("kind", "lines"),
+    [
+        ("slurm", ["#SBATCH -p long", "#SBATCH -A radio", "#SBATCH -t 26:30:00", "per-task=3"]),
+        ("pbs", ["#PBS -q long", "#PBS -A radio", "walltime=26:30:00", "ncpus=3"]),
+        ("sge", ["#$ -q long", "#$ -P radio", "h_rt=26:30:00"]),
+        ("lsf", ["#BSUB -q long", '#BSUB -P "radio"', "#BSUB -W 26:30\n", "#BSUB -n 3"]),
+        ("htcondor", ["accounting_group = radio", "duration = 95400", "MY.DaskWorkerCores = 3"]),
+    ],
+)
+def test_job_scripts_carry_the_keys_and_quote_the_paths(tmp_path, kind, lines):
+    folder = tmp_path / "it's a $(folder)"
+    keys = Cluster(kind=kind, queue="long", account="radio", cores=3, walltime="1-02:30:00")
+
+    async def script():
+        security = throwaway_keys(folder)
+        return make_job(keys, "job-1", "tls://127.0.0.1:1", security, folder / "log").job_script()
+
+    text = asyncio.run(script())
+    for line in lines:
+        assert line in text
+    if kind != "htcondor":  # which quotes the whole command once more
+        assert str(folder / "key.pem") in shlex.split(text.splitlines()[-1])

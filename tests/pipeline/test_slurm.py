@@ -1,0 +1,70 @@
+"""The Slurm profile against a real Slurm, which .ci/with-slurm starts on loopback."""
+
+import os
+import signal
+import subprocess
+
+import pytest
+from helpers import REPOSITORY, background, build, chunks, gated_study, run, wait_for
+
+pytestmark = pytest.mark.skipif(
+    "CFPIPE_TEST_SLURM" not in os.environ,
+    reason="needs a throw-away Slurm; as root, run: .ci/with-slurm pytest -k slurm",
+)
+
+CLUSTER = {
+    "cluster.interface": "lo",
+    "cluster.cores": 2,
+    "cluster.memory": "2GB",
+    "cluster.jobs": 1,
+}
+PROFILE = "cfpipe", "run", "study.yaml", "--profile", "slurm"
+
+
+def queue():
+    return subprocess.check_output(["squeue", "-h", "-o", "%T"], text=True).split()
+
+
+def test_workers_that_reach_their_wall_time_are_replaced_and_results_equal_a_local_run(tmp_path):
+    folder = tmp_path / "a folder"
+    config = gated_study(folder, **CLUSTER, cluster__walltime="00:01:00")
+    command = ["snakemake", "-s", REPOSITORY / "Snakefile", "--configfile", "study.yaml"]
+    command += ["--profile", REPOSITORY / "workflow/profiles/slurm", "--config", "name=queued"]
+    with background(folder, *command) as job:
+        job.held_workers(2, seconds=240)  # the second comes only after Slurm has ended the first
+        (folder / "hold").unlink()
+        assert job.wait() == 0, job.output
+    assert "waiting in the slurm queue" in job.output
+    assert job.output.count("submitted slurm job") == 2
+    history = subprocess.check_output(["squeue", "-h", "-t", "all", "-o", "%T"], text=True)
+    assert "TIMEOUT" in history
+    wait_for(lambda: not queue(), 30)
+    build(folder / "local", config)
+    assert chunks(folder / "results" / "queued") == chunks(folder / "local")
+
+
+def test_ctrl_c_cancels_running_and_waiting_jobs(tmp_path):
+    gated_study(tmp_path, **CLUSTER | {"cluster.jobs": 3})
+    with background(tmp_path, *PROFILE) as job:
+        job.held_workers()
+        assert sorted(queue()) == ["PENDING", "RUNNING", "RUNNING"]
+        os.killpg(job.process.pid, signal.SIGINT)
+        assert job.wait() != 0
+    assert set(queue()) <= {"COMPLETING"}
+    wait_for(lambda: not queue(), 30)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"cluster.queue": "nowhere"}, "invalid partition specified: nowhere"),
+        ({"cluster.prologue": "echo no such module; exit 1"}, "no such module"),
+    ],
+)
+def test_a_failed_submission_or_start_shows_its_cause(tmp_path, keys, message):
+    gated_study(tmp_path, **CLUSTER | keys)
+    done = run(tmp_path, *PROFILE, check=False)
+    assert done.returncode != 0
+    assert message in done.stderr
+    assert "Traceback" not in done.stderr
+    wait_for(lambda: not queue(), 30)

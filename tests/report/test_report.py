@@ -1,0 +1,122 @@
+import csv
+import re
+
+import numpy as np
+import pytest
+import scipy.stats
+import xarray as xr
+from helpers import small
+
+import cfpipe
+from cfpipe.pipeline.builder import Builder
+from cfpipe.pipeline.executor import Executor
+from cfpipe.pipeline.folder import Folder
+from cfpipe.pipeline.plan import STAGES, plan_study
+from cfpipe.pipeline.progress import Progress
+from cfpipe.report import results
+from cfpipe.report.assemble import point_results, write_report
+from cfpipe.report.claims import claim_rows
+from cfpipe.report.intervals import Estimate, quantile_interval
+from cfpipe.study import load_study
+
+
+def built(root, config):
+    study = load_study([], [config])
+    builder = Builder(Folder(root), plan_study(study), study.extras, Executor())
+    for stage in STAGES:
+        builder.build(stage, Progress(stage))
+    return study, builder
+
+
+def rows(path):
+    with path.open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize("piece_bytes", [1, 1e6])
+def test_the_summary_equals_what_xarray_and_scipy_make_of_the_stores(monkeypatch, piece_bytes):
+    monkeypatch.setattr(results, "_PIECE_BYTES", piece_bytes)
+    tree = cfpipe.simulate(small(setups=7, cluster__setups_per_chunk=3))
+    store = tree["default/downlink"].ds
+    summary = tree["summary"].ds.sel(scenario="default", scheme=store.scheme)
+    np.testing.assert_allclose(summary.se, store.se.mean(["setup", "ue"]))
+    np.testing.assert_allclose(summary.se_95_likely, store.se.quantile(0.05, ["setup", "ue"]))
+    np.testing.assert_allclose(summary.power_w, store.power_w.mean("setup"))
+    low, high = scipy.stats.ttest_1samp(store.ee.values, 0, axis=-1).confidence_interval()
+    np.testing.assert_allclose([summary.ee_ci_low, summary.ee_ci_high], [low, high])
+
+
+def test_intervals_cover_the_truth_although_a_networks_ues_are_correlated():
+    rng = np.random.default_rng(0)
+    se = 10 + rng.standard_normal((400, 200, 1)) + rng.standard_normal((400, 200, 10))
+    _, low, high = quantile_interval(se, [0.05])[:, 0].T
+    truth = 10 + np.sqrt(2) * scipy.stats.norm.ppf(0.05)
+    assert 0.91 < np.mean((low < truth) & (truth < high)) < 0.985
+    other = 2 * se + rng.standard_normal((400, 200, 1))
+    ratios = [Estimate.mean(b) / Estimate.mean(a) for a, b in zip(se, other, strict=True)]
+    low, high = np.array([ratio.interval() for ratio in ratios]).T
+    assert 0.91 < np.mean((low < 2) & (high > 2)) < 0.985
+
+
+@pytest.mark.parametrize("percent", [0, 1, 20])
+def test_the_budget_picks_the_best_ee_within_the_loss(percent):
+    config = small(sparsity__lam=[1e-3, 0.03, 1, 30], sparsity__max_se_loss_percent=percent)
+    summary = cfpipe.simulate(config)["summary"].ds.sel(scenario="default", combiner="L-MMSE")
+    sparse = summary.sel(scheme="S-LSFD")
+    allowed = sparse.ee.where(sparse.se >= (1 - percent / 100) * summary.se.sel(scheme="O-LSFD"))
+    assert allowed.notnull().any() == (percent > 0)
+    np.testing.assert_equal(sparse.budget_ee.item(), allowed.max().item())
+    if percent:
+        assert sparse.ee.sel(lam=sparse.budget_lam, gamma=sparse.budget_gamma) == sparse.budget_ee
+    assert summary.budget_ee.sel(scheme="O-LSFD").isnull()
+
+
+def test_claims_come_from_the_stores_and_can_fail(tmp_path):
+    config = {
+        "setups": 20,
+        "realizations": 64,
+        "combiners": ["L-MMSE"],
+        "sparsity.gamma": [0, 0.01],
+    }
+    verdicts = {}
+    for preset in "authors", "equations":
+        points = point_results(*built(tmp_path / preset, config | {"preset": preset}))
+        claims = {row["claim"]: row for row in claim_rows(points)}
+        gain = claims["EE, S-LSFD at lam=0.1 and gamma=0 over O-LSFD"]
+        ee = xr.open_zarr(points[0].stores["uplink"].path).ee.sel(lam=0.1, gamma=0).mean("setup")
+        assert gain["ours"] == pytest.approx(ee.values[2, 0] / ee.values[0, 0])
+        assert claims["mean SE of O-LSFD, L-MMSE over MR"]["holds"] == "not run"
+        verdicts[preset] = gain["holds"]
+    assert verdicts == {"authors": "yes", "equations": "no"}
+
+
+def test_the_page_stands_alone_and_each_figure_has_its_data(finished):
+    root = finished[0] / "results" / "my study"
+    page = (root / "report.html").read_text(encoding="utf-8")
+    assert all(
+        link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="(.*?)"', page)
+    )
+    assert page.count("<img") == len(list(root.glob("figures/*.pdf"))) > 0
+    assert 'id="claims"' not in page
+    data = rows(root / "figures" / "default_uplink.csv")
+    summary = xr.open_zarr(root / "summary.zarr").sel(scheme="S-LSFD", gamma=0.1).squeeze()
+    assert [float(row["b_S_LSFD_gamma_0_1_y"]) for row in data] == summary.ee.values.tolist()
+    assert len(rows(root / "summary.csv")) == 9 * 2 * 2
+
+
+def test_a_users_text_stays_text_in_paths_the_page_and_the_tables(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = ["=1+1.csv", "sub/../<script>$x^{ {x}'.csv"]
+    (tmp_path / "sub").mkdir()
+    for name in names:
+        (tmp_path / name).write_text("x,y\n0,0\n100,50\n")
+    config = small(setups=1, combiners=["MR"], schemes=["P-LSFD"], sparsity__lam=[0])
+    study, builder = built(
+        tmp_path / "results", config | {"sweep": {"network.ap_positions": names}}
+    )
+    assert [point.folder.count("/") for point in study.points] == [1, 1]
+    write_report(tmp_path / "report", study, builder, Progress("figures"), {})
+    page = (tmp_path / "report" / "report.html").read_text(encoding="utf-8")
+    assert "<script" not in page
+    assert "&lt;script&gt;" in page
+    assert rows(tmp_path / "report" / "summary.csv")[0]["network_ap_positions"] == "'=1+1.csv"

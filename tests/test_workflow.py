@@ -1,0 +1,138 @@
+"""The real Snakefile on a real cluster."""
+
+import json
+import os
+import shutil
+import warnings
+
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import REPOSITORY, chunks, computed, run, write_config
+
+import cfpipe
+from cfpipe.errors import ResultsError
+
+RESULTS = "results/my study"
+
+
+@pytest.fixture
+def copy(finished, tmp_path):
+    return shutil.copytree(finished[0], tmp_path / "copy")
+
+
+def test_a_config_file_runs_alone_and_makes_every_output(finished):
+    root = finished[0] / RESULTS
+    assert [path.name for path in root.parent.iterdir()] == ["my study"]
+    assert {path.name for path in root.glob("[!.]*")} == {
+        *("default", "figures", "logs", "report.html", "run.json"),
+        *("summary.zarr", "summary.csv", "claims.csv", "budget.csv"),
+    }
+    assert {path.stem for path in root.glob("default/*.zarr")} == {
+        *("topology", "statistics", "weights", "uplink", "downlink")
+    }
+    assert finished[1].count("scheduler at tls://127.0.0.1") == 1
+    assert "Traceback" not in finished[1]
+    assert not (root / ".work" / "keys").exists()
+
+
+def test_stores_open_in_xarray_alone_and_describe_themselves(finished):
+    for path in (finished[0] / RESULTS).glob("**/*.zarr"):
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            store = xr.open_zarr(path).load()
+        assert (store.format_version, store.cfpipe_version) == (1, cfpipe.__version__)
+        assert json.loads(store.config)["network"]["aps"] == 8
+        assert all({"long_name", "units"} <= set(x.attrs) for x in store.variables.values())
+    topology = xr.open_zarr(finished[0] / RESULTS / "default/topology.zarr")
+    assert (topology.serves.dtype, topology.pilot.dtype) == (bool, np.int64)
+
+
+def test_one_worker_two_workers_and_no_cluster_give_the_same_bits(finished, tmp_path):
+    shutil.copy(finished[0] / "study.yaml", tmp_path)
+    done = run(tmp_path, "cfpipe", "run", "study.yaml", "--cores", "1")
+    assert "for 1 local workers" in done.stderr
+    assert chunks(tmp_path / RESULTS) == chunks(finished[0] / RESULTS)
+    tree = cfpipe.open_results(tmp_path / RESULTS)
+    for node in cfpipe.simulate(tmp_path / "study.yaml").leaves:
+        xr.testing.assert_equal(node.to_dataset(), tree[node.path].to_dataset())
+
+
+def test_dense_delta_from_the_stores_equals_that_from_the_config(finished):
+    stored, fresh = (cfpipe.delta_xi(finished[0] / name, 5) for name in (RESULTS, "study.yaml"))
+    xr.testing.assert_allclose(stored, fresh, rtol=1e-12)
+    store = xr.open_zarr(finished[0] / RESULTS / "default/statistics.zarr").sel(setup=5, ue=0)
+    factor = store.lmmse_all_mean.values.T * np.sqrt(fresh.power_mw.values[store.sharer_ue.values])
+    compact = np.diag(store.lmmse_all_diagonal.values) + factor @ factor.conj().T
+    np.testing.assert_allclose(compact, fresh.delta[0], rtol=1e-12)
+
+
+def test_a_second_run_does_nothing_and_a_wrong_config_touches_nothing(copy):
+    def state():
+        return {p: p.stat().st_mtime_ns for p in (copy / RESULTS).glob("[!.]*/**/*") if p.is_file()}
+
+    for stage in "topology", "statistics", "solves", "evaluation", "figures":  # the copy's order
+        os.utime(next((copy / RESULTS / ".work").glob(f"{stage}.*")))
+    before = state()
+    assert "Nothing to be done" in run(copy, "cfpipe", "run", "study.yaml").stderr
+    done = run(copy, "cfpipe", "run", "study.yaml", "--config", "setup=3", check=False)
+    assert done.returncode != 0
+    assert "error: study.yaml: setup: unknown key; did you mean setups?\n" in done.stderr
+    assert "Traceback" not in done.stderr
+    assert state() == before
+
+
+def test_a_sweep_reuses_the_earlier_run_and_sets_its_stores_aside(copy):
+    before = chunks(copy / RESULTS)
+    write_config(copy, {"sweep": {"power_model.processing_w": [0.8, 0.1]}}, "more.yaml")
+    run(copy, "cfpipe", "run", "study.yaml", "--configfile", "more.yaml")
+    work = computed(copy / RESULTS)
+    assert list(work) == ["evaluation"]
+    assert set(work["evaluation"].values()) == {6}
+    assert chunks(copy / RESULTS / "unused") == before
+    summary = cfpipe.open_results(copy / RESULTS)["summary"]
+    assert summary.ee.dims == (
+        "scenario",
+        "power_model_processing_w",
+        "scheme",
+        "combiner",
+        "lam",
+        "gamma",
+    )
+    assert (summary.ee.sel(power_model_processing_w=0.1) > summary.ee[:, 0]).all()
+    assert (copy / RESULTS / "figures/default_sweep_power_model_processing_w_uplink.pdf").exists()
+
+
+def test_open_results_refuses_an_incomplete_folder(copy):
+    (copy / RESULTS / "default/uplink.zarr/ee/1.0.0.0.2").unlink()
+    with pytest.raises(ResultsError, match="uplink.zarr: chunks of ee are missing"):
+        cfpipe.open_results(copy / RESULTS)
+    with pytest.raises(ResultsError, match="holds no complete run"):
+        cfpipe.open_results(copy)
+
+
+def test_the_default_config_is_the_paper_with_single_keys_overridden(tmp_path):
+    command = "snakemake", "-s", REPOSITORY / "Snakefile", "--cores", "32"
+    run(tmp_path, *command, "--config", "name=quick", "setups=2", "realizations=16")
+    root = tmp_path / "results" / "quick"
+    assert xr.open_zarr(root / "summary.zarr").scenario.values.tolist() == ["L40N4", "L160N1"]
+    for kind in "pdf", "png", "csv":
+        assert sorted(p.name[:4] for p in root.glob(f"figures/fig*.{kind}")) == [
+            f"fig{n}" for n in range(2, 8)
+        ]
+    assert "not run" not in (root / "claims.csv").read_text()
+
+
+def test_solver_figures(copy):
+    (copy / "without").mkdir()
+    (copy / "without" / "cvxpy.py").write_text("raise ImportError")
+    without = os.environ | {"PYTHONPATH": str(copy / "without")}
+    done = run(copy, "cfpipe", "run", "study.yaml", "solver_figures", env=without, check=False)
+    assert done.returncode != 0
+    assert "pip install cvxpy" in done.stderr
+    run(copy, "cfpipe", "run", "study.yaml", "solver_figures")
+    table = np.genfromtxt(
+        copy / RESULTS / "figures/fig8_convergence.csv", delimiter=",", names=True
+    )
+    assert all(np.nanmin(table[name]) <= 1e-4 for name in table.dtype.names if name.endswith("_y"))
+    assert (copy / RESULTS / "figures/fig9_solver_time.pdf").exists()
