@@ -1,5 +1,6 @@
 """The Dask cluster of a run: started when it is first needed, and gone when the run ends."""
 
+import importlib
 import itertools
 import logging
 import queue
@@ -56,6 +57,14 @@ class DaskExecutor(Executor):
         self._cleanup = ExitStack()
         self._workers: list[str] = []
         self._next_look = self._next_notice = 0.0
+
+    def prepare(self) -> None:
+        """Call this on the main thread, before taking over Ctrl-C.
+
+        dask-jobqueue sets a handler for Ctrl-C as it is imported, which fails on any other thread.
+        """
+        if self.keys.kind != "local":
+            importlib.import_module("dask_jobqueue")
 
     def map(
         self, function: Callable[..., T], tasks: Iterable[Arguments], progress: Progress

@@ -12,7 +12,8 @@ import shlex
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Coroutine
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -72,6 +73,18 @@ def make_job(keys: Cluster, name: str, scheduler: str, security: Security, log: 
     )
 
 
+def _complete(coroutine: Coroutine[Any, Any, Any]) -> Any:
+    """Snakemake runs a rule inside an event loop, and a thread can run only one."""
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        pass
+    else:
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(asyncio.run, coroutine).result()
+    return asyncio.run(coroutine)
+
+
 class Jobs:
     """`cluster.jobs` jobs, whose workers connect to `scheduler`."""
 
@@ -106,7 +119,7 @@ class Jobs:
     def cancel(self) -> None:
         while self._jobs:
             with suppress(OSError):
-                asyncio.run(self._jobs.popitem()[1].close())
+                _complete(self._jobs.popitem()[1].close())
 
     def _listing(self) -> str | None:
         command = _QUEUES[self.keys.kind][1].format(user=shlex.quote(getpass.getuser()))
@@ -129,7 +142,7 @@ class Jobs:
             return job
 
         try:
-            self._jobs[name] = asyncio.run(submit())
+            self._jobs[name] = _complete(submit())
         except FileNotFoundError as error:
             raise ClusterError(
                 f"cluster.kind: {error.filename} was not found; "
@@ -142,7 +155,7 @@ class Jobs:
 
     def _ended(self, name: str, say: Callable[[str], None]) -> None:
         job = self._jobs.pop(name)
-        asyncio.run(job.close())
+        _complete(job.close())
         self._failed_starts += name not in self._connected
         if self._failed_starts >= _MAX_FAILED_STARTS + self.keys.jobs - 1:
             log = self.logs / f"{name}.log"

@@ -31,8 +31,8 @@ def frontier(
             return Series(f"{entry.name} (no EE)", span, y[[0, 0], 0], "level", **style)
         ee = values(entry, "ee")
         kind: Kind = "curve" if "lam" in entry.axes else "dots"
-        bounds = {"y_bounds": y[:, 1:], "x_bounds": ee[:, 1:]}
-        return Series(entry.name, ee[:, 0], y[:, 0], kind, **bounds | styles(entry.name))
+        style = styles(entry.name) | {"y_bounds": y[:, 1:], "x_bounds": ee[:, 1:]}
+        return Series(entry.name, ee[:, 0], y[:, 0], kind, **style)
 
     def panel(title: str, y_label: str, drawn: list[Series]) -> Panel:
         return Panel(title, axis_label("ee"), y_label, drawn, options={"xscale": "log"})

@@ -37,7 +37,8 @@ from cfpipe.solvers.problem import Penalty, Problem, Solution
 _OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy"}
 _kernel = njit(**_OPTIONS)
 # The steps allocate nothing. Counting references to their many arrays would outlast their work.
-_step = njit(**_OPTIONS | {"_nrt": False})
+_STEP_OPTIONS: dict[str, Any] = _OPTIONS | {"_nrt": False}
+_step = njit(**_STEP_OPTIONS)
 _TINY = 1e-300
 
 
