@@ -39,10 +39,10 @@ def white_blocks(
     dimensions = (2 * antennas - 1) * pilots
     rng = generator(seed, setup, Stream.CHANNELS)
     shifts = rng.integers(2**_BITS, size=(len(sizes), 1, dimensions))
-    sobol = copy.deepcopy(_sobol(seed, min(dimensions, _MAX_SOBOL_DIMENSIONS)))
+    blocks = _sobol_blocks(seed, min(dimensions, _MAX_SOBOL_DIMENSIONS))
     for first in range(0, sizes[0], _BLOCK):
-        points = (sobol.random(_BLOCK) * 2**_BITS).astype(np.int64)[: sizes[0] - first]
-        if (missing := dimensions - sobol.d) > 0:
+        points = next(blocks)[: sizes[0] - first]
+        if (missing := dimensions - points.shape[1]) > 0:
             extra = rng.integers(2**_BITS, size=(len(sizes), len(points), missing))
             points = np.dstack([np.broadcast_to(points, (len(sizes), *points.shape)), extra])
         uniform = ((points ^ shifts) + 0.5) / 2**_BITS
@@ -53,8 +53,22 @@ def white_blocks(
         yield white.swapaxes(2, 3)
 
 
-@lru_cache(maxsize=8)
-def _sobol(seed: int, dimensions: int) -> Any:
+def _sobol_blocks(seed: int, dimensions: int) -> Iterator[Ints]:
+    points, sobol = _first_block(seed, dimensions)
+    yield points
+    sobol = copy.deepcopy(sobol)
+    while True:
+        yield _next_block(sobol)
+
+
+@lru_cache(maxsize=2)
+def _first_block(seed: int, dimensions: int) -> tuple[Ints, Any]:
+    """The points that every network starts with, and the generator after them."""
     from scipy.stats import qmc  # takes over half a second, and only this stage needs it
 
-    return qmc.Sobol(dimensions, bits=_BITS, rng=generator(seed, 0, Stream.CHANNELS, part=1))
+    sobol = qmc.Sobol(dimensions, bits=_BITS, rng=generator(seed, 0, Stream.CHANNELS, part=1))
+    return _next_block(sobol), sobol
+
+
+def _next_block(sobol: Any) -> Ints:
+    return (sobol.random(_BLOCK) * 2**_BITS).astype(np.int64)

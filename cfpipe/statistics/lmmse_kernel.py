@@ -224,6 +224,24 @@ def many_antennas(
 
 
 @_kernel
+def _add_products(share: Floats, groups: int, rows: int, sums: Floats) -> None:
+    """sums[t, s] += Σ_g share[t, g] share[s, g] for s ≤ t, in 2 × 2 tiles that halve the loads."""
+    for t in range(0, rows, 2):
+        for s in range(0, t + 1, 2):
+            upper, lower = t * rows + s >> 1, (t + 1) * rows + s >> 1
+            (a, b), (c, d) = load_pair(sums, upper), load_pair(sums, lower)
+            for g in range(groups):
+                left, right = (
+                    load_pair(share, g * rows + t >> 1),
+                    load_pair(share, g * rows + s >> 1),
+                )
+                a, b = a + left[0] * right[0], b + left[0] * right[1]
+                c, d = c + left[1] * right[0], d + left[1] * right[1]
+            store(sums, upper, (a, b))
+            store(sums, lower, (c, d))
+
+
+@_kernel
 def single_antenna(
     mixing: Complexes,
     floor: Complexes,
@@ -239,44 +257,39 @@ def single_antenna(
     """N = 1, where everything follows from the moments of y_t = |z_t|² / Z on each pilot t."""
     aps, ues = serves.shape
     batches, groups, pilots = white.shape[:3]
-    count = batches * groups
-    energy, share = allocate(pilots * count), allocate(pilots * count)
-    inverse = allocate(count)
-    for g in range(count):
-        for t in range(pilots):
-            z = load_pair(white, g * pilots + t)
-            store(energy, t * count + g, dot(z, z))
+    rows = pilots + pilots % 2
+    energy, share = allocate(batches * groups * pilots), allocate(groups * rows)
+    inverse, products = allocate(groups), allocate(rows * rows)
+    for at in range(batches * groups * pilots):
+        z = load_pair(white, at)
+        store(energy, at, dot(z, z))
     weight, noise = np.empty(pilots), np.empty(pilots)
     first, cross = np.empty((batches, pilots)), np.empty((pilots, pilots))
     for ap in range(aps):
         amplitude = mixing[ap, :, 0, 0].real
-        weight[:] = 0
+        weight[:] = noise[:] = products[:] = 0
         for k in range(ues):
             weight[pilot[k]] += serves[ap, k] * power[k] * amplitude[k] ** 2
-        for g in range(count):
-            received = spread(floor[ap, 0, 0].real)
+        for batch in range(batches):  # one batch's shares stay in the first-level cache
+            offset = batch * groups * pilots
+            for g in range(groups):
+                received = spread(floor[ap, 0, 0].real)
+                for t in range(pilots):
+                    received += weight[t] * load(energy, offset + g * pilots + t)
+                store(inverse, g, 1.0 / received)
             for t in range(pilots):
-                received += weight[t] * load(energy, t * count + g)
-            store(inverse, g, 1.0 / received)
-        for t in range(pilots):
-            noise[t] = 0
-            for batch in range(batches):
                 shares, noises = zero()
-                for g in range(batch * groups, (batch + 1) * groups):
-                    y = load(energy, t * count + g) * load(inverse, g)
-                    store(share, t * count + g, y)
+                for g in range(groups):
+                    y = load(energy, offset + g * pilots + t) * load(inverse, g)
+                    store(share, g * rows + t, y)
                     shares += y
                     noises += y * load(inverse, g)
                 first[batch, t] = total(shares)
                 noise[t] += total(noises)
+            _add_products(share, groups, rows, products)
+        for t in range(pilots):
             for s in range(t + 1):
-                even, odd = zero()  # two chains hide the latency of the additions
-                for g in range(0, count - 1, 2):
-                    even += load(share, t * count + g) * load(share, s * count + g)
-                    odd += load(share, t * count + g + 1) * load(share, s * count + g + 1)
-                if count % 2:
-                    even += load(share, (t + 1) * count - 1) * load(share, (s + 1) * count - 1)
-                cross[t, s] = cross[s, t] = total(even + odd)
+                cross[t, s] = cross[s, t] = total(load(products, t * rows + s))
         for k in range(ues):
             if serves[ap, k]:
                 outer[ap, k, 0, 0] += amplitude[k] ** 2 * noise[pilot[k]]
