@@ -1,0 +1,1 @@
+"""Measurements of speed, scaling and quality. See docs/performance.md."""

@@ -1,0 +1,125 @@
+"""How good the associations are: python -m benchmarks.association"""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import cfpipe
+from benchmarks.timing import print_table
+from cfpipe.arrays import Bools, Floats
+from cfpipe.metrics.power_model import Transmission, account
+from cfpipe.solvers.greedy import rank_aps
+from cfpipe.statistics.coupling import uplink_coupling
+
+_LOSSES = np.array([0.5, 1, 2])
+_GRID = np.geomspace(1e-3, 1, 37)
+_SPARSE = {"S-LSFD": "O-LSFD", "R-LSFD": "O-LSFD", "G-LSFD": "O-LSFD"}
+_SPARSE |= {"S-LSFP": "V-LSFP", "R-LSFP": "V-LSFP", "G-LSFP": "V-LSFP"}
+
+
+def summary(schemes: list[str], **sparsity: Any) -> xr.Dataset:
+    """Of the paper's 40-AP network with L-MMSE, over 100 setups."""
+    config = {"combiners": ["L-MMSE"], "schemes": schemes, "sparsity": {"gamma": [0], **sparsity}}
+    return (
+        cfpipe.simulate(config)["summary"].to_dataset().squeeze(["scenario", "combiner", "gamma"])
+    )
+
+
+def at_losses(se: Floats, ee: Floats, best_se: float) -> Floats:
+    """The EE at each loss of mean SE, interpolated along the curve."""
+    return np.interp(_LOSSES, 100 * (1 - se / best_se), ee, np.nan, np.nan)
+
+
+def frontier_rows() -> Iterator[list[str]]:
+    results = summary(["O-LSFD", "S-LSFD", "R-LSFD", "G-LSFD"], lam=_GRID)
+    best_se, found = float(results.se.sel(scheme="O-LSFD")[0]), {}
+    for name in "S-LSFD", "R-LSFD", "G-LSFD":
+        curve = results.sel(scheme=name)
+        found[name] = at_losses(curve.se.values, curve.ee.values, best_se)
+    found["G-LSFD, then APs put to sleep"] = with_sleep(best_se)
+    for name, ee in found.items():
+        yield [name, *(f"{x:.2f} ({x / s:.2f}×)" for x, s in zip(ee, found["S-LSFD"], strict=True))]
+
+
+def uplink_sinr(stats: cfpipe.Statistics, serves: Bools) -> Floats:
+    """With the best weights on each association of a batch."""
+    problem = stats.uplink()
+    weights = np.array([cfpipe.optimal_weights(problem, links) for links in serves])
+    power_mw = np.broadcast_to(problem.power_mw, weights[:, 0].shape)
+    return uplink_coupling(stats.moments(), weights).sinr(power_mw)
+
+
+def put_to_sleep(stats: cfpipe.Statistics, serves: Bools, price: float) -> Bools:
+    """Switch off APs one by one, while the SE lost is less than the price of the power saved."""
+    model = stats.config
+    keys, antennas = model.power_model, model.network.antennas
+    link_w = antennas * keys.processing_w + model.frame.data_share * keys.fronthaul_signalling_w
+    links_per_ap = (antennas * keys.antenna_circuit_w + keys.fronthaul_fixed_w) / link_w
+    while True:
+        others = ~np.eye(len(serves), dtype=bool)[serves.any(axis=1), :, None]
+        options = np.concatenate([serves[None], serves & others])
+        options = options[options.any(axis=1).all(axis=1)]
+        se = model.frame.data_share * np.log2(1 + uplink_sinr(stats, options)).sum(axis=1)
+        cost = options.sum(axis=(1, 2)) + links_per_ap * options.any(axis=2).sum(axis=1)
+        if (best := (se - price * cost).argmax()) == 0:
+            return serves
+        serves = options[best]
+
+
+def with_sleep(best_se: float) -> Floats:
+    prices, se, ee = _GRID[6:22], [], []
+    for setup in range(100):
+        stats = cfpipe.network_statistics(setup=setup)
+        ranking, share = rank_aps(stats.uplink()), stats.config.frame.data_share
+        serves = np.array([put_to_sleep(stats, ranking.association(p / share), p) for p in prices])
+        sent = Transmission(uplink_sinr(stats, serves), stats.uplink().power_mw, serves)
+        results = account(stats.config, sent)
+        se.append(results["se"].mean(axis=1))
+        ee.append(results["ee"])
+    return at_losses(np.mean(se, axis=0), np.mean(ee, axis=0), best_se)
+
+
+def enumeration_rows(aps: int = 12, ues: int = 6, setups: int = 100) -> Iterator[list[str]]:
+    """Every set of APs for every UE, from the dense Δ, at the paper's density of APs."""
+    network = {"aps": aps, "ues": ues, "side_m": 500 * np.sqrt(aps / 40)}
+    config = {"network": network, "frame": {"pilots": ues // 2}}
+    subsets = np.array([*itertools.product((False, True), repeat=aps)][1:])
+    gaps: dict[float, list[float]] = {0.001: [], 0.01: [], 0.1: []}
+    for setup in range(setups):
+        stats = cfpipe.network_statistics(config, setup)
+        ranking, share = rank_aps(stats.uplink()), stats.config.frame.data_share
+        for ue, (delta, xi) in enumerate(zip(*stats.uplink().dense(), strict=True)):
+            masked = np.where(subsets[:, None] & subsets[..., None], delta, np.eye(aps))
+            captured = (np.linalg.solve(masked, (subsets * xi)[..., None])[..., 0] @ xi.conj()).real
+            for price, found in gaps.items():
+                value = -share * np.log2(1 - captured) - price * subsets.sum(axis=1)
+                greedy = (subsets == ranking.association(price / share)[:, ue]).all(axis=1)
+                found.append(value.max() - value[greedy][0])
+    for price, found in gaps.items():
+        best = np.mean(np.array(found) < 1e-12)
+        yield [f"{price:g}", f"{best:.1%}", f"{np.mean(found):.1e}", f"{max(found):.1e}"]
+
+
+def deployed_rows() -> Iterator[list[str]]:
+    schemes = ["O-LSFD", "V-LSFP", *_SPARSE]
+    ways = [summary(schemes, lam=[0.01, 0.1], deployed=deployed) for deployed in (False, True)]
+    for (name, reference), lam in itertools.product(_SPARSE.items(), (0.01, 0.1)):
+        cells = [name, f"{lam:g}", f"{ways[0].aps_per_ue.sel(scheme=name, lam=lam):.1f}"]
+        for results in ways:
+            own, dense = (results.sel(scheme=scheme, lam=lam) for scheme in (name, reference))
+            cells += [f"{own.se / dense.se - 1:+.1%}", f"{own.ee:.2f}"]
+        yield cells
+
+
+def main() -> None:
+    print_table(("scheme", *(f"EE at {loss:g}% loss" for loss in _LOSSES)), frontier_rows())
+    print_table(("price", "greedy is best", "mean gap", "largest gap"), enumeration_rows())
+    header = "scheme", "λ", "APs per UE", "SE", "EE", "SE as deployed", "EE as deployed"
+    print_table(header, deployed_rows())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,64 @@
+"""A whole run of the pipeline, measured from outside."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psutil
+import yaml
+
+from cfpipe.packaged import WORKFLOW_ROOT
+
+#: The default run's config.
+PAPER: dict[str, Any] = yaml.safe_load((WORKFLOW_ROOT / "config" / "config.yaml").read_text())
+
+
+@dataclass(frozen=True)
+class Measured:
+    """Seconds in all and by stage, the peak memory of a process, and what the stores take."""
+
+    seconds: float
+    stages: dict[str, float]
+    driver_bytes: int
+    worker_bytes: int
+    store_bytes: int
+    store_files: int
+
+
+def measure_run(config: Mapping[str, Any], cores: int = 2) -> Measured:
+    """From the command to its exit, in an empty folder. Memory is sampled five times a second."""
+    with tempfile.TemporaryDirectory(prefix="cfpipe-") as scratch:
+        folder = Path(scratch)
+        (folder / "study.yaml").write_text(yaml.safe_dump({**config, "name": "study"}))
+        command = [sys.executable, "-m", "snakemake", "-s", str(WORKFLOW_ROOT / "Snakefile")]
+        command += ["--cores", str(cores), "--configfile", "study.yaml"]
+        peaks: dict[int, int] = {}
+        began = time.perf_counter()
+        with (folder / "log").open("w") as log:
+            driver = psutil.Popen(command, cwd=folder, stdout=log, stderr=subprocess.STDOUT)
+        while driver.poll() is None:
+            with suppress(psutil.Error):
+                for process in driver, *driver.children():
+                    peaks[process.pid] = max(peaks.get(process.pid, 0), process.memory_info().rss)
+                driver.wait(0.2)
+        seconds = time.perf_counter() - began
+        root = folder / "results" / "study"
+        if not (root / "report.html").exists():
+            raise SystemExit((folder / "log").read_text())
+        work = json.loads((root / "logs" / "work.json").read_text())
+        files = [path.stat() for path in root.glob("**/*.zarr/**/*") if path.is_file()]
+        return Measured(
+            seconds,
+            {stage: done["seconds"] for stage, done in work.items()},
+            peaks.pop(driver.pid),
+            max(peaks.values()),
+            sum({file.st_ino: file.st_size for file in files}.values()),
+            len(files),
+        )

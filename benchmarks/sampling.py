@@ -1,0 +1,72 @@
+"""The Monte Carlo error of Sobol points and of independent draws: python -m benchmarks.sampling"""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import cfpipe
+from benchmarks.runs import PAPER
+from benchmarks.timing import duration, print_machine, print_table, race
+from cfpipe.arrays import Complexes, Floats
+from cfpipe.metrics.monte_carlo import rate_error
+from cfpipe.solvers.certified import optimal_weights
+from cfpipe.statistics.channels import Channels
+from cfpipe.statistics.coupling import uplink_coupling
+from cfpipe.statistics.draws import batch_sizes, white_blocks
+from cfpipe.statistics.lmmse import lmmse_moments
+from cfpipe.statistics.moments import Moments, quadratic
+
+_NETWORKS, _REPEATS = 10, 50
+Draws = Callable[[int, int, int, int, int], Iterable[Complexes]]
+
+
+def independent(seed: int, setup: int, count: int, pilots: int, antennas: int) -> list[Complexes]:
+    shape = 8, count // 8, pilots, 2 * antennas
+    return [np.random.default_rng([seed, setup]).standard_normal(shape).view(complex) / np.sqrt(2)]
+
+
+def simulate(channels: Channels, draws: Draws, repeat: int) -> tuple[Moments, Complexes]:
+    model = channels.model
+    blocks = draws(0, repeat, model.realizations, model.frame.pilots, model.network.antennas)
+    links = channels.serves["all"], channels.power_mw["all"]
+    return lmmse_moments(channels.estimates, *links, blocks)
+
+
+def se_and_error(channels: Channels, draws: Draws, repeat: int) -> Floats:
+    """O-LSFD's SE of each UE, and the estimate of its error that the pipeline would store."""
+    model, power_mw = channels.model, channels.power_mw["all"]
+    moments, parts = simulate(channels, draws, repeat)
+    weights = optimal_weights(quadratic(moments, power_mw))
+    rate = np.log2(1 + uplink_coupling(moments, weights[None]).sinr(power_mw[None])[0])
+    error = rate_error(parts, batch_sizes(model.realizations), moments.sharers, power_mw)[0]
+    return model.frame.data_share * np.array([rate, error])
+
+
+def rows() -> Iterator[list[str]]:
+    kinds: dict[str, Draws] = {"independent": independent, "Sobol": white_blocks}
+    for scenario in PAPER["scenarios"]:
+        networks = [
+            cfpipe.network_statistics(PAPER, setup, scenario=scenario).channels
+            for setup in range(_NETWORKS)
+        ]
+        times = race({name: partial(simulate, networks[0], d, 0) for name, d in kinds.items()}, 20)
+        for name, draws in kinds.items():
+            se, stored = np.array(
+                [[se_and_error(network, draws, i) for network in networks] for i in range(_REPEATS)]
+            ).transpose(2, 0, 1, 3)
+            variances = se.mean(axis=2).var(axis=0, ddof=1), se.var(axis=0, ddof=1), stored**2
+            errors = [f"{np.sqrt(variance.mean()):.4f}" for variance in variances]
+            yield [scenario, name, duration(times[name]), *errors]
+
+
+def main() -> None:
+    print_machine()
+    with threadpool_limits(1):
+        errors = "error of the mean SE", "error of a UE's SE", "its stored estimate"
+        print_table(("network", "draws", "time", *errors), rows())
+
+
+if __name__ == "__main__":
+    main()

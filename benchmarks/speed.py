@@ -1,0 +1,159 @@
+"""cfpipe beside its peers: python -m benchmarks.speed"""
+
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib.metadata import version
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import cfpipe
+from benchmarks import peers
+from benchmarks.runs import PAPER, Measured, measure_run
+from benchmarks.timing import duration, print_machine, print_table, race, require_close
+from cfpipe.arrays import Bools, Complexes, Floats
+from cfpipe.config.schema import Sparsity
+from cfpipe.solvers.conic import solve_cvxpy
+from cfpipe.solvers.newton import solve_newton, solve_newton_path
+from cfpipe.solvers.problem import Penalty, Problem
+from cfpipe.statistics.channels import ASSOCIATIONS, Association, Channels
+from cfpipe.statistics.estimation import Estimates
+from cfpipe.statistics.lmmse import lmmse_moments
+
+Row = tuple[str, ...]
+Peer = Callable[..., peers.Dense]
+
+NUMPY: dict[str, Peer] = {
+    "batched NumPy": peers.batched_moments,
+    "tuned NumPy": peers.tuned_moments,
+}
+_KEYS = Sparsity()
+
+
+def row(work: str, peer: str, ours_s: float, theirs_s: float, target: int | None) -> Row:
+    ratio = theirs_s / ours_s
+    verdict = "" if target is None else f"{target}×" + (", missed" if ratio < target else "")
+    shown = f"{ratio:.0f}×" if ratio >= 20 else f"{ratio:.1f}×"
+    return work, peer, duration(ours_s), duration(theirs_s), shown, verdict
+
+
+def paper_channels(scenario: str, setup: int = 0) -> Channels:
+    return cfpipe.network_statistics(PAPER, setup, scenario=scenario).channels
+
+
+def run_peer(peer: Peer, channels: Channels, association: Association = "all") -> peers.Dense:
+    model = channels.model
+    shape = model.realizations, model.frame.pilots, model.network.antennas
+    white = peers.normal_draws(*shape, seed=channels.network.setup)
+    serves, power_mw = channels.serves[association], channels.power_mw[association]
+    return peer(channels.estimates, serves, power_mw, white)
+
+
+def check_moments(name: str, peer: Peer, channels: Channels) -> None:
+    """On the same draws, the two must agree to rounding."""
+
+    def kernel(estimates: Estimates, serves: Bools, power: Floats, white: Complexes) -> peers.Dense:
+        moments = lmmse_moments(estimates, serves, power, [white[None]])[0]
+        return moments.dense_mean(), moments.second, moments.norm
+
+    for association in ASSOCIATIONS:
+        answers = (run_peer(side, channels, association) for side in (kernel, peer))
+        for ours, theirs in zip(*answers, strict=True):
+            require_close(name, np.abs(ours - theirs).max() / np.abs(ours).max(), 1e-10)
+
+
+def moment_rows() -> Iterator[Row]:
+    for scenario, target in ("L40N4", 8), ("L160N1", 30):
+        channels, others = paper_channels(scenario), dict(NUMPY)
+        keys = channels.model.network
+        if keys.antennas == 1:
+            others["NumPy with cfpipe's reduction"] = peers.collapsed_moments
+        for name, peer in others.items():
+            check_moments(name, peer, channels)
+        ours = partial(channels.simulate, channels.serves["all"], channels.power_mw["all"])
+        theirs = {name: partial(run_peer, peer, channels) for name, peer in others.items()}
+        times = race({"cfpipe": ours, **theirs}, rounds=9)
+        for name in others:
+            work = f"L-MMSE moments, L = {keys.aps}, N = {keys.antennas}"
+            yield row(work, name, times["cfpipe"], times[name], target if name in NUMPY else None)
+
+
+def penalties(gamma: float) -> list[Penalty]:
+    return [Penalty(_KEYS.scale * lam, _KEYS.scale * gamma) for lam in _KEYS.lam]
+
+
+def cvxpy_rows(problem: Problem) -> Iterator[Row]:
+    """The grid as the pipeline solves it, and then the λ whose solve from cold gains least."""
+    for gamma in _KEYS.gamma:
+        grid = penalties(gamma)
+        for penalty, ours in zip(grid, solve_newton_path(problem, grid), strict=True):
+            theirs = solve_cvxpy(problem, penalty)
+            require_close("CVXPY", abs(theirs.objective / ours.objective - 1), 1e-7)
+        contenders: dict[object, Callable[[], object]] = {
+            (solve, penalty): partial(solve, problem, penalty)
+            for penalty in grid
+            for solve in (solve_newton, solve_cvxpy)
+        }
+        times = race(contenders | {"path": partial(solve_newton_path, problem, grid)})
+        work = f"GW problem, γ = {gamma:g}" if gamma else "EW problem"
+        total_s = sum(times[solve_cvxpy, penalty] for penalty in grid)
+        yield row(f"{work}, all four λ", "CVXPY", times["path"], total_s, 1000)
+        worst = min(grid, key=lambda p: times[solve_cvxpy, p] / times[solve_newton, p])
+        alone = times[solve_newton, worst], times[solve_cvxpy, worst]
+        yield row(f"{work}, worst λ alone ({worst.lam / _KEYS.scale:g})", "CVXPY", *alone, 1000)
+
+
+def skglm_rows(problem: Problem) -> Iterator[Row]:
+    """skglm gets the loosest tolerance at which it is within 1e-9 of the optimum."""
+    grid = penalties(0)
+    best = [solution.objective for solution in solve_newton_path(problem, grid)]
+    for tolerance in 10.0 ** -np.arange(3, 13):
+        theirs = partial(peers.skglm_path, problem, [penalty.lam for penalty in grid], tolerance)
+        values = [problem.cost(a) + penalty(a) for a, penalty in zip(theirs(), grid, strict=True)]
+        if (miss := np.abs(np.divide(values, best) - 1).max()) <= 1e-9:
+            break
+    require_close("skglm", miss, 1e-9)
+    times = race({"cfpipe": partial(solve_newton_path, problem, grid), "skglm": theirs})
+    yield row("EW problem, all four λ", "skglm", times["cfpipe"], times["skglm"], 10)
+
+
+def default_run_rows(runs: list[Measured]) -> Iterator[Row]:
+    """The peers compute the moments of every network of the run, between three such runs."""
+    seconds = dict.fromkeys(NUMPY, 0.0)
+    measure_run(PAPER | {"setups": 2})  # fills the cache of compiled code
+    for scenario in PAPER["scenarios"]:
+        runs.append(measure_run(PAPER))
+        for setup in range(PAPER["setups"]):
+            channels = paper_channels(scenario, setup)
+            _ = channels.estimates, channels.power_mw
+            for name, peer in NUMPY.items():
+                began = time.perf_counter()
+                for association in ASSOCIATIONS:
+                    run_peer(peer, channels, association)
+                seconds[name] += time.perf_counter() - began
+    runs.append(measure_run(PAPER))
+    runs.sort(key=lambda run: run.seconds)
+    for name in NUMPY:
+        yield row(
+            "default run, 2 cores", f"{name}, moments alone", runs[1].seconds, seconds[name], 5
+        )
+
+
+def main() -> None:
+    print_machine()
+    print(", ".join(f"{name} {version(name)}" for name in ("cvxpy", "clarabel", "skglm")))
+    problem = Problem.from_quadratic(cfpipe.network_statistics().uplink())
+    runs: list[Measured] = []
+    parts = moment_rows(), cvxpy_rows(problem), skglm_rows(problem), default_run_rows(runs)
+    with threadpool_limits(1):
+        header = "work", "peer", "cfpipe", "peer", "ratio", "target"
+        print_table(header, (each for part in parts for each in part))
+    median = runs[1]
+    stages = median.stages | {"the rest": median.seconds - sum(median.stages.values())}
+    print_table(list(stages), [[f"{seconds:.1f} s" for seconds in stages.values()]])
+    print(f"\nIts stores take {median.store_bytes / 1e6:.0f} MB in {median.store_files} files.")
+
+
+if __name__ == "__main__":
+    main()
