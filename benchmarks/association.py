@@ -61,7 +61,7 @@ def put_to_sleep(stats: cfpipe.Statistics, serves: Bools, price: float) -> Bools
     while True:
         others = ~np.eye(len(serves), dtype=bool)[serves.any(axis=1), :, None]
         options = np.concatenate([serves[None], serves & others])
-        options = options[options.any(axis=1).all(axis=1)]
+        options = options[options.sum(axis=1).min(axis=1) > 0]
         se = model.frame.data_share * np.log2(1 + uplink_sinr(stats, options)).sum(axis=1)
         cost = options.sum(axis=(1, 2)) + links_per_ap * options.any(axis=2).sum(axis=1)
         if (best := (se - price * cost).argmax()) == 0:
@@ -82,25 +82,29 @@ def with_sleep(best_se: float) -> Floats:
     return at_losses(np.mean(se, axis=0), np.mean(ee, axis=0), best_se)
 
 
-def enumeration_rows(aps: int = 12, ues: int = 6, setups: int = 100) -> Iterator[list[str]]:
-    """Every set of APs for every UE, from the dense Δ, at the paper's density of APs."""
-    network = {"aps": aps, "ues": ues, "side_m": 500 * np.sqrt(aps / 40)}
-    config = {"network": network, "frame": {"pilots": ues // 2}}
+def greedy_gaps(stats: cfpipe.Statistics, prices: Floats) -> Iterator[Floats]:
+    """For each UE, by how much the best of all sets of APs beats the greedy one, at each price."""
+    problem, share = stats.uplink(), stats.config.frame.data_share
+    aps, ranking = len(problem.xi), rank_aps(problem)
     subsets = np.array([*itertools.product((False, True), repeat=aps)][1:])
-    gaps: dict[float, list[float]] = {0.001: [], 0.01: [], 0.1: []}
-    for setup in range(setups):
-        stats = cfpipe.network_statistics(config, setup)
-        ranking, share = rank_aps(stats.uplink()), stats.config.frame.data_share
-        for ue, (delta, xi) in enumerate(zip(*stats.uplink().dense(), strict=True)):
-            masked = np.where(subsets[:, None] & subsets[..., None], delta, np.eye(aps))
-            captured = (np.linalg.solve(masked, (subsets * xi)[..., None])[..., 0] @ xi.conj()).real
-            for price, found in gaps.items():
-                value = -share * np.log2(1 - captured) - price * subsets.sum(axis=1)
-                greedy = (subsets == ranking.association(price / share)[:, ue]).all(axis=1)
-                found.append(value.max() - value[greedy][0])
-    for price, found in gaps.items():
-        best = np.mean(np.array(found) < 1e-12)
-        yield [f"{price:g}", f"{best:.1%}", f"{np.mean(found):.1e}", f"{max(found):.1e}"]
+    chosen = np.array([ranking.association(price / share) for price in prices])
+    for ue, (delta, xi) in enumerate(zip(*problem.dense(), strict=True)):
+        masked = np.where(subsets[:, None] & subsets[..., None], delta, np.eye(aps))
+        captured = (np.linalg.solve(masked, (subsets * xi)[..., None])[..., 0] @ xi.conj()).real
+        value = -share * np.log2(1 - captured) - prices[:, None] * subsets.sum(axis=1)
+        yield value.max(axis=1) - value[(subsets == chosen[:, None, :, ue]).all(axis=2)]
+
+
+def enumeration_rows() -> Iterator[list[object]]:
+    """12 APs at the paper's density, and 6 UEs. Fewer pilots couple the APs more."""
+    network = {"aps": 12, "ues": 6, "side_m": 500 * np.sqrt(12 / 40)}
+    for pilots, combiner in itertools.product((3, 1), ("L-MMSE", "MR")):
+        config = {"network": network, "frame": {"pilots": pilots}}
+        networks = (cfpipe.network_statistics(config, setup, combiner) for setup in range(100))
+        prices = np.array([0.001, 0.01, 0.1])
+        gaps = np.array([gap for stats in networks for gap in greedy_gaps(stats, prices)])
+        best = np.mean(gaps < 1e-12)
+        yield [pilots, combiner, f"{best:.1%}", f"{gaps.mean():.1g}", f"{gaps.max():.1g}"]
 
 
 def deployed_rows() -> Iterator[list[str]]:
@@ -116,7 +120,9 @@ def deployed_rows() -> Iterator[list[str]]:
 
 def main() -> None:
     print_table(("scheme", *(f"EE at {loss:g}% loss" for loss in _LOSSES)), frontier_rows())
-    print_table(("price", "greedy is best", "mean gap", "largest gap"), enumeration_rows())
+    print_table(
+        ("pilots", "combiner", "greedy is best", "mean gap", "largest gap"), enumeration_rows()
+    )
     header = "scheme", "λ", "APs per UE", "SE", "EE", "SE as deployed", "EE as deployed"
     print_table(header, deployed_rows())
 
