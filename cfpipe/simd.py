@@ -6,8 +6,6 @@ as wide as the processor has them. Sums keep a fixed order, so results do not de
 
 Memory is addressed in slots: slot s of an array is its elements 8s to 8s + 7. A complex value is
 a (real, imaginary) pair, and complex slot s is the real slots 2s and 2s + 1. No index is checked.
-
-Numba's cache does not watch this file. After editing it, touch the kernels' files.
 """
 
 import operator
@@ -124,6 +122,26 @@ def total(_: Any, value: Any) -> Any:
         return builder.extract_element(x, _INDEX(0))
 
     return _lanewise(build, types.float64, value)
+
+
+@intrinsic
+def totals(_: Any, pair: Any) -> Any:
+    """The sum over the lanes of each part of a pair, for little more than the cost of one."""
+    result = types.UniTuple(types.float64, 2)
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def interleaved(first: int) -> Any:
+            order = [first + i - i % 2 + LANES * (i % 2) for i in range(LANES)]
+            mask = ir.Constant(ir.VectorType(_INDEX, LANES), order)
+            return builder.shuffle_vector(*cgutils.unpack_tuple(builder, args[0]), mask)
+
+        x = builder.fadd(interleaved(0), interleaved(1))
+        for step in (4, 2):
+            x = builder.fadd(x, _shuffle(builder, x, [i + step & 7 for i in range(LANES)]))
+        sums = [builder.extract_element(x, _INDEX(i)) for i in range(2)]
+        return context.make_tuple(builder, result, sums)
+
+    return result(pair), codegen
 
 
 def _first_slot(context: Any, builder: Any, kind: Any, memory: Any) -> Any:

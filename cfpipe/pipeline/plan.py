@@ -40,7 +40,8 @@ _TOPOLOGY_CODE = (
     "pipeline/inputs.py", "pipeline/variables.py",
 )  # fmt: skip
 _STATISTICS_CODE = (
-    *_TOPOLOGY_CODE, "simd.py", "statistics/*.py", "solvers/*.py", "metrics/monte_carlo.py",
+    *_TOPOLOGY_CODE, "compiling.py", "simd.py", "statistics/*.py", "solvers/*.py",
+    "metrics/monte_carlo.py",
 )  # fmt: skip
 _SCHEME_CODE = (*_STATISTICS_CODE, "schemes/*.py")
 ALL_CODE = (*_SCHEME_CODE, "metrics/*.py")

@@ -10,6 +10,7 @@ import numpy as np
 from numba import njit
 
 from cfpipe.arrays import Complexes, Floats
+from cfpipe.compiling import cached_kernel
 from cfpipe.solvers.newton import solve_newton
 from cfpipe.solvers.problem import Penalty, Problem, Solution
 
@@ -18,7 +19,7 @@ _ETA = 0.1
 _RESTART_CHANGE = 1e-6
 _INNER_STEPS = 200
 
-_kernel = njit(cache=True, nogil=True, fastmath={"contract", "reassoc"}, error_model="numpy")
+_kernel = cached_kernel(fastmath={"contract", "reassoc"})
 
 
 def solve_proximal(

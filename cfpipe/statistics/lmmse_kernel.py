@@ -10,9 +10,9 @@ With Z = Σ_{i∈D} p_i ĥ_i ĥ_iᴴ + floor, both add to their outputs, for eve
 """
 
 import numpy as np
-from numba import njit
 
 from cfpipe.arrays import Bools, Complexes, Floats, Ints
+from cfpipe.compiling import cached_kernel
 from cfpipe.simd import (
     add_inner,
     add_product,
@@ -31,7 +31,7 @@ from cfpipe.simd import (
     zero,
 )
 
-_kernel = njit(cache=True, nogil=True, error_model="numpy")
+_kernel = cached_kernel()
 
 
 @_kernel
