@@ -4,5 +4,5 @@ setups: 20
 combiners: [L-MMSE]
 sparsity: {gamma: [0]}
 sweep:
-  network.ues: [10, 20, 30, 40]
+  network.ues: [20, 30, 40, 50]
   power_model.processing_w: [0.8, 0.2, 0.05]   # a late key: its points share all the solves

@@ -3,7 +3,9 @@
 import hashlib
 import itertools
 import math
+import os
 import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -73,9 +75,9 @@ def expand(layers: list[Layer]) -> Config:
         folders |= dict.fromkeys(layer, folder)
 
     options = validate(Options, {key: flat[key] for key in _OPTION_KEYS if key in flat})
-    _check_name(options.name, "name")
+    name = _checked_name(options.name, "name")
     files = tuple(_locate(file, folders["scheme_files"]) for file in options.scheme_files)
-    options = options.model_copy(update={"scheme_files": files})
+    options = options.model_copy(update={"name": name, "scheme_files": files})
 
     base = {key: _placed(key, flat[key], folders[key]) for key in MODEL_KEYS if key in flat}
     scenarios = _scenarios(flat.get("scenarios"), folders.get("scenarios", Path()))
@@ -110,13 +112,19 @@ def _placed(key: str, value: Any, folder: Path) -> Any:
     return _locate(str(value), folder) if key in FILE_KEYS and isinstance(value, str) else value
 
 
-def _check_name(name: str, key: str) -> None:
+def _checked_name(name: str, key: str) -> str:
     """Names become folders, labels and spreadsheet cells, so they are plain text or refused."""
+    name = unicodedata.normalize("NFC", name)  # macOS writes an accent apart from its letter
     if not re.fullmatch(r"\w([\w .+-]{0,58}[\w+-])?", name) or ".." in name:
         raise InputError(
             f"{key}: {name!r} cannot be a name; use up to 60 letters, digits, spaces "
             "and . + - _, starting with a letter or digit"
         )
+    try:
+        os.fsencode(name)
+    except UnicodeEncodeError:
+        raise InputError(f"{key}: this locale cannot write {name!r}; set LANG=C.UTF-8") from None
+    return name
 
 
 def _scenarios(scenarios: Any, folder: Path) -> dict[str, dict[str, Any]]:
@@ -126,7 +134,7 @@ def _scenarios(scenarios: Any, folder: Path) -> dict[str, dict[str, Any]]:
         raise InputError("scenarios: expected names with their overrides, like `small: {seed: 1}`")
     result = {}
     for key, overrides in scenarios.items():
-        _check_name(name := str(key), "scenarios")
+        name = _checked_name(str(key), "scenarios")
         if re.fullmatch(_RESERVED, name):
             raise InputError(f"scenarios: {name!r} is taken in the results folder; rename it")
         flat = flatten(overrides, MODEL_KEYS, f"scenarios.{name}.")

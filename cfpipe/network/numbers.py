@@ -31,7 +31,7 @@ def read_numbers(cells: list[tuple[str, Cell]], delimiter: str) -> list[float]:
 
 def _tidy(text: str) -> str:
     text = re.sub("[\N{MINUS SIGN}\N{EN DASH}]", "-", text).removeprefix("'")
-    return re.sub(r"(?<=\d)[ '’\u202f\u2009](?=\d{3}(\D|$))", "", text)
+    return re.sub(r"(?<=\d)[ '’\xa0\u202f\u2009](?=\d{3}(\D|$))", "", text)
 
 
 def _decimal_mark(texts: list[tuple[str, str]], delimiter: str) -> str:

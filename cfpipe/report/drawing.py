@@ -98,7 +98,8 @@ def _panel(axes: Any, panel: Panel) -> dict[str, Any]:
             getattr(axes, f"set_{name}scale")("symlog", linthresh=least, linscale=0.8)
         else:
             getattr(axes, f"set_{name}scale")("log")
-            subs = (1, 1.5, 2, 3, 5, 7) if decades < 0.9 else (1, 2, 5) if decades < 2.5 else (1,)
+            fine = (1, 2, 3, 4, 6) if (values % 1 == 0).all() else (1, 1.5, 2, 3, 5, 7)
+            subs = fine if decades < 0.9 else (1, 2, 5) if decades < 2.5 else (1,)
             axis.set_major_locator(ticker.LogLocator(subs=subs, numticks=8))
         axis.set_minor_locator(ticker.NullLocator())
         axis.set_major_formatter(_power_of_ten if decades >= 2.5 else "{x:g}")

@@ -47,6 +47,10 @@ def test_a_config_as_people_save_it(tmp_path, form):
     assert load(tmp_path, SAVED[form]).resolved_config() == clean.resolved_config()
 
 
+def test_an_accent_may_be_saved_apart_from_its_letter(tmp_path):
+    assert load(tmp_path, "name: Malmo\N{COMBINING DIAERESIS}".encode()).name == "Malmö"
+
+
 ALIASES = "a0: &a0 [1, 1]\n" + "".join(
     f"a{i}: &a{i} [{', '.join([f'*a{i - 1}'] * 9)}]\n" for i in range(1, 9)
 )

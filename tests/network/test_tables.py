@@ -44,7 +44,7 @@ def test_excel(tmp_path):
         ["id", "X", "Y"],
         [1, "12,5", 40],
         [],
-        [2, *SITES[1]],
+        [2, "1\N{NO-BREAK SPACE}300,25", -7],
         [3, *SITES[2]],
     ):
         sheet.append(row)
