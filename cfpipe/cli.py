@@ -1,6 +1,7 @@
 """The `cfpipe` command."""
 
 import argparse
+import io
 import os
 import shlex
 import sys
@@ -34,6 +35,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for a terminal that takes only ASCII
     parser = _parser()
     arguments, others = parser.parse_known_args()
     if others and arguments.command != "run":

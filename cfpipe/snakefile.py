@@ -95,7 +95,7 @@ class Pipeline:
             if not self.run.folder.locked:
                 self.run.folder.lock()
                 self.run.builder.forget()
-        self.run.executor.prepare()
+            self.run.executor.prepare()
         for number in signal.SIGINT, signal.SIGTERM, signal.SIGHUP:
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
                 signal.signal(number, interrupt)

@@ -1,6 +1,6 @@
 """The Dask cluster of a run: started when it is first needed, and gone when the run ends."""
 
-import importlib
+import importlib.util
 import itertools
 import logging
 import queue
@@ -65,6 +65,8 @@ class DaskExecutor(Executor):
         """
         if self.keys.kind != "local":
             importlib.import_module("dask_jobqueue")
+        if self.keys.dashboard and not importlib.util.find_spec("bokeh"):
+            raise ClusterError("cluster.dashboard: needs Bokeh; run: pip install bokeh")
 
     def map(
         self, function: Callable[..., T], tasks: Iterable[Arguments], progress: Progress
