@@ -16,8 +16,7 @@ from cfpipe.statistics.coupling import uplink_coupling
 
 _LOSSES = np.array([0.5, 1, 2])
 _GRID = np.geomspace(1e-3, 1, 37)
-_SPARSE = {"S-LSFD": "O-LSFD", "R-LSFD": "O-LSFD", "G-LSFD": "O-LSFD"}
-_SPARSE |= {"S-LSFP": "V-LSFP", "R-LSFP": "V-LSFP", "G-LSFP": "V-LSFP"}
+_SPARSE = {"S-LSFD": "O-LSFD", "G-LSFD": "O-LSFD", "S-LSFP": "V-LSFP", "G-LSFP": "V-LSFP"}
 
 
 def summary(schemes: list[str], **sparsity: Any) -> xr.Dataset:
@@ -104,7 +103,7 @@ def enumeration_rows() -> Iterator[list[object]]:
         prices = np.array([0.001, 0.01, 0.1])
         gaps = np.array([gap for stats in networks for gap in greedy_gaps(stats, prices)])
         best = np.mean(gaps < 1e-12)
-        yield [pilots, combiner, f"{best:.1%}", f"{gaps.mean():.1g}", f"{gaps.max():.1g}"]
+        yield [pilots, combiner, f"{best:.1%}", f"{gaps.max():.1g}"]
 
 
 def deployed_rows() -> Iterator[list[str]]:
@@ -120,9 +119,7 @@ def deployed_rows() -> Iterator[list[str]]:
 
 def main() -> None:
     print_table(("scheme", *(f"EE at {loss:g}% loss" for loss in _LOSSES)), frontier_rows())
-    print_table(
-        ("pilots", "combiner", "greedy is best", "mean gap", "largest gap"), enumeration_rows()
-    )
+    print_table(("pilots", "combiner", "greedy is best", "largest gap"), enumeration_rows())
     header = "scheme", "λ", "APs per UE", "SE", "EE", "SE as deployed", "EE as deployed"
     print_table(header, deployed_rows())
 

@@ -17,6 +17,7 @@ from snakemake_interface_common.exceptions import WorkflowError
 
 from cfpipe.errors import CfpipeError
 from cfpipe.packaged import CONFIG_VARIABLE
+from cfpipe.pipeline.process import collect_rarely, spare_workers_the_main_script
 from cfpipe.run import ALL_STAGES, Run
 from cfpipe.study import Study, load_study
 
@@ -60,6 +61,8 @@ class Pipeline:
     def __init__(self, workflow: Any, default_config: Path) -> None:
         self.failure: CfpipeError | None = None
         self._workflow = workflow
+        collect_rarely()
+        spare_workers_the_main_script()
         with _exit_on_error():
             study = _study(workflow, default_config)
             self.results = f"results/{study.name}"

@@ -1,5 +1,6 @@
 """The Dask cluster of a run: started when it is first needed, and gone when the run ends."""
 
+import gc
 import importlib.util
 import itertools
 import logging
@@ -44,6 +45,8 @@ def _guarded(function: Callable[..., Any], arguments: Arguments) -> Any:
         return function(*arguments)
     except (CfpipeError, OSError, MemoryError) as error:
         return error
+    finally:
+        gc.collect(1)  # a figure is a cycle that holds megabytes, and workers collect rarely
 
 
 class DaskExecutor(Executor):

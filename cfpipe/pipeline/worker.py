@@ -8,7 +8,7 @@ from cfpipe.pipeline.security import NO_PAGES
 
 SETTINGS: dict[str, Any] = {
     **NO_PAGES,
-    "distributed.worker.preload": ["cfpipe.pipeline.security"],
+    "distributed.worker.preload": ["cfpipe.pipeline.security", "cfpipe.pipeline.process"],
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.limit": "1h",
     # A task counts a failure whenever its worker dies, also at the end of a job's wall time.
