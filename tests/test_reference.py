@@ -108,7 +108,7 @@ def test_textbook_baselines():
         "schemes": expected["schemes"].tolist(),
     }
     results = cfpipe.simulate(config)["default"]
-    uplink = results["uplink"].ds.isel(combiner=0, lam=0, gamma=0)
+    uplink = results["uplink"].dataset.isel(combiner=0, lam=0, gamma=0)
     np.testing.assert_allclose(uplink.se.mean(["setup", "ue"]), expected["se"].mean((1, 2)), 0.015)
     np.testing.assert_allclose(uplink.se, expected["se"], atol=0.15)
     masters = scipy.io.loadmat(DATA / "textbook_L10N2.mat")["D_small"].transpose(2, 0, 1)

@@ -30,7 +30,7 @@ def solve_cvxpy(
     exists = problem.diagonal > 0
     factor = problem.factor * exists[..., None]
     blocks = [factor[:, k, factor[:, k].any(axis=0)].conj().T for k in range(ues)]
-    coupling = sparse.block_diag(blocks, format="csr")
+    coupling = sparse.block_diag([sparse.coo_array(block) for block in blocks], format="csr")
     target = (problem.target * exists).T.ravel()
     roots = np.sqrt(np.where(exists, problem.diagonal, 1)).T.reshape(1, -1)
 

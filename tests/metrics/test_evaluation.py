@@ -41,7 +41,7 @@ def test_a_frame_that_one_link_has_to_itself_gives_that_links_results(share, lin
 
 def test_as_deployed_rebuilds_the_combiners_on_the_sparse_association():
     paper, deployed = (
-        cfpipe.simulate(small(sparsity__deployed=flag))["default/uplink"].ds
+        cfpipe.simulate(small(sparsity__deployed=flag))["default/uplink"].dataset
         for flag in (False, True)
     )
     stats = small_statistics()

@@ -37,8 +37,8 @@ def rows(path):
 def test_the_summary_equals_what_xarray_and_scipy_make_of_the_stores(monkeypatch, piece_bytes):
     monkeypatch.setattr(results, "_PIECE_BYTES", piece_bytes)
     tree = cfpipe.simulate(small(setups=7, cluster__setups_per_chunk=3))
-    store = tree["default/downlink"].ds
-    summary = tree["summary"].ds.sel(scenario="default", scheme=store.scheme)
+    store = tree["default/downlink"].dataset
+    summary = tree["summary"].dataset.sel(scenario="default", scheme=store.scheme)
     np.testing.assert_allclose(summary.se, store.se.mean(["setup", "ue"]))
     np.testing.assert_allclose(summary.se_95_likely, store.se.quantile(0.05, ["setup", "ue"]))
     np.testing.assert_allclose(summary.power_w, store.power_w.mean("setup"))
@@ -61,7 +61,7 @@ def test_intervals_cover_the_truth_although_a_networks_ues_are_correlated():
 @pytest.mark.parametrize("percent", [0, 1, 20])
 def test_the_budget_picks_the_best_ee_within_the_loss(percent):
     config = small(sparsity__lam=[1e-3, 0.03, 1, 30], sparsity__max_se_loss_percent=percent)
-    summary = cfpipe.simulate(config)["summary"].ds.sel(scenario="default", combiner="L-MMSE")
+    summary = cfpipe.simulate(config)["summary"].dataset.sel(scenario="default", combiner="L-MMSE")
     sparse = summary.sel(scheme="S-LSFD")
     allowed = sparse.ee.where(sparse.se >= (1 - percent / 100) * summary.se.sel(scheme="O-LSFD"))
     assert allowed.notnull().any() == (percent > 0)

@@ -12,7 +12,7 @@ from cfpipe.schemes.registry import BUILT_IN
 def test_a_refit_never_lowers_an_uplink_se_and_nothing_beats_o_lsfd(preset, seed):
     names = ["O-LSFD", "S-LSFD", "R-LSFD", "G-LSFD"]
     config = small(preset=preset, seed=seed, setups=5, schemes=names, sparsity__lam=[0.01, 0.3, 3])
-    uplink = cfpipe.simulate(config)["default/uplink"].ds
+    uplink = cfpipe.simulate(config)["default/uplink"].dataset
     optimal, sparse, refitted, greedy = (uplink.sel(scheme=name) for name in names)
     assert (refitted.se >= sparse.se - 1e-9).all()
     assert (refitted.se > sparse.se + 1e-3).any()
@@ -41,7 +41,7 @@ def test_edge_cases_are_finite_and_right_at_both_ends_of_the_grid(edge):
     results = cfpipe.simulate(config)["default"]
     links = ("uplink", "O-LSFD", "S-LSFD"), ("downlink", "V-LSFP", "S-LSFP")
     for link, dense, sparse in links:
-        store = results[link].ds
+        store = results[link].dataset
         assert np.isfinite(store.se).all()
         assert np.isfinite(store.ee.drop_sel(scheme=["C-MMSE", "P-MMSE"], errors="ignore")).all()
         assert (store.se.sel(scheme=dense) > 0).all()

@@ -108,7 +108,7 @@ def test_the_stored_error_matches_the_spread_over_seeds(tmp_path, antennas):
     config = small(
         network__file=tmp_path / "same.npz", network__antennas=antennas, realizations=256
     )
-    uplink = cfpipe.simulate(config | {"schemes": ["O-LSFD"]})["default/uplink"].ds
+    uplink = cfpipe.simulate(config | {"schemes": ["O-LSFD"]})["default/uplink"].dataset
     uplink = uplink.isel(scheme=0, lam=0, gamma=0)
     assert (uplink.se_error.sel(combiner="MR") == 0).all()
     uplink = uplink.sel(combiner="L-MMSE")
