@@ -39,7 +39,7 @@ def shrunk(command):
         return command
     if "--profile" in command:  # test_slurm.py submits for real
         return (*command, "--dry-run")
-    keys = [f"{key}={value}" for key, value in FEW.items()]
+    keys = [*(f"{key}={value}" for key, value in FEW.items()), "schemes=[O-LSFD, S-LSFD]"]
     if "solver_figures" in command:
         keys.append("network={aps: 6, ues: 3}")
     return (*command, *([] if "--config" in command else ["--config"]), *keys)
