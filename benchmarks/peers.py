@@ -15,7 +15,7 @@ from cfpipe.statistics.estimation import Estimates
 Dense = tuple[Array, Floats, Floats]
 
 
-def normal_draws(realizations: int, pilots: int, antennas: int, seed: int) -> Complexes:
+def normal_draws(realizations: int, pilots: int, antennas: int, seed: int | list[int]) -> Complexes:
     """CN(0, I) vectors, (realization, pilot, antenna). One block serves every AP, as in cfpipe."""
     parts = np.random.default_rng(seed).standard_normal((realizations, pilots, 2 * antennas))
     return parts.view(complex) * np.sqrt(0.5)
@@ -52,6 +52,9 @@ def tuned_moments(estimates: Estimates, serves: Bools, power_mw: Floats, white: 
     """The same after profiling: each sum over realizations is one matrix product.
 
     With N = 1, the (realization, ue, ue) array of gains is never formed.
+
+    The loop is not shared with `batched_moments`. A function for one AP would free all its arrays
+    at once, glibc would give the memory back, and page faults would more than double the time.
     """
     aps, ues, antennas, _ = estimates.mixing.shape
     count = len(white)

@@ -32,13 +32,13 @@ class Measured:
     store_files: int
 
 
-def measure_run(config: Mapping[str, Any], cores: int = 2) -> Measured:
-    """From the command to its exit, in an empty folder. Memory is sampled five times a second."""
+def measure_run(config: Mapping[str, Any]) -> Measured:
+    """From the command to its exit, on two cores. Memory is sampled five times a second."""
     with tempfile.TemporaryDirectory(prefix="cfpipe-") as scratch:
         folder = Path(scratch)
         (folder / "study.yaml").write_text(yaml.safe_dump({**config, "name": "study"}))
         command = [sys.executable, "-m", "snakemake", "-s", str(WORKFLOW_ROOT / "Snakefile")]
-        command += ["--cores", str(cores), "--configfile", "study.yaml"]
+        command += ["--cores", "2", "--configfile", "study.yaml"]
         peaks: dict[int, int] = {}
         began = time.perf_counter()
         with (folder / "log").open("w") as log:

@@ -7,6 +7,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import cfpipe
+from benchmarks.peers import normal_draws
 from benchmarks.runs import PAPER
 from benchmarks.timing import duration, print_machine, print_table, race
 from cfpipe.arrays import Complexes, Floats
@@ -23,8 +24,8 @@ Draws = Callable[[int, int, int, int, int], Iterable[Complexes]]
 
 
 def independent(seed: int, setup: int, count: int, pilots: int, antennas: int) -> list[Complexes]:
-    shape = 8, count // 8, pilots, 2 * antennas
-    return [np.random.default_rng([seed, setup]).standard_normal(shape).view(complex) / np.sqrt(2)]
+    white = normal_draws(count, pilots, antennas, [seed, setup])
+    return [white.reshape(len(batch_sizes(count)), -1, pilots, antennas)]
 
 
 def simulate(channels: Channels, draws: Draws, repeat: int) -> tuple[Moments, Complexes]:
