@@ -46,14 +46,18 @@ def small_statistics(setup=0, combiner="L-MMSE", **keys):
     return cfpipe.network_statistics(small(setups=setup + 1, **keys), setup, combiner)
 
 
+def staged(root, config):
+    """Build a study's stores in this process: the study, its builder, and what was computed."""
+    study = load_study([], [config])
+    builder = Builder(Folder(root), plan_study(study), study.extras, Executor())
+    return study, builder, {stage: dict(builder.build(stage, Progress(stage))) for stage in STAGES}
+
+
 def build(root, config):
     """Fill a folder's stores in this process. Returns what each stage computed."""
-    study = load_study([], [config])
-    folder = Folder(root)
-    builder = Builder(folder, plan_study(study), study.extras, Executor())
-    computed = {stage: dict(builder.build(stage, Progress(stage))) for stage in STAGES}
+    _, builder, computed = staged(root, config)
     builder.publish()
-    folder.tidy()
+    builder.folder.tidy()
     return {stage: counts for stage, counts in computed.items() if counts}
 
 
@@ -131,8 +135,8 @@ def gated_study(folder, **keys):
         schemes=["S-LSFD", "Gated"],
         scheme_files=[str(folder / "gated.py")],
         cluster__setups_per_chunk=1,
+        **keys,
     )
-    config |= {key.replace("__", "."): value for key, value in keys.items()}
     write_config(folder, config)
     (folder / "gated.py").write_text(GATED_SCHEME)
     (folder / "hold").touch()

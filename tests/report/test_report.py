@@ -5,27 +5,14 @@ import numpy as np
 import pytest
 import scipy.stats
 import xarray as xr
-from helpers import small
+from helpers import small, staged
 
 import cfpipe
-from cfpipe.pipeline.builder import Builder
-from cfpipe.pipeline.executor import Executor
-from cfpipe.pipeline.folder import Folder
-from cfpipe.pipeline.plan import STAGES, plan_study
 from cfpipe.pipeline.progress import Progress
 from cfpipe.report import results
 from cfpipe.report.assemble import point_results, write_report
 from cfpipe.report.claims import claim_rows
 from cfpipe.report.intervals import Estimate, quantile_interval
-from cfpipe.study import load_study
-
-
-def built(root, config):
-    study = load_study([], [config])
-    builder = Builder(Folder(root), plan_study(study), study.extras, Executor())
-    for stage in STAGES:
-        builder.build(stage, Progress(stage))
-    return study, builder
 
 
 def rows(path):
@@ -80,7 +67,8 @@ def test_claims_come_from_the_stores_and_can_fail(tmp_path):
     }
     verdicts = {}
     for preset in "authors", "equations":
-        points = point_results(*built(tmp_path / preset, config | {"preset": preset}))
+        study, builder, _ = staged(tmp_path / preset, config | {"preset": preset})
+        points = point_results(study, builder)
         claims = {row["claim"]: row for row in claim_rows(points)}
         gain = claims["EE, S-LSFD at lam=0.1 and gamma=0 over O-LSFD"]
         ee = xr.open_zarr(points[0].stores["uplink"].path).ee.sel(lam=0.1, gamma=0).mean("setup")
@@ -111,7 +99,7 @@ def test_a_users_text_stays_text_in_paths_the_page_and_the_tables(tmp_path, monk
     for name in names:
         (tmp_path / name).write_text("x,y\n0,0\n100,50\n")
     config = small(setups=1, combiners=["MR"], schemes=["P-LSFD"], sparsity__lam=[0])
-    study, builder = built(
+    study, builder, _ = staged(
         tmp_path / "results", config | {"sweep": {"network.ap_positions": names}}
     )
     assert [point.folder.count("/") for point in study.points] == [1, 1]
