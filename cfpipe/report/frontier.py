@@ -42,7 +42,8 @@ def frontier(
         panels.append(panel(f"{link.capitalize()}, {combiner}", axis_label(metric), drawn))
     reference, swept = REFERENCE[link], [entry for entry in placed if "lam" in entry.axes]
     if swept and reference in point.entries:
-        drawn = [series(entry, _change(point, entry, reference, combiner)) for entry in swept]
+        base = Estimate.mean(point.cell(reference, "se", combiner))
+        drawn = [series(entry, _change(point, entry, base, combiner)) for entry in swept]
         panels.append(panel("On the same networks", f"Mean SE against {reference} (%)", drawn))
     caption = (
         f"The {link} trade-off between SE and EE as λ grows: {describe(point)} "
@@ -51,9 +52,8 @@ def frontier(
     return Chart(name, caption, panels, 3, 2.6)
 
 
-def _change(point: PointResults, entry: Entry, reference: str, combiner: str) -> Floats:
+def _change(point: PointResults, entry: Entry, base: Estimate, combiner: str) -> Floats:
     """Percent of mean SE at each λ, with an interval that pairs the networks."""
-    base = Estimate.mean(point.cell(reference, "se", combiner))
     means = np.concatenate([se.mean(axis=2) for se in point.pieces(entry.name, "se")])
     along = means.reshape(*point.grid, -1)[point.model.combiners.index(combiner), :, 0]
     ratios = [Estimate.mean(samples) / base for samples in along]

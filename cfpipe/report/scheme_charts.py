@@ -1,4 +1,4 @@
-"""Charts that compare schemes: against λ, as distributions, as a frontier, and by power."""
+"""Charts that compare schemes: against λ, as distributions, and by power."""
 
 from dataclasses import replace
 

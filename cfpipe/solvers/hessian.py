@@ -169,8 +169,9 @@ def factorise(w: Work, first: int, last: int, lam: float, gamma: float) -> None:
     """Set up the Hessian at the present c."""
     for k in range(first, last):
         _factor_block(w, k, lam)
-    for k in range(first, last if gamma > 0 else first):
-        _whiten_coupling(w, k)
+    if gamma > 0:
+        for k in range(first, last):
+            _whiten_coupling(w, k)
 
 
 @step
