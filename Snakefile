@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from cfpipe.snakefile import Pipeline
+from cfpipe.driver.snakefile import Pipeline
 
 # Validates the config before any rule runs. A file from --configfile replaces the default.
 pipeline = Pipeline(workflow, default_config=Path(workflow.basedir) / "config" / "config.yaml")

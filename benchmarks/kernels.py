@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 import cfpipe
 from benchmarks.runs import PAPER
 from benchmarks.timing import duration, print_machine, print_table, race
-from cfpipe.simd import LANES, spread, total
+from cfpipe.core.simd import LANES, spread, total
 from cfpipe.solvers import newton
 from cfpipe.statistics import lmmse_kernel
 

@@ -7,7 +7,7 @@ from skglm.datafits import QuadraticGroup
 from skglm.penalties import WeightedGroupL2
 from skglm.solvers import GroupBCD
 
-from cfpipe.arrays import Array, Bools, Complexes, Floats, abs2, adjoint
+from cfpipe.core.arrays import Array, Bools, Complexes, Floats, abs2, adjoint
 from cfpipe.solvers.problem import Problem
 from cfpipe.statistics.estimation import Estimates
 

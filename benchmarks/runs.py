@@ -14,7 +14,7 @@ from typing import Any
 import psutil
 import yaml
 
-from cfpipe.packaged import WORKFLOW_ROOT
+from cfpipe.core.packaged import WORKFLOW_ROOT
 
 #: The default run's config.
 PAPER: dict[str, Any] = yaml.safe_load((WORKFLOW_ROOT / "config" / "config.yaml").read_text())

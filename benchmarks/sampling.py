@@ -10,7 +10,7 @@ import cfpipe
 from benchmarks.peers import normal_draws
 from benchmarks.runs import PAPER
 from benchmarks.timing import duration, print_machine, print_table, race
-from cfpipe.arrays import Complexes, Floats
+from cfpipe.core.arrays import Complexes, Floats
 from cfpipe.metrics.monte_carlo import rate_error
 from cfpipe.solvers.certified import optimal_weights
 from cfpipe.statistics.channels import Channels

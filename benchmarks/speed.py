@@ -12,8 +12,8 @@ import cfpipe
 from benchmarks import peers
 from benchmarks.runs import PAPER, Measured, measure_run
 from benchmarks.timing import duration, print_machine, print_table, race, require_close
-from cfpipe.arrays import Bools, Complexes, Floats
 from cfpipe.config.schema import Sparsity
+from cfpipe.core.arrays import Bools, Complexes, Floats
 from cfpipe.solvers.conic import solve_cvxpy
 from cfpipe.solvers.newton import solve_newton, solve_newton_path
 from cfpipe.solvers.problem import Penalty, Problem

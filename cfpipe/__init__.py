@@ -17,7 +17,7 @@ _HOMES = {
     "Statistics": "schemes.context",
     "optimal_weights": "solvers.certified",
     "Solution": "solvers.problem",
-    "CfpipeError": "errors",
+    "CfpipeError": "core.errors",
 }
 __all__ = [
     "CfpipeError",
@@ -35,7 +35,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from cfpipe.api import delta_xi, network_statistics, open_results, simulate, solve_sparse
-    from cfpipe.errors import CfpipeError
+    from cfpipe.core.errors import CfpipeError
     from cfpipe.schemes.context import Statistics
     from cfpipe.schemes.registry import Decoded, scheme
     from cfpipe.solvers.certified import optimal_weights

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from cfpipe.config.fields import known_spelling
 from cfpipe.config.keys import validate
 from cfpipe.config.schema import COMBINERS, Model, Sparsity
-from cfpipe.errors import InputError, ResultsError, suggest
+from cfpipe.core.errors import InputError, ResultsError, suggest
 from cfpipe.network.topology import network_from_arrays
 from cfpipe.pipeline import sizing
 from cfpipe.pipeline.builder import Builder
@@ -24,6 +24,7 @@ from cfpipe.pipeline.inputs import Inputs
 from cfpipe.pipeline.plan import STAGES, plan_study
 from cfpipe.pipeline.progress import Progress
 from cfpipe.pipeline.store import Store
+from cfpipe.pipeline.study import Study, load_study
 from cfpipe.report.assemble import point_results, summarised
 from cfpipe.report.tables import write_summary_store
 from cfpipe.schemes.catalogue import catalogue
@@ -32,7 +33,6 @@ from cfpipe.schemes.runner import Runner
 from cfpipe.solvers.certified import solve_path
 from cfpipe.solvers.problem import Penalty, Problem, Solution
 from cfpipe.statistics.channels import ASSOCIATIONS, Association, Channels
-from cfpipe.study import Study, load_study
 
 #: The path of a YAML file, or the same keys as a mapping.
 Config = str | PathLike[str] | Mapping[str, Any]

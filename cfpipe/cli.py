@@ -8,8 +8,8 @@ import sys
 from pathlib import Path
 
 from cfpipe import __version__
-from cfpipe.errors import CfpipeError, InputError
-from cfpipe.packaged import CONFIG_VARIABLE, WORKFLOW_ROOT
+from cfpipe.core.errors import CfpipeError, InputError
+from cfpipe.core.packaged import CONFIG_VARIABLE, WORKFLOW_ROOT
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -76,9 +76,9 @@ def _init(folder: Path) -> None:
 
 
 def _check(config: Path) -> None:
+    from cfpipe.driver.run import Run
     from cfpipe.pipeline.sizing import in_units
-    from cfpipe.run import Run
-    from cfpipe.study import load_study
+    from cfpipe.pipeline.study import load_study
 
     study = load_study([config])
     run = Run(study, Path("results") / study.name, cores=1)

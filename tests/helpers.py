@@ -19,7 +19,7 @@ from cfpipe.pipeline.executor import Executor
 from cfpipe.pipeline.folder import Folder
 from cfpipe.pipeline.plan import STAGES, plan_study
 from cfpipe.pipeline.progress import Progress
-from cfpipe.study import load_study
+from cfpipe.pipeline.study import load_study
 
 REPOSITORY = Path(__file__).parents[1]
 DATA = REPOSITORY / "tests" / "data"

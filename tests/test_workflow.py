@@ -11,7 +11,7 @@ import xarray as xr
 from helpers import REPOSITORY, chunks, computed, run, write_config
 
 import cfpipe
-from cfpipe.errors import ResultsError
+from cfpipe.core.errors import ResultsError
 
 RESULTS = "results/my study"
 

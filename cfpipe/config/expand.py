@@ -16,7 +16,7 @@ from cfpipe.config.cluster import Cluster
 from cfpipe.config.fields import Listed, Section
 from cfpipe.config.keys import MODEL_KEYS, flatten, resolve_model, validate
 from cfpipe.config.schema import Model
-from cfpipe.errors import InputError
+from cfpipe.core.errors import InputError
 
 MAX_POINTS = 10_000
 FILE_KEYS = ("network.file", "network.ap_positions", "network.ue_positions")

@@ -8,7 +8,7 @@ from pydantic import ValidationError
 
 from cfpipe.config.fields import Section, known_spelling
 from cfpipe.config.schema import PRESETS, Model
-from cfpipe.errors import InputError, suggest
+from cfpipe.core.errors import InputError, suggest
 
 S = TypeVar("S", bound=Section)
 MODEL_KEYS = tuple(Model().flat())

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cfpipe.arrays import Array, Complexes, abs2, ratio
 from cfpipe.config.schema import Model
+from cfpipe.core.arrays import Array, Complexes, abs2, ratio
 from cfpipe.metrics.power_model import Transmission, account
 from cfpipe.schemes.context import Statistics
 from cfpipe.schemes.power_control import central_power, duality_power, max_min_power

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cfpipe.arrays import Complexes, Floats, Ints, ratio
+from cfpipe.core.arrays import Complexes, Floats, Ints, ratio
 from cfpipe.solvers.certified import optimal_weights
 from cfpipe.statistics.moments import Quadratic, row_power
 

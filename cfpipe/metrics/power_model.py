@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cfpipe.arrays import Array, Bools, Floats, ratio
 from cfpipe.config.schema import Model
+from cfpipe.core.arrays import Array, Bools, Floats, ratio
 
 COMPONENTS = ("ue", "ap_circuit", "ap_processing", "ap_transmit", "fronthaul", "cpu")
 

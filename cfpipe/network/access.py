@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cfpipe.arrays import Bools, Floats, Ints, ratio
 from cfpipe.config.schema import Uplink
+from cfpipe.core.arrays import Bools, Floats, Ints, ratio
 
 
 def assign_pilots(gain: Floats, pilots: int) -> Ints:

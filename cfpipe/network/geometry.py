@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cfpipe.arrays import Floats
+from cfpipe.core.arrays import Floats
 
 DEFAULT_SIDE_M = 500.0
 _EQUATOR_RADIUS_M = 6_378_137.0  # WGS 84

@@ -5,12 +5,12 @@ from typing import Self
 
 import numpy as np
 
-from cfpipe.arrays import Array, Floats
 from cfpipe.config.schema import Model
+from cfpipe.core.arrays import Array, Floats
+from cfpipe.core.randomness import Stream, generator
 from cfpipe.network.access import assign_pilots, heuristic_association
 from cfpipe.network.geometry import area_around, offsets
 from cfpipe.network.propagation import gain_over_noise_db, unit_shadowing
-from cfpipe.randomness import Stream, generator
 
 
 @dataclass(frozen=True)

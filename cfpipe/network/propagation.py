@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cfpipe.arrays import Floats
 from cfpipe.config.schema import Propagation
-from cfpipe.randomness import Stream, generator
+from cfpipe.core.arrays import Floats
+from cfpipe.core.randomness import Stream, generator
 
 _THERMAL_NOISE_DBM_PER_HZ = -174
 _UES_PER_STREAM = 32

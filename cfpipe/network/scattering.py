@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from cfpipe.arrays import Complexes, Floats
+from cfpipe.core.arrays import Complexes, Floats
 
 _NEGLIGIBLE = 1e-15
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from cfpipe.config.keys import validate
 from cfpipe.config.schema import Model
-from cfpipe.digests import digest_arrays
-from cfpipe.errors import InputError
+from cfpipe.core.digests import digest_arrays
+from cfpipe.core.errors import InputError
+from cfpipe.inputs.tables import read_positions
 from cfpipe.network.geometry import DEFAULT_SIDE_M, project
 from cfpipe.network.layout import Layout
-from cfpipe.network.tables import read_positions
 from cfpipe.network.workspace import Workspace, read_workspace
 
 Source = Layout | Workspace

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from cfpipe.arrays import Array, Bools, Complexes, Floats, Ints
 from cfpipe.config.schema import Model
+from cfpipe.core.arrays import Array, Bools, Complexes, Floats, Ints
 from cfpipe.network.access import pilot_sharers
 from cfpipe.network.geometry import offsets
 from cfpipe.network.scattering import local_scattering

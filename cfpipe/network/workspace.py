@@ -9,11 +9,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from cfpipe.arrays import Array, Complexes, Floats, adjoint
 from cfpipe.config.schema import Model
-from cfpipe.errors import InputError
+from cfpipe.core.arrays import Array, Complexes, Floats, adjoint
+from cfpipe.core.errors import InputError
+from cfpipe.inputs.array_files import read_arrays
 from cfpipe.network.access import assign_pilots, heuristic_association
-from cfpipe.network.array_files import read_arrays
 
 _NAMES = ("gainOverNoisedB", "R", "pilotIndex", "D", "APpositions", "UEpositions")
 _ROUNDING = 1e-5  # allows for single precision, and for numerical integration

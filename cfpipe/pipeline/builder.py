@@ -6,14 +6,14 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from cfpipe.digests import digest_code
-from cfpipe.errors import ResultsError
-from cfpipe.pipeline.blocks import Block, Order, fill_blocks
+from cfpipe.core.digests import digest_code
+from cfpipe.core.errors import ResultsError
 from cfpipe.pipeline.executor import Executor
 from cfpipe.pipeline.folder import Folder, try_open
 from cfpipe.pipeline.plan import ALL_CODE, STAGES, Part, StorePlan, setups_per_chunk
 from cfpipe.pipeline.progress import Progress
 from cfpipe.pipeline.store import Slot, Store
+from cfpipe.pipeline.tasks import Block, Order, fill_blocks
 from cfpipe.schemes.catalogue import Extras
 
 Donors = dict[str, list[tuple[Store, tuple[Slot, ...]]]]

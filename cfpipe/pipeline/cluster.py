@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from threadpoolctl import threadpool_limits
 
 from cfpipe.config.cluster import Cluster
-from cfpipe.errors import CfpipeError, ClusterError
+from cfpipe.core.errors import CfpipeError, ClusterError
 from cfpipe.pipeline.executor import Arguments, Executor
 from cfpipe.pipeline.folder import Folder
 from cfpipe.pipeline.progress import Progress

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from cfpipe.errors import CfpipeError
+from cfpipe.core.errors import CfpipeError
 from cfpipe.pipeline.progress import Progress
 
 T = TypeVar("T")

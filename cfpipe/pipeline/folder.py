@@ -14,8 +14,8 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from cfpipe.digests import digest
-from cfpipe.errors import ResultsError
+from cfpipe.core.digests import digest
+from cfpipe.core.errors import ResultsError
 from cfpipe.pipeline.plan import StorePlan
 from cfpipe.pipeline.store import Store, write_atomically
 

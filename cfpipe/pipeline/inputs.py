@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from cfpipe import dependencies
-from cfpipe.arrays import Array
 from cfpipe.config.schema import Model
+from cfpipe.core.arrays import Array
 from cfpipe.network.topology import network_from_arrays
 from cfpipe.pipeline import variables
 from cfpipe.pipeline.store import Store

@@ -21,7 +21,7 @@ from typing import Any
 from distributed import Security
 
 from cfpipe.config.cluster import Cluster
-from cfpipe.errors import ClusterError
+from cfpipe.core.errors import ClusterError
 
 #: Each queue's job class, and the command that lists a user's unfinished jobs.
 _QUEUES = {

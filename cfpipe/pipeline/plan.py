@@ -17,15 +17,15 @@ import numpy as np
 from cfpipe import dependencies
 from cfpipe.config.expand import FILE_KEYS
 from cfpipe.config.schema import Model
-from cfpipe.digests import digest, digest_code
+from cfpipe.core.digests import digest, digest_code
 from cfpipe.metrics.power_model import COMPONENTS
 from cfpipe.network.workspace import Workspace
 from cfpipe.pipeline import variables
 from cfpipe.pipeline.store import Slot, Variable, create_store
+from cfpipe.pipeline.study import Point, Study
 from cfpipe.schemes.catalogue import with_needs
 from cfpipe.schemes.registry import LINKS, Scheme
 from cfpipe.statistics.channels import ASSOCIATIONS
-from cfpipe.study import Point, Study
 
 #: The stages that fill stores, and the stores of each.
 STAGES = {
@@ -36,7 +36,7 @@ STAGES = {
 }
 
 _TOPOLOGY_CODE = (
-    "arrays.py", "randomness.py", "config/schema.py", "network/*.py", "pipeline/stages.py",
+    "core/*.py", "inputs/*.py", "config/schema.py", "network/*.py", "pipeline/stages.py",
     "pipeline/inputs.py", "pipeline/variables.py",
 )  # fmt: skip
 _STATISTICS_CODE = (

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cfpipe.config.schema import Model
-from cfpipe.errors import InputError
+from cfpipe.core.errors import InputError
 from cfpipe.pipeline.builder import Builder
 from cfpipe.pipeline.plan import Part, StorePlan
-from cfpipe.study import Study
+from cfpipe.pipeline.study import Study
 
 _PROCESS_BYTES = 350e6
 _FILE_BYTES = 4096

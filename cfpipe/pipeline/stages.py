@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cfpipe import dependencies
-from cfpipe.arrays import Array
+from cfpipe.core.arrays import Array
 from cfpipe.metrics.evaluation import evaluate
 from cfpipe.metrics.monte_carlo import rate_error
 from cfpipe.network.sources import Source

@@ -19,8 +19,8 @@ import numpy as np
 from numcodecs import Zstd
 
 from cfpipe import __version__
-from cfpipe.arrays import Array
-from cfpipe.errors import ResultsError
+from cfpipe.core.arrays import Array
+from cfpipe.core.errors import ResultsError
 
 FORMAT_VERSION = 1
 # The data are noise and runs of zeros, so the faster negative levels lose little.

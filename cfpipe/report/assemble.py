@@ -6,6 +6,7 @@ from typing import Any
 from cfpipe.pipeline.builder import Builder
 from cfpipe.pipeline.executor import Executor
 from cfpipe.pipeline.progress import Progress
+from cfpipe.pipeline.study import Study
 from cfpipe.report.claims import claim_rows
 from cfpipe.report.drawing import save_chart
 from cfpipe.report.figures import study_charts
@@ -19,7 +20,6 @@ from cfpipe.report.tables import (
     write_csv,
     write_summary_store,
 )
-from cfpipe.study import Study
 
 _TASKS = 64
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from cfpipe.arrays import Array
+from cfpipe.core.arrays import Array
 
 # Okabe and Ito's colour-blind-safe palette without its pale yellow, then three of Paul Tol's.
 COLOURS = (

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cfpipe.arrays import Floats, adjoint
+from cfpipe.core.arrays import Floats, adjoint
 from cfpipe.report.chart import COLOURS, DASHES, MARKERS, Chart, Panel, Series
 from cfpipe.solvers.conic import solve_cvxpy
 from cfpipe.solvers.newton import solve_newton

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cfpipe.arrays import Array
+from cfpipe.core.arrays import Array
 from cfpipe.report.chart import Chart, Panel, Series, panel_letter
 from cfpipe.report.tables import write_csv
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cfpipe.arrays import Floats
+from cfpipe.core.arrays import Floats
 from cfpipe.report.chart import Chart, Kind, Panel, Series
 from cfpipe.report.intervals import Estimate
 from cfpipe.report.results import Entry, PointResults

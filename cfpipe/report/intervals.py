@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from cfpipe.arrays import Floats
+from cfpipe.core.arrays import Floats
 
 
 def half_width(samples: Floats) -> Floats:

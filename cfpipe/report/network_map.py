@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cfpipe.arrays import Bools, Floats
+from cfpipe.core.arrays import Bools, Floats
 from cfpipe.network.geometry import offsets
 from cfpipe.report.chart import COLOURS, Chart, Panel, Series
 from cfpipe.report.results import PointResults

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cfpipe.arrays import Array
 from cfpipe.config.schema import Model
+from cfpipe.core.arrays import Array
 from cfpipe.pipeline.store import Store
 
 _PIECE_BYTES = 1e6

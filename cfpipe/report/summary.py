@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cfpipe.arrays import Array, Floats
+from cfpipe.core.arrays import Array, Floats
 from cfpipe.report.intervals import mean_interval, quantile_interval
 from cfpipe.report.results import PointResults
 

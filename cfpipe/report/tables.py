@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cfpipe.arrays import Array
+from cfpipe.core.arrays import Array
 from cfpipe.metrics.power_model import COMPONENTS
 from cfpipe.pipeline.store import Variable, create_store
 from cfpipe.pipeline.variables import COORDINATES

@@ -11,8 +11,8 @@ from functools import lru_cache
 from pathlib import Path
 
 from cfpipe.config.fields import known_spelling
-from cfpipe.errors import InputError, SchemeError, suggest
-from cfpipe.files import decode, read_bytes
+from cfpipe.core.errors import InputError, SchemeError, suggest
+from cfpipe.inputs.files import decode, read_bytes
 from cfpipe.schemes import paper
 from cfpipe.schemes.registry import BUILT_IN, Scheme, collecting
 

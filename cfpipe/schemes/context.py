@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from cfpipe.arrays import Complexes, Floats
 from cfpipe.config.schema import Model
-from cfpipe.errors import InputError
+from cfpipe.core.arrays import Complexes, Floats
+from cfpipe.core.errors import InputError
 from cfpipe.network.access import neighbours
 from cfpipe.network.topology import Network
 from cfpipe.statistics.channels import Association, Channels

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cfpipe.arrays import Complexes, Floats, ratio
+from cfpipe.core.arrays import Complexes, Floats, ratio
 from cfpipe.schemes.context import Statistics
 from cfpipe.schemes.registry import scheme
 from cfpipe.solvers.certified import optimal_weights, solve_path

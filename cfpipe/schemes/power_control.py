@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cfpipe.arrays import Floats, ratio
 from cfpipe.config.schema import Downlink
+from cfpipe.core.arrays import Floats, ratio
 from cfpipe.statistics.coupling import Coupling
 
 

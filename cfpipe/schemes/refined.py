@@ -1,6 +1,6 @@
 """Schemes beyond the paper: refitted weights, and greedy association."""
 
-from cfpipe.arrays import Complexes
+from cfpipe.core.arrays import Complexes
 from cfpipe.schemes.context import Statistics
 from cfpipe.schemes.registry import scheme
 from cfpipe.solvers.certified import optimal_weights

@@ -8,9 +8,9 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
-from cfpipe.arrays import Bools, Floats
 from cfpipe.config.keys import MODEL_KEYS
-from cfpipe.errors import InputError, suggest
+from cfpipe.core.arrays import Bools, Floats
+from cfpipe.core.errors import InputError, suggest
 from cfpipe.statistics.channels import ASSOCIATIONS, Association
 
 Link = Literal["uplink", "downlink"]

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from cfpipe.arrays import Array, Complexes
 from cfpipe.config.schema import Model
+from cfpipe.core.arrays import Array, Complexes
+from cfpipe.core.errors import ConvergenceError, InputError, ResultsError, SchemeError
 from cfpipe.dependencies import scheme_keys
-from cfpipe.errors import ConvergenceError, InputError, ResultsError, SchemeError
 from cfpipe.schemes.catalogue import own_traceback
 from cfpipe.schemes.context import Statistics
 from cfpipe.schemes.registry import Decoded, Scheme

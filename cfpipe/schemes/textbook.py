@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from cfpipe.arrays import Bools
+from cfpipe.core.arrays import Bools
+from cfpipe.core.randomness import Stream, generator
 from cfpipe.network.access import master_links, neighbours
-from cfpipe.randomness import Stream, generator
 from cfpipe.schemes.context import Statistics
 from cfpipe.schemes.registry import Decoded, scheme
 from cfpipe.statistics.centralized import centralized_sinr

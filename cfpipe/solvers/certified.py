@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from cfpipe.arrays import Bools, Complexes
-from cfpipe.errors import ConvergenceError
+from cfpipe.core.arrays import Bools, Complexes
+from cfpipe.core.errors import ConvergenceError
 from cfpipe.solvers.newton import solve_newton_path
 from cfpipe.solvers.problem import Penalty, Problem, Solution
 from cfpipe.solvers.proximal import solve_proximal

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cfpipe.errors import InputError
+from cfpipe.core.errors import InputError
 from cfpipe.solvers.problem import Penalty, Problem, Solution
 
 

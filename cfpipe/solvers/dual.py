@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from cfpipe.arrays import Complexes, Floats, Ints
-from cfpipe.compiling import cached_kernel
-from cfpipe.simd import (
+from cfpipe.core.arrays import Complexes, Floats, Ints
+from cfpipe.core.compiling import cached_kernel
+from cfpipe.core.simd import (
     LANES,
     Lanes,
     Pair,

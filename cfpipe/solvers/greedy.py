@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cfpipe.arrays import Bools, Floats, Ints, abs2
+from cfpipe.core.arrays import Bools, Floats, Ints, abs2
 from cfpipe.statistics.moments import Quadratic, row_power
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cfpipe.simd import (
+from cfpipe.core.simd import (
     LANES,
     add_inner,
     dot,

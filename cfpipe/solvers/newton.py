@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cfpipe.arrays import Complexes, Floats
-from cfpipe.simd import (
+from cfpipe.core.arrays import Complexes, Floats
+from cfpipe.core.simd import (
     LANES,
     dot,
     load,

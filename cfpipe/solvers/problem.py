@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cfpipe.arrays import Bools, Complexes, Floats, abs2, adjoint
-from cfpipe.errors import InputError
+from cfpipe.core.arrays import Bools, Complexes, Floats, abs2, adjoint
+from cfpipe.core.errors import InputError
 from cfpipe.statistics.moments import Quadratic
 
 

@@ -9,8 +9,8 @@ The kernels take arrays with the UE first, and use the low-rank form of Δ for t
 import numpy as np
 from numba import njit
 
-from cfpipe.arrays import Complexes, Floats
-from cfpipe.compiling import cached_kernel
+from cfpipe.core.arrays import Complexes, Floats
+from cfpipe.core.compiling import cached_kernel
 from cfpipe.solvers.newton import solve_newton
 from cfpipe.solvers.problem import Penalty, Problem, Solution
 

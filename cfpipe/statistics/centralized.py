@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cfpipe.arrays import Bools, Complexes, Floats, abs2, adjoint, ratio
+from cfpipe.core.arrays import Bools, Complexes, Floats, abs2, adjoint, ratio
 from cfpipe.statistics.estimation import Estimates
 
 _BLOCK_BYTES = 4e6

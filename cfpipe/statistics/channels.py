@@ -6,8 +6,8 @@ from typing import Literal
 
 import numpy as np
 
-from cfpipe.arrays import Bools, Complexes, Floats
 from cfpipe.config.schema import Model
+from cfpipe.core.arrays import Bools, Complexes, Floats
 from cfpipe.network.access import fractional_power
 from cfpipe.network.topology import Network
 from cfpipe.statistics.draws import white_blocks

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cfpipe.arrays import Complexes, Floats, abs2, ratio
+from cfpipe.core.arrays import Complexes, Floats, abs2, ratio
 from cfpipe.statistics.moments import Moments, scatter_sharers
 
 

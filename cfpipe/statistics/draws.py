@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from cfpipe.arrays import Complexes, Ints
-from cfpipe.randomness import Stream, generator
+from cfpipe.core.arrays import Complexes, Ints
+from cfpipe.core.randomness import Stream, generator
 
 _BATCHES = 8
 _BLOCK = 128

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cfpipe.arrays import Complexes, Ints, adjoint
+from cfpipe.core.arrays import Complexes, Ints, adjoint
 from cfpipe.network.topology import Network
 
 

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from cfpipe.arrays import Bools, Complexes, Floats
-from cfpipe.simd import LANES, allocate
+from cfpipe.core.arrays import Bools, Complexes, Floats
+from cfpipe.core.simd import LANES, allocate
 from cfpipe.statistics.estimation import Estimates
 from cfpipe.statistics.lmmse_kernel import many_antennas, single_antenna
 from cfpipe.statistics.moments import Moments, pair_traces, scatter_sharers

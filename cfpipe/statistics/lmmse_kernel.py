@@ -11,9 +11,9 @@ With Z = Σ_{i∈D} p_i ĥ_i ĥ_iᴴ + floor, both add to their outputs, for eve
 
 import numpy as np
 
-from cfpipe.arrays import Bools, Complexes, Floats, Ints
-from cfpipe.compiling import cached_kernel
-from cfpipe.simd import (
+from cfpipe.core.arrays import Bools, Complexes, Floats, Ints
+from cfpipe.core.compiling import cached_kernel
+from cfpipe.core.simd import (
     add_inner,
     add_product,
     allocate,

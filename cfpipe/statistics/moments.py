@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cfpipe.arrays import Array, Bools, Complexes, Floats, Ints, abs2, ratio
+from cfpipe.core.arrays import Array, Bools, Complexes, Floats, Ints, abs2, ratio
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cfpipe.arrays import Complexes, abs2
+from cfpipe.core.arrays import Complexes, abs2
 from cfpipe.statistics.estimation import Estimates
 from cfpipe.statistics.moments import Moments, pair_traces
 

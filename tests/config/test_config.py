@@ -5,8 +5,8 @@ import yaml
 from helpers import REPOSITORY
 
 from cfpipe.config.schema import PRESETS
-from cfpipe.errors import InputError
-from cfpipe.study import load_study
+from cfpipe.core.errors import InputError
+from cfpipe.pipeline.study import load_study
 
 CLEAN = """\
 name: trial  # Malmö

@@ -8,7 +8,7 @@ import xarray as xr
 from helpers import REPOSITORY, build, chunks, small
 
 from cfpipe.config.keys import MODEL_KEYS
-from cfpipe.errors import ResultsError
+from cfpipe.core.errors import ResultsError
 from cfpipe.pipeline import plan
 from cfpipe.schemes.catalogue import PAPER_SCHEMES
 
@@ -92,7 +92,7 @@ def test_an_input_file_counts_by_its_content(tmp_path):
 
 
 def test_a_release_that_changes_a_stages_code_invalidates_it(root, tmp_path, monkeypatch):
-    from cfpipe import digests
+    from cfpipe.core import digests
 
     copy = shutil.copytree(
         digests._PACKAGE, tmp_path / "cfpipe", ignore=shutil.ignore_patterns("__p*")
@@ -127,7 +127,7 @@ OTHER_VALUES = {
 
 
 def test_no_key_leaves_a_stale_result(tmp_path):
-    from cfpipe.study import load_study
+    from cfpipe.pipeline.study import load_study
 
     base = small(setups=1, frame__uplink_share=0.5, frame__pairs=[["S-LSFD", "S-LSFP"]])
     base["schemes"] = [*PAPER_SCHEMES, "G-LSFD", "small-cell"]

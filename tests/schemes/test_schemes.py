@@ -3,7 +3,7 @@ import pytest
 from helpers import REPOSITORY, small, small_statistics
 
 import cfpipe
-from cfpipe.errors import InputError, SchemeError
+from cfpipe.core.errors import InputError, SchemeError
 from cfpipe.schemes.registry import BUILT_IN
 
 

@@ -4,15 +4,15 @@ import pytest
 from helpers import small, small_statistics
 
 import cfpipe
-from cfpipe.errors import ConvergenceError, InputError
+from cfpipe.core.errors import ConvergenceError, InputError
+from cfpipe.driver.solver_figures import problems
+from cfpipe.pipeline.study import load_study
 from cfpipe.report.convergence import SETTINGS
-from cfpipe.solver_figures import problems
 from cfpipe.solvers.certified import solve_path
 from cfpipe.solvers.conic import solve_cvxpy
 from cfpipe.solvers.newton import solve_newton, solve_newton_path
 from cfpipe.solvers.problem import Penalty, Problem
 from cfpipe.solvers.proximal import solve_proximal
-from cfpipe.study import load_study
 
 
 def judge(delta, target, penalty):

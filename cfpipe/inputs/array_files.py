@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from cfpipe.arrays import Array
-from cfpipe.errors import InputError
+from cfpipe.core.arrays import Array
+from cfpipe.core.errors import InputError
 
 MAX_ELEMENTS = 250_000_000
 

@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from cfpipe import __version__
-from cfpipe.digests import digest, digest_code
-from cfpipe.errors import CfpipeError
+from cfpipe.core.digests import digest, digest_code
+from cfpipe.core.errors import CfpipeError
+from cfpipe.driver.solver_figures import SOLVER_FIGURES, write_solver_figures
 from cfpipe.pipeline import sizing
 from cfpipe.pipeline.builder import Builder
 from cfpipe.pipeline.cluster import DaskExecutor
@@ -19,9 +20,8 @@ from cfpipe.pipeline.folder import Folder, read_manifest, try_open
 from cfpipe.pipeline.plan import ALL_CODE, STAGES, plan_study
 from cfpipe.pipeline.progress import Progress
 from cfpipe.pipeline.store import FORMAT_VERSION, write_atomically
+from cfpipe.pipeline.study import Study
 from cfpipe.report.assemble import write_report
-from cfpipe.solver_figures import SOLVER_FIGURES, write_solver_figures
-from cfpipe.study import Study
 
 ALL_STAGES = (*STAGES, "figures", "solver_figures")
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cfpipe.config.schema import Model
-from cfpipe.digests import digest_code
-from cfpipe.errors import ClusterError
+from cfpipe.core.digests import digest_code
+from cfpipe.core.errors import ClusterError
 from cfpipe.network.sources import Source
 from cfpipe.pipeline.inputs import Inputs
 from cfpipe.pipeline.plan import ALL_CODE, Part

@@ -6,7 +6,7 @@ import scipy.sparse
 from helpers import DATA
 
 import cfpipe
-from cfpipe.errors import InputError
+from cfpipe.core.errors import InputError
 from cfpipe.network.workspace import read_workspace
 
 

@@ -9,8 +9,8 @@ from cfpipe.config.cluster import Cluster
 from cfpipe.config.expand import Case, Layer, expand
 from cfpipe.config.keys import nest
 from cfpipe.config.schema import Model
-from cfpipe.config.yaml_file import read_yaml
-from cfpipe.errors import InputError
+from cfpipe.core.errors import InputError
+from cfpipe.inputs.yaml_file import read_yaml
 from cfpipe.network.sources import Source, Sources
 from cfpipe.schemes.catalogue import PAPER_SCHEMES, Extras, SchemeFile, catalogue, select
 from cfpipe.schemes.registry import BUILT_IN, LINKS, Scheme

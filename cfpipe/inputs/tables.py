@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from cfpipe.arrays import Floats
-from cfpipe.errors import InputError
-from cfpipe.network.numbers import read_numbers
-from cfpipe.network.sheets import Cell, Sheet, read_sheets
+from cfpipe.core.arrays import Floats
+from cfpipe.core.errors import InputError
+from cfpipe.inputs.numbers import read_numbers
+from cfpipe.inputs.sheets import Cell, Sheet, read_sheets
 
 _AXES = {
     "x": {"x", "east", "easting", "xpos", "xcoord", "posx"},

@@ -8,11 +8,11 @@ from threadpoolctl import threadpool_limits
 from cfpipe.network.topology import network_from_arrays
 from cfpipe.pipeline.builder import Builder
 from cfpipe.pipeline.progress import Progress
+from cfpipe.pipeline.study import Point, Study
 from cfpipe.report.drawing import FORMATS, save_chart
 from cfpipe.schemes.context import Statistics
 from cfpipe.solvers.problem import Penalty, Problem
 from cfpipe.statistics.channels import Channels
-from cfpipe.study import Point, Study
 
 SOLVER_FIGURES = [
     f"{n}.{kind}" for n in ("fig8_convergence", "fig9_solver_time") for kind in FORMATS

@@ -5,7 +5,7 @@ from typing import Any, TypeVar, cast
 
 from numba import njit
 
-from cfpipe.digests import digest_code
+from cfpipe.core.digests import digest_code
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -17,7 +17,7 @@ def cached_kernel(*sources: str, **options: Any) -> Callable[[Function], Functio
     """
 
     def decorate(function: Function) -> Function:
-        function.__qualname__ += f"_{digest_code('simd.py', *sources)[:8]}"
+        function.__qualname__ += f"_{digest_code('core/simd.py', *sources)[:8]}"
         compiled = njit(cache=True, nogil=True, error_model="numpy", **options)(function)
         return cast(Function, compiled)
 

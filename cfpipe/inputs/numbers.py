@@ -3,8 +3,8 @@
 import math
 import re
 
-from cfpipe.errors import InputError
-from cfpipe.network.sheets import Cell
+from cfpipe.core.errors import InputError
+from cfpipe.inputs.sheets import Cell
 
 _EITHER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"  # 1,234 is a thousand to some, and one to others
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import yaml
 
-from cfpipe.errors import InputError
-from cfpipe.files import decode, read_bytes
+from cfpipe.core.errors import InputError
+from cfpipe.inputs.files import decode, read_bytes
 
 MAX_SIZE_MB = 1
 MAX_DEPTH = 12

@@ -3,8 +3,8 @@ import openpyxl
 import pytest
 
 import cfpipe
-from cfpipe.errors import InputError
-from cfpipe.network.tables import read_positions
+from cfpipe.core.errors import InputError
+from cfpipe.inputs.tables import read_positions
 
 SITES = [[12.5, 40.0], [1300.25, -7.0], [88.0, 950.5]]
 CLEAN = "x,y\n12.5,40\n1300.25,-7\n88,950.5\n"

@@ -8,8 +8,8 @@ import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 
-from cfpipe.errors import InputError
-from cfpipe.files import decode, read_bytes
+from cfpipe.core.errors import InputError
+from cfpipe.inputs.files import decode, read_bytes
 
 MAX_SIZE_MB = 20
 MAX_ROWS = 100_000

@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from cfpipe.errors import InputError
+from cfpipe.core.errors import InputError
 
 # UTF-32 goes first: its little-endian mark starts with that of UTF-16.
 _MARKS = (

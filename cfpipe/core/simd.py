@@ -18,7 +18,7 @@ from numba import extending, njit, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
-from cfpipe.arrays import Floats
+from cfpipe.core.arrays import Floats
 
 LANES = 8
 Lanes = Any

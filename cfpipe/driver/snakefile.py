@@ -15,11 +15,11 @@ from typing import Any
 
 from snakemake_interface_common.exceptions import WorkflowError
 
-from cfpipe.errors import CfpipeError
-from cfpipe.packaged import CONFIG_VARIABLE
+from cfpipe.core.errors import CfpipeError
+from cfpipe.core.packaged import CONFIG_VARIABLE
+from cfpipe.driver.run import ALL_STAGES, Run
 from cfpipe.pipeline.process import collect_rarely, spare_workers_the_main_script
-from cfpipe.run import ALL_STAGES, Run
-from cfpipe.study import Study, load_study
+from cfpipe.pipeline.study import Study, load_study
 
 #: The resource by which the Slurm profile is known. `--config` would replace a profile's config.
 _SLURM_RESOURCE = "cfpipe_slurm"

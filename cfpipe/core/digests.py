@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import scipy
 
-from cfpipe.arrays import Array
+from cfpipe.core.arrays import Array
 
-_PACKAGE = Path(__file__).parent
+_PACKAGE = Path(__file__).parents[1]
 
 
 def digest(*values: Any) -> str:

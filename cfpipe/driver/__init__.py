@@ -1,0 +1,1 @@
+"""One run of a study: the Snakemake glue, and what the terminal shows."""

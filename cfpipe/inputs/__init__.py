@@ -1,0 +1,1 @@
+"""All that parses a file that users bring, and no physics."""
