@@ -3,7 +3,14 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from cfpipe.core import moved
+from cfpipe.core.packaged import WORKFLOW_ROOT
+
+__version__ = "0.2.0"
+#: The workflow, for a `module` or an `include` of a user's own.
+SNAKEFILE = str(WORKFLOW_ROOT / "Snakefile")
+
+moved.install()
 
 # Imported on first use, so that workers and `cfpipe --help` do not load xarray and Numba.
 _HOMES = {
@@ -12,6 +19,12 @@ _HOMES = {
     "network_statistics": "api",
     "delta_xi": "api",
     "solve_sparse": "api",
+    "chosen_links": "api",
+    "path_loss": "network.path_loss",
+    "pilot_assignment": "network.pilots",
+    "association": "network.association",
+    "combiner": "statistics.combiners",
+    "power_control": "schemes.power_control",
     "scheme": "schemes.registry",
     "Decoded": "schemes.registry",
     "Statistics": "schemes.context",
@@ -20,29 +33,50 @@ _HOMES = {
     "CfpipeError": "core.errors",
 }
 __all__ = [
+    "SNAKEFILE",
     "CfpipeError",
     "Decoded",
     "Solution",
     "Statistics",
+    "association",
+    "chosen_links",
+    "combiner",
     "delta_xi",
     "network_statistics",
     "open_results",
     "optimal_weights",
+    "path_loss",
+    "pilot_assignment",
+    "power_control",
     "scheme",
     "simulate",
     "solve_sparse",
 ]
 
 if TYPE_CHECKING:
-    from cfpipe.api import delta_xi, network_statistics, open_results, simulate, solve_sparse
+    from cfpipe.api import (
+        chosen_links,
+        delta_xi,
+        network_statistics,
+        open_results,
+        simulate,
+        solve_sparse,
+    )
     from cfpipe.core.errors import CfpipeError
+    from cfpipe.network.association import association
+    from cfpipe.network.path_loss import path_loss
+    from cfpipe.network.pilots import pilot_assignment
     from cfpipe.schemes.context import Statistics
+    from cfpipe.schemes.power_control import power_control
     from cfpipe.schemes.registry import Decoded, scheme
     from cfpipe.solvers.certified import optimal_weights
     from cfpipe.solvers.problem import Solution
+    from cfpipe.statistics.combiners import combiner
 
 
 def __getattr__(name: str) -> Any:
+    if name in moved.HOMES:
+        return import_module(f"cfpipe.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'cfpipe' has no attribute {name!r}")
     return getattr(import_module(f"cfpipe.{_HOMES[name]}"), name)

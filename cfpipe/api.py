@@ -1,50 +1,56 @@
 """The functions for notebooks."""
 
 import tempfile
+import warnings
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from cfpipe.config.fields import known_spelling
 from cfpipe.config.keys import validate
-from cfpipe.config.schema import COMBINERS, Model, Sparsity
+from cfpipe.config.schema import Model, Sparsity
 from cfpipe.core.errors import InputError, ResultsError, suggest
-from cfpipe.network.topology import network_from_arrays
+from cfpipe.core.registry import Kind, Registry
+from cfpipe.inputs.code import SchemeFile
 from cfpipe.pipeline import sizing
 from cfpipe.pipeline.builder import Builder
+from cfpipe.pipeline.catalogue import catalogue
 from cfpipe.pipeline.executor import Executor
-from cfpipe.pipeline.folder import Folder, whole_points
-from cfpipe.pipeline.inputs import Inputs
-from cfpipe.pipeline.plan import STAGES, plan_study
+from cfpipe.pipeline.folder import Folder, read_manifest, whole_points
+from cfpipe.pipeline.inputs import Inputs, Setup
 from cfpipe.pipeline.progress import Progress
 from cfpipe.pipeline.store import Store
 from cfpipe.pipeline.study import Study, load_study
-from cfpipe.report.assemble import point_results, summarised
+from cfpipe.report import links
+from cfpipe.report.assemble import Report
+from cfpipe.report.drawing import save_chart
+from cfpipe.report.results import PointResults
 from cfpipe.report.tables import write_summary_store
-from cfpipe.schemes.catalogue import catalogue
 from cfpipe.schemes.context import Statistics
-from cfpipe.schemes.runner import Runner
 from cfpipe.solvers.certified import solve_path
 from cfpipe.solvers.problem import Penalty, Problem, Solution
-from cfpipe.statistics.channels import ASSOCIATIONS, Association, Channels
+from cfpipe.statistics.channels import ASSOCIATIONS, Association
 
 #: The path of a YAML file, or the same keys as a mapping.
 Config = str | PathLike[str] | Mapping[str, Any]
 
 
 def _study(config: Config | None, functions: Iterable[Callable[..., Any]] = ()) -> Study:
-    schemes = [getattr(function, "scheme", None) for function in functions]
-    if None in schemes:
-        raise InputError("extra_schemes: give functions that are marked with @cfpipe.scheme")
+    functions = list(functions)
+    if not all(hasattr(function, "blocks") for function in functions):
+        raise InputError(
+            "extra_schemes: give functions that are marked with @cfpipe.scheme, or as blocks"
+        )
+    blocks = [block for function in functions for block in function.__dict__["blocks"]]
     if config is None or isinstance(config, Mapping):
-        return load_study([], [config or {}], filter(None, schemes))
-    return load_study([Path(config)], [], filter(None, schemes))
+        return load_study([], [config or {}], blocks)
+    return load_study([Path(config)], [], blocks)
 
 
 def _tree(summary: Path, stores: Mapping[str, Path]) -> xr.DataTree:
@@ -57,20 +63,24 @@ def simulate(
 ) -> xr.DataTree:
     """Run a study in this process, and return what `open_results` would, but for the statistics.
 
-    The numbers equal the pipeline's. `extra_schemes` are functions marked with `@scheme`.
+    The numbers equal the pipeline's. `extra_schemes` are functions marked with `@scheme`, or as
+    any other block. A doubt about an input file is given as a warning.
     """
     study = _study(config, extra_schemes)
+    for doubt in study.doubts:
+        warnings.warn(doubt, stacklevel=2)
     with tempfile.TemporaryDirectory(prefix="cfpipe-") as scratch:
-        root, executor = Path(scratch), Executor()
-        builder = Builder(Folder(root), plan_study(study), study.extras, executor)
+        root = Path(scratch)
+        builder = Builder(Folder(root), study, Executor())
         sizing.check_fit(study, sizing.measure(study, builder), root)
-        for stage in STAGES:
-            builder.build(stage, Progress(stage))
-        points = summarised(point_results(study, builder), executor, Progress("summary"))
-        write_summary_store(root / "summary.zarr", points, study.resolved_config())
+        shared = len(study.points) > 1  # a single point's statistics are of no use afterwards
+        builder.build([x for x in builder.kept if shared or x.kind != "statistics"], Progress())
+        report = Report(builder)
+        report.summarise(Progress())
+        write_summary_store(root / "summary.zarr", report.summarised, study.resolved_config())
         stores = {
-            f"{plan.point.folder}/{plan.kind}": store.path
-            for plan, store in builder.built.items()
+            f"{plan.point.folder}/{plan.kind}": builder.built[plan].path
+            for plan in builder.kept
             if plan.kind != "statistics"
         }
         return _tree(root / "summary.zarr", stores).load()
@@ -104,21 +114,18 @@ def network_statistics(
     `scenario` is the name of a point's folder, and by default the first. The result's
     `weights(name, lam, gamma)` gives those of any scheme.
     """
-    combiner = known_spelling(combiner, COMBINERS)
-    if combiner not in COMBINERS:
-        raise InputError(f"combiner: {combiner!r} is unknown; {suggest(combiner, COMBINERS)}")
     if isinstance(source, str | PathLike) and Path(source).is_dir():
         config, stores = _chosen(whole_points(Path(source)), scenario)
-        model, schemes = Model.model_validate(config), catalogue()
-        _check_setup(setup, model.setups)
-        runner = Inputs(model, stores, setup, setup + 1).runner(setup, schemes)
+        model = Model.model_validate(config)
+        inputs = Inputs(model, _blocks_of(Path(source), model), stores, setup, setup + 1)
     else:
         study = _study(source)
         point = _chosen({point.folder: point for point in study.points}, scenario)
-        model, schemes = point.model, study.schemes
-        _check_setup(setup, model.setups)
-        network = network_from_arrays(model, setup, point.source.arrays(model, setup))
-        runner = Runner(Channels(network, model), model, schemes)
+        model = point.model
+        inputs = Inputs(model, study.blocks, {}, setup, setup + 1, point.source)
+    combiner = inputs.blocks.find(Kind.COMBINER, combiner, "combiner").name
+    _check_setup(setup, model.setups)
+    runner, schemes = Setup(inputs, setup).runner, inputs.blocks.schemes
 
     def lookup(name: str, lam: float | None, gamma: float | None) -> Any:
         if name not in schemes:
@@ -126,6 +133,52 @@ def network_statistics(
         return runner.weights(schemes[name], combiner, lam, gamma)
 
     return replace(runner.statistics(combiner, model), lookup=lookup)
+
+
+def _blocks_of(root: Path, model: Model) -> Registry:
+    """The built-in ones, and those of the study's files if it ran any and the files are still there."""
+    blocks = catalogue()
+    own = set(model.combiners) - set(blocks.kinds[Kind.COMBINER]) or set(model.schemes or ()) - set(
+        blocks.schemes
+    )
+    files = [x for x in read_manifest(root).get("scheme_files", ()) if own and Path(x).is_file()]
+    return catalogue(tuple(map(SchemeFile.read, files)))
+
+
+def chosen_links(
+    folder: str | PathLike[str],
+    setup: int = 0,
+    *,
+    scheme: str | None = None,
+    combiner: str | None = None,
+    scenario: str | None = None,
+    save: str | PathLike[str] | None = None,
+) -> pd.DataFrame:
+    """One network's links at the setting that the budget chose, from a results folder.
+
+    There is a row for each link, and one with no `ue` for each AP that sleeps. The table's `attrs`
+    have the setting: by default the uplink's with the best EE. `save` is a name under which to write
+    the table as .csv, and a map as .png and .pdf.
+    """
+    root, points = Path(folder), whole_points(Path(folder))
+    config, stores = _chosen(points, scenario)
+    name, model = scenario or next(iter(points)), Model.model_validate(config)
+    _check_setup(setup, model.setups)
+    point = PointResults(name.partition("/")[0], {}, model, stores, {})
+    place = [x for x in points if x.partition("/")[0] == point.scenario].index(name)
+    setting = links.budget_setting(root, point, place, scheme, combiner)
+    stats = network_statistics(root, setup, setting.combiner, scenario=scenario)
+    serves = stats.weights(setting.scheme, setting.lam, setting.gamma) != 0
+    table = pd.DataFrame(links.link_rows(point, setup, serves)).astype({"ue": "Int64"})
+    table.attrs = dict(asdict(setting).items())
+    if save is not None:
+        path = Path(save)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        save_chart(links.chosen_map(path.name, point, setup, setting, serves), path.parent)
+        table.to_csv(
+            path.parent / f"{path.name}.csv", index=False
+        )  # in place of the map's own data
+    return table
 
 
 def _chosen(points: Mapping[str, Any], name: str | None) -> Any:

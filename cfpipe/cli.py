@@ -5,11 +5,14 @@ import io
 import os
 import shlex
 import sys
+from contextlib import redirect_stderr
 from pathlib import Path
 
 from cfpipe import __version__
-from cfpipe.core.errors import CfpipeError, InputError
+from cfpipe.core.errors import CfpipeError, InputError, suggest
 from cfpipe.core.packaged import CONFIG_VARIABLE, WORKFLOW_ROOT
+
+_EXAMPLES = WORKFLOW_ROOT / "config"
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -21,16 +24,41 @@ def _parser() -> argparse.ArgumentParser:
     run = commands.add_parser(
         "run",
         help="run a study; results go to ./results",
-        description="Run a study; results go to ./results. Any other flag, after the config, goes "
-        "to Snakemake: --dry-run, --config setups=10, --profile slurm, solver_figures.",
+        description="Run a study; results go to ./results. Any other flag, after the config, goes to "
+        "Snakemake: --dry-run, --config network.aps=12, --verbose, --profile slurm, solver_figures.",
         allow_abbrev=False,
     )
     run.add_argument("config", type=Path, help="the study's YAML file")
     run.add_argument("-c", "--cores", default="all", help="the most cores to use (default: all)")
     init = commands.add_parser("init", help="write a commented config to start from")
     init.add_argument("folder", type=Path, nargs="?", default=Path(), help="where to write it")
+    init.add_argument(
+        "--from",
+        dest="example",
+        default="template",
+        metavar="NAME",
+        help="a study of `cfpipe list`",
+    )
     check = commands.add_parser("check", help="validate a config, and print the size of its job")
     check.add_argument("config", type=Path, help="the study's YAML file")
+    check.add_argument(
+        "--config", dest="keys", nargs="+", default=[], metavar="KEY=VALUE", help="keys to override"
+    )
+    listing = commands.add_parser(
+        "list", help="print the blocks, the schemes and the studies to start from"
+    )
+    listing.add_argument("config", type=Path, nargs="?", help="a study whose own blocks to include")
+    links = commands.add_parser(
+        "links", help="write a network's chosen links, as a table and a map"
+    )
+    links.add_argument("results", type=Path, help="a study's results, such as results/deployed")
+    links.add_argument("--setup", type=int, default=0, help="the network (default: 0)")
+    links.add_argument("--scheme", help="default: the one with the best EE within the budget")
+    links.add_argument("--combiner", help="default: likewise")
+    links.add_argument("--scenario", help="a point's folder (default: the first)")
+    links.add_argument(
+        "--out", type=Path, default=Path("links"), help="the files' name, less .csv, .png and .pdf"
+    )
     return parser
 
 
@@ -41,19 +69,25 @@ def main() -> None:
     arguments, others = parser.parse_known_args()
     if others and arguments.command != "run":
         parser.error(f"unrecognized arguments: {' '.join(others)}")
+    commands = {"init": _init, "check": _check, "list": _list, "links": _links}
     try:
         if arguments.command == "run":
             _run(arguments.config, arguments.cores, others)
-        elif arguments.command == "init":
-            _init(arguments.folder)
         else:
-            _check(arguments.config)
+            from cfpipe.pipeline.process import hide_libraries_warnings
+
+            hide_libraries_warnings()
+            commands[arguments.command](arguments)
     except (CfpipeError, OSError) as error:
         parser.exit(2, f"error: {error}\n")
+    except KeyboardInterrupt:
+        parser.exit(130, "error: interrupted\n")
 
 
 def _run(config: Path, cores: str, flags: list[str]) -> None:
-    """Become Snakemake, so that signals and the exit status are its own."""
+    """Snakemake runs in this process, so that signals and the exit status are its own."""
+    from cfpipe.driver.early import prepare_snakemake
+
     flags = [
         part for f in flags for part in (f.split("=", 1) if f.startswith("--profile=") else [f])
     ]
@@ -61,37 +95,82 @@ def _run(config: Path, cores: str, flags: list[str]) -> None:
         packaged = WORKFLOW_ROOT / "workflow" / "profiles" / Path(flags[i + 1]).name
         if flag == "--profile" and not Path(flags[i + 1]).exists() and packaged.is_dir():
             flags[i + 1] = str(packaged)
-    snakemake = [sys.executable, "-P", "-m", "snakemake", *flags]
-    command = [*snakemake, "--snakefile", str(WORKFLOW_ROOT / "Snakefile"), "--cores", cores]
-    os.execve(sys.executable, command, os.environ | {CONFIG_VARIABLE: str(config.absolute())})
+    os.environ[CONFIG_VARIABLE] = str(config.absolute())
+    prepare_snakemake()
+    from snakemake import cli
+
+    said = io.StringIO()
+    try:
+        with redirect_stderr(said):
+            parsed = cli.parse_args(
+                [*flags, "--snakefile", str(WORKFLOW_ROOT / "Snakefile"), "--cores", cores]
+            )
+    except SystemExit:  # without Snakemake's usage, which is pages long
+        raise InputError(said.getvalue().rpartition("error: ")[2].strip()) from None
+    try:
+        succeeded = cli.args_to_api(parsed[1], parsed[0])
+    except Exception as error:  # as Snakemake's own command does
+        cli.print_exception(error)
+        succeeded = False
+    sys.exit(0 if succeeded else 1)
 
 
-def _init(folder: Path) -> None:
-    path = folder / "config.yaml"
-    if path.exists():
-        raise InputError(f"{path} exists; choose another folder, or remove it")
+def _examples() -> dict[str, Path]:
+    return {"paper" if x.stem == "config" else x.stem: x for x in sorted(_EXAMPLES.glob("*.yaml"))}
+
+
+def _init(arguments: argparse.Namespace) -> None:
+    folder, examples = arguments.folder, _examples()
+    source = examples.get(arguments.example.casefold().removesuffix(".yaml").replace("-", "_"))
+    if source is None:
+        raise InputError(
+            f"--from: {arguments.example!r} is unknown; {suggest(arguments.example, examples)}"
+        )
+    code = source.with_suffix(".py")
+    copies = {folder / "config.yaml": source} | (
+        {folder / code.name: code} if code.exists() else {}
+    )
+    for path in copies:
+        if path.exists():
+            raise InputError(f"{path} exists; choose another folder, or remove it")
     folder.mkdir(parents=True, exist_ok=True)
-    path.write_bytes((WORKFLOW_ROOT / "config" / "template.yaml").read_bytes())
-    print(f"Wrote {path}. Edit it, then run: cfpipe run {shlex.quote(str(path))}")
+    for path, original in copies.items():
+        path.write_bytes(original.read_bytes())
+    written, command = " and ".join(map(str, copies)), shlex.quote(str(folder / "config.yaml"))
+    print(f"Wrote {written}. Edit it, then run: cfpipe run {command}")
 
 
-def _check(config: Path) -> None:
-    from cfpipe.driver.run import Run
-    from cfpipe.pipeline.sizing import in_units
+def _check(arguments: argparse.Namespace) -> None:
+    from cfpipe.inputs.yaml_file import read_override
     from cfpipe.pipeline.study import load_study
 
-    study = load_study([config])
-    run = Run(study, Path("results") / study.name, cores=1)
-    run.check_fit()
-    first, size = study.points[0].model, run.size
-    lines = {
-        "points": len(study.points),
-        "first": f"{first.network.aps} APs × {first.network.antennas} antennas, "
-        f"{first.network.ues} UEs, {first.frame.pilots} pilots, {first.realizations} realizations",
-        "schemes": ", ".join(first.schemes or ()),
-        "networks": size.networks,
-        "solves": size.solves,
-        "memory": f"about {in_units(size.worker_bytes)} per worker",
-        "disk": f"at most about {in_units(size.disk_bytes)} more, in results/{study.name}",
-    }
-    print(f"{config} is valid.", *(f"{name:9}{value}" for name, value in lines.items()), sep="\n")
+    study = load_study([arguments.config], [read_override(entry) for entry in arguments.keys])
+    from cfpipe.driver.checking import check_lines
+
+    print(f"{arguments.config} is valid.", *check_lines(study), sep="\n")
+
+
+def _list(arguments: argparse.Namespace) -> None:
+    from cfpipe.pipeline.study import load_study
+
+    for kind, blocks in load_study(
+        [arguments.config] if arguments.config else []
+    ).blocks.kinds.items():
+        print(f"{kind.value}:")
+        for block in blocks.values():
+            link = f"({block.link}) " if hasattr(block, "link") else ""
+            more = "".join(f" parameters.{key}={value}" for key, value in block.parameters.items())
+            print(f"  {block.name:20}{link}{block.summary}{more}")
+    print("cfpipe init --from:")
+    for name, path in _examples().items():
+        print(f"  {name:20}{path.read_text(encoding='utf-8').splitlines()[0].lstrip('# ')}")
+
+
+def _links(arguments: argparse.Namespace) -> None:
+    from cfpipe.api import chosen_links
+
+    named = {key: getattr(arguments, key) for key in ("scheme", "combiner", "scenario")}
+    table = chosen_links(arguments.results, arguments.setup, **named, save=arguments.out)
+    setting = ", ".join(f"{key} {value}" for key, value in table.attrs.items())
+    print(f"{table.ue.count()} links and {table.asleep.sum()} sleeping APs, at {setting}.")
+    print(f"Wrote {arguments.out}.csv, .png and .pdf.")

@@ -6,7 +6,7 @@ import math
 import os
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -19,8 +19,15 @@ from cfpipe.config.schema import Model
 from cfpipe.core.errors import InputError
 
 MAX_POINTS = 10_000
-FILE_KEYS = ("network.file", "network.ap_positions", "network.ue_positions")
+FILE_KEYS = ("network.file", "network.ap_positions", "network.ue_positions", "network.scene")
 _RESERVED = r"(?i)figures|logs|unused|summary|.*\.(zarr|csv|html)"
+
+
+class Keep(Section):
+    """The stores that a study may do without."""
+
+    statistics: bool = True
+    weights: bool = True
 
 
 class Options(Section):
@@ -29,6 +36,7 @@ class Options(Section):
     name: str = "study"
     scheme_files: Annotated[tuple[str, ...], Listed] = ()
     cluster: Cluster = Cluster()
+    keep: Keep = Keep()
 
 
 _OPTION_KEYS = tuple(Options().flat())
@@ -57,29 +65,32 @@ class Case:
         return f"{self.scenario}/{name}"
 
 
-@dataclass(frozen=True)
-class Config:
-    """A validated config."""
-
-    options: Options
-    cases: tuple[Case, ...]
-
-
-def expand(layers: list[Layer]) -> Config:
-    """Validate configs laid over each other, the last one on top."""
+def _merged(layers: list[Layer]) -> tuple[dict[str, Any], dict[str, Path]]:
+    """Configs laid over each other, the last one on top, and the folder of each key."""
     flat: dict[str, Any] = {}
     folders: dict[str, Path] = {}
     for mapping, folder in layers:
         layer = flatten(mapping, _ALL_KEYS)
         flat |= layer
         folders |= dict.fromkeys(layer, folder)
+    return flat, folders
 
+
+def read_options(layers: list[Layer]) -> Options:
+    flat, folders = _merged(layers)
     options = validate(Options, {key: flat[key] for key in _OPTION_KEYS if key in flat})
     name = _checked_name(options.name, "name")
     files = tuple(_locate(file, folders["scheme_files"]) for file in options.scheme_files)
-    options = options.model_copy(update={"name": name, "scheme_files": files})
+    return options.model_copy(update={"name": name, "scheme_files": files})
 
-    base = {key: _placed(key, flat[key], folders[key]) for key in MODEL_KEYS if key in flat}
+
+def expand(
+    layers: list[Layer], resolve: Callable[[dict[str, Any]], Model] = resolve_model
+) -> list[Case]:
+    """Every point, validated. `resolve` makes a model from dotted keys."""
+    flat, folders = _merged(layers)
+    others = (*_OPTION_KEYS, "scenarios", "sweep")
+    base = {key: _placed(key, flat[key], folders[key]) for key in flat if key not in others}
     scenarios = _scenarios(flat.get("scenarios"), folders.get("scenarios", Path()))
     sweep = _sweep(flat.get("sweep"))
     if (count := len(scenarios) * math.prod(map(len, sweep.values()))) > MAX_POINTS:
@@ -91,14 +102,14 @@ def expand(layers: list[Layer]) -> Config:
             written = dict(zip(sweep, values, strict=True))
             placed = {key: _placed(key, value, folders["sweep"]) for key, value in written.items()}
             try:
-                model = resolve_model(base | overrides | placed)
+                model = resolve(base | overrides | placed)
             except InputError as error:
                 key = str(error).partition(":")[0]
                 origin = "sweep." * (key in sweep) or f"scenarios.{scenario}." * (key in overrides)
                 raise InputError(f"{origin}{error}") from None
             cases.append(Case(scenario, _swept(written, model), model))
     _check_distinct(cases)
-    return Config(options, tuple(cases))
+    return cases
 
 
 def _locate(file: str, folder: Path) -> str:
@@ -109,7 +120,10 @@ def _locate(file: str, folder: Path) -> str:
 
 
 def _placed(key: str, value: Any, folder: Path) -> Any:
-    return _locate(str(value), folder) if key in FILE_KEYS and isinstance(value, str) else value
+    if key not in FILE_KEYS or not isinstance(value, str):
+        return value
+    named = key == "network.scene" and re.fullmatch(r"\w+", value)  # one of Sionna's own
+    return value if named else _locate(value, folder)
 
 
 def _checked_name(name: str, key: str) -> str:

@@ -2,9 +2,19 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, get_args, get_origin
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+)
 
 
 def _number(value: Any) -> Any:
@@ -54,6 +64,10 @@ def known_spelling(word: Any, known: Iterable[str]) -> Any:
     return {name.casefold(): name for name in known}.get(str(word).strip().casefold(), word)
 
 
+# Every network asks for the same copies. Holding the original keeps its id from being used again.
+_VIEWS: dict[tuple[int, tuple[str, ...]], tuple[Any, Any]] = {}
+
+
 class Section(BaseModel):
     """A frozen group of config keys."""
 
@@ -69,7 +83,8 @@ class Section(BaseModel):
     @classmethod
     def _choices_in_any_case(cls, value: Any, info: ValidationInfo) -> Any:
         kind = cls.model_fields[str(info.field_name)].annotation
-        return known_spelling(value, get_args(kind)) if get_origin(kind) is Literal else value
+        literals = [each for each in (kind, *get_args(kind)) if get_origin(each) is Literal]
+        return known_spelling(value, get_args(literals[0])) if literals else value
 
     def only(self, keys: Iterable[str]) -> Self:
         """A copy that holds just these dotted keys or sections, and raises on reading another.
@@ -77,7 +92,10 @@ class Section(BaseModel):
         Each stage works from such a copy, and the same copy names its cached results. So a
         result cannot depend on a key that would not invalidate it.
         """
-        wanted: dict[str, list[str]] = {}
+        keys = tuple(keys)
+        if (held := _VIEWS.get((id(self), keys))) is not None:
+            return held[1]
+        wanted: dict[str, list[str]] = {"parameters": []} if "parameters" in self.__dict__ else {}
         for key in keys:
             head, _, rest = key.partition(".")
             wanted.setdefault(head, []).append(rest)
@@ -88,6 +106,9 @@ class Section(BaseModel):
         view = self.model_copy()
         view.__dict__.clear()
         view.__dict__.update(kept)
+        if len(_VIEWS) > 1000:
+            _VIEWS.clear()
+        _VIEWS[id(self), keys] = self, view
         return view
 
     def flat(self) -> dict[str, Any]:
@@ -106,3 +127,33 @@ class Section(BaseModel):
             if name in type(self).model_fields:
                 raise AttributeError(f"the config key {name!r} is not declared: add it to `uses`")
             return super().__getattr__(name)
+
+
+class Parameters(Section):
+    """The arguments of the blocks, whose names only the blocks know."""
+
+    model_config = ConfigDict(extra="allow")
+
+    def only(self, keys: Iterable[str]) -> Self:
+        return type(self)(**{key: value for key, value in self.flat().items() if key in keys})
+
+    def flat(self) -> dict[str, Any]:
+        return dict(self.__pydantic_extra__ or {})
+
+
+def typed_like(default: Any, value: Any) -> Any:
+    """A config's value, which may still be text, as the kind of value that `default` is."""
+    if value is None or isinstance(default, str):
+        return value if value is None else str(value)
+    if isinstance(default, list | tuple) or isinstance(value, list | tuple):
+        example = default[0] if isinstance(default, list | tuple) and default else None
+        return tuple(typed_like(example, each) for each in _listed(value))
+    kinds: list[Any] = [Whole, Number, bool]
+    if isinstance(default, int | float):
+        kinds = [bool] if isinstance(default, bool) else kinds[isinstance(default, float) : 2]
+    for kind in kinds:
+        with suppress(ValidationError):
+            return TypeAdapter(kind).validate_python(value)
+    if isinstance(default, int | float) or not isinstance(value, str):
+        raise ValueError(f"{value!r} is not valid; give a value like its default, {default!r}")
+    return value

@@ -1,5 +1,6 @@
 """Between nested mappings, dotted keys and validated sections."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -19,11 +20,11 @@ def flatten(mapping: Any, known: tuple[str, ...], where: str = "") -> dict[str, 
 
     `where` is the mapping's own key, with a trailing dot, for messages.
     """
-    sections = {key.rpartition(".")[0] for key in known}
+    sections = {"parameters", *(key.rpartition(".")[0] for key in known)}
     flat: dict[str, Any] = {}
 
     def visit(path: str, value: Any) -> None:
-        if path in known:
+        if path in known or re.fullmatch(r"parameters\.\w+", path):
             if path in flat:
                 raise InputError(f"{where}{path}: duplicate key; remove one")
             flat[path] = str(value) if isinstance(value, Path) else value

@@ -1,24 +1,24 @@
 """Every model key, with its default: the paper's 40-AP network under the `authors` preset."""
 
+import math
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from cfpipe.config.fields import (
     Exponent,
     Listed,
     NonNegative,
     Number,
+    Parameters,
     Positive,
     Section,
     Whole,
-    known_spelling,
 )
 
 MAX_APS = 10_000
 MAX_UES = 2_000
 MAX_ANTENNAS = 256
-COMBINERS = ("L-MMSE", "MR")
 
 #: What each preset changes from the defaults below.
 PRESETS: dict[str, dict[str, Any]] = {
@@ -50,9 +50,8 @@ Distinct = AfterValidator(_distinct)
 Grid = Annotated[
     tuple[NonNegative, ...], Listed, Distinct, AfterValidator(lambda grid: tuple(sorted(grid)))
 ]
-Combiner = Annotated[
-    Literal["L-MMSE", "MR"], BeforeValidator(lambda name: known_spelling(name, COMBINERS))
-]
+Names = Annotated[tuple[str, ...], Listed, Distinct]
+Coordinate = Annotated[Number, Field(ge=-1e8, le=1e8)]
 Spread = Annotated[Number, Field(ge=0, le=180)]
 Efficiency = Annotated[Number, Field(gt=0, le=1)]
 Milliwatts = Annotated[Number, Field(ge=1e-6, le=1e6)]
@@ -67,14 +66,33 @@ class Deployment(Section):
     side_m: Annotated[Number, Field(gt=0, le=1e6)] | None = None
     wrap_around: bool | None = None
     height_m: Number = Field(default=10, ge=0.1, le=1e6)
+    ue_height_m: Number = Field(default=1.5, ge=0, le=1e6)
+    layout: str = "random"
     file: str | None = None
     ap_positions: str | None = None
     ue_positions: str | None = None
+    scene: str | None = None
+    area_m: tuple[Coordinate, Coordinate, Coordinate, Coordinate] | None = None
+    # How to read the files. Unset, each has its usual meaning, and a doubt is said aloud.
+    position_unit: Literal["m", "km", "ft", "degrees"] | None = None
+    use_heights: bool | None = None
+    repeated_sites: Literal["keep", "merge"] | None = None
+    variable: str | None = None
+    axes: Annotated[tuple[Literal["ap", "ue", "setup"], ...], Listed, Distinct] | None = None
+    gain_unit: Literal["db", "linear"] | None = None
+    gain_kind: Literal["over-noise", "absolute", "loss"] | None = None
+    correlation_has_gain: bool | None = None
+    out_of_coverage: Literal["keep", "silence"] | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if self.file and (self.ap_positions or self.ue_positions):
-            raise ValueError("network.file: cannot be combined with a position table; remove one")
+        if self.file and (self.ap_positions or self.ue_positions or self.scene):
+            other = "a scene" if self.scene else "a position table"
+            raise ValueError(f"network.file: cannot be combined with {other}; remove one")
+        if (box := self.area_m) and not (box[0] < box[2] and box[1] < box[3]):
+            raise ValueError("network.area_m: is empty; give [least x, least y, most x, most y]")
+        if self.axes and not {"ap", "ue"} <= set(self.axes):
+            raise ValueError("network.axes: needs both ap and ue, like [ue, ap]")
         return self
 
 
@@ -106,15 +124,41 @@ class Frame(Section):
 class Propagation(Section):
     """Path loss, shadowing, local scattering and noise."""
 
+    model: str = "log-distance"
+    fading: str = "correlated"
+    carrier_ghz: Number = Field(default=3.5, ge=0.01, le=1000)
     gain_at_1m_db: Number = Field(default=-30.5, ge=-200, le=30)
     path_loss_exponent: Number = Field(default=3.67, ge=0, le=10)
-    shadowing_db: Number = Field(default=4, ge=0, le=30)
-    decorrelation_m: Positive = 9
+    shadowing_db: Annotated[Number, Field(ge=0, le=30)] | None = 4
+    decorrelation_m: Positive | None = 9
     azimuth_spread_deg: Spread = 10
     elevation_spread_deg: Spread = 10
     elevation_from: Literal["zenith", "horizon"] = "zenith"
     bandwidth_mhz: Number = Field(default=20, ge=1e-3, le=1e5)
     noise_figure_db: Number = Field(default=7, ge=0, le=100)
+
+    @property
+    def noise_dbm(self) -> float:
+        return -174 + 10 * math.log10(self.bandwidth_mhz * 1e6) + self.noise_figure_db
+
+
+class Tracing(Section):
+    """The ray tracer, for a study with a scene."""
+
+    pool: Whole = Field(default=200, ge=1, le=100_000)
+    rays: Whole = Field(default=30_000, ge=100, le=10**8)
+    depth: Whole = Field(default=4, ge=0, le=20)
+    diffraction: bool = False
+    diffuse_scattering: Number = Field(default=0, ge=0, le=1)
+    refraction: bool = False
+    array_azimuth_deg: Annotated[tuple[Number, ...], Listed] = (0.0,)
+
+
+class Access(Section):
+    """Pilots and the heuristic association."""
+
+    pilots: str = "least-interference"
+    association: str = "dcc"
 
 
 class Uplink(Section):
@@ -124,7 +168,7 @@ class Uplink(Section):
     max_power_mw: Milliwatts = 100
     theta: Exponent = -0.5
     power_reference: Literal["neighbours", "network"] = "neighbours"
-    power_control: Literal["fractional", "max-min"] = "fractional"
+    power_control: str = "fractional"
 
 
 class Downlink(Section):
@@ -138,7 +182,7 @@ class Downlink(Section):
     virtual_power_mw: Milliwatts | None = 1
     partial_interference: bool = False
     power_reference: Literal["network", "serving"] = "network"
-    power_control: Literal["fractional", "max-min", "duality"] = "fractional"
+    power_control: str = "fractional"
 
 
 class PowerModel(Section):
@@ -167,6 +211,8 @@ class Sparsity(Section):
     solver: Literal["newton", "paper"] = "newton"
     tolerance: Number = Field(default=1e-9, ge=1e-14, le=1e-2)
     deployed: bool = False
+    utility: Literal["sum", "log", "balanced"] = "sum"
+    baseline: str | None = None
     max_se_loss_percent: Number = Field(default=1, ge=0, le=100)
 
 
@@ -180,9 +226,12 @@ class Model(Section):
     network: Deployment = Deployment()
     frame: Frame = Frame()
     propagation: Propagation = Propagation()
+    tracing: Tracing = Tracing()
+    access: Access = Access()
     uplink: Uplink = Uplink()
     downlink: Downlink = Downlink()
     power_model: PowerModel = PowerModel()
-    combiners: Annotated[tuple[Combiner, ...], Listed, Distinct] = ("L-MMSE", "MR")
-    schemes: Annotated[tuple[str, ...], Listed, Distinct] | None = None
+    combiners: Names = ("L-MMSE", "MR")
+    schemes: Names | None = None
     sparsity: Sparsity = Sparsity()
+    parameters: Parameters = Parameters()

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy
 
 from cfpipe.core.arrays import Array
 
@@ -31,10 +30,10 @@ def digest_arrays(arrays: Mapping[str, Array]) -> str:
 
 @cache
 def digest_code(*patterns: str) -> str:
-    """Of the package's files that match, and of the libraries that draw the random numbers.
+    """Of the package's files that match, and of the version of NumPy, which draws the numbers.
 
     No release can then change a stage's numbers and forget to invalidate its results.
     """
     files = sorted(file for pattern in patterns for file in _PACKAGE.glob(pattern))
     sources = [file.read_text(encoding="utf-8") for file in files]
-    return digest(sources, *(library.__version__.split(".")[:2] for library in (np, scipy)))
+    return digest(sources, np.__version__.split(".")[:2])

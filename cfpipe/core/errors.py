@@ -17,7 +17,7 @@ class ConvergenceError(CfpipeError):
 
 
 class SchemeError(CfpipeError):
-    """A scheme failed. The message holds the traceback of the scheme's own code."""
+    """A scheme or another block failed. The message holds the traceback of its own code."""
 
 
 class ResultsError(CfpipeError):

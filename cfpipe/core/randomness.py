@@ -11,6 +11,13 @@ class Stream(IntEnum):
     SHADOWING = 2
     CHANNELS = 3
     JOINT_CHANNELS = 4
+    PATH_LOSS = 5
+    PILOTS = 6
+    ASSOCIATION = 7
+    PHASES = 8
+    SEARCH = 9
+    SITE = 10
+    SIGHT = 11
 
 
 def generator(seed: int, setup: int, stream: Stream, part: int = 0) -> np.random.Generator:

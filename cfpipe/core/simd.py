@@ -8,17 +8,19 @@ Memory is addressed in slots: slot s of an array is its elements 8s to 8s + 7. A
 a (real, imaginary) pair, and complex slot s is the real slots 2s and 2s + 1. No index is checked.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import extending, njit, types
+from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
 from cfpipe.core.arrays import Floats
+from cfpipe.core.compiling import inner
 
 LANES = 8
 Lanes = Any
@@ -174,10 +176,10 @@ def load_pair(_: Any, memory: Any, slot: Any) -> Any:
 
 
 @intrinsic
-def gather(_: Any, array: Any, first: Any, stride: Any, count: Any) -> Any:
-    """Elements first, first + stride, … of a flat array: lanes if it is real, and else a pair.
+def gather(_: Any, array: Any, first: Any, stride: Any, rows: Any) -> Any:
+    """Elements first + stride × row of a flat array: lanes if it is real, and else a pair.
 
-    Lanes from `count` on are zero, and their elements are not read.
+    `rows` has an entry for each lane. A negative one gives zero, and its element is not read.
     """
     width = 2 if isinstance(array.dtype, types.Complex) else 1
 
@@ -185,16 +187,18 @@ def gather(_: Any, array: Any, first: Any, stride: Any, count: Any) -> Any:
         data = context.make_array(array)(context, builder, args[0]).data
         padding = cgutils.alloca_once_value(builder, ir.Constant(data.type.pointee, None))
         parts = [ir.Constant(_VECTOR, None)] * width
+        listed = context.make_array(rows)(context, builder, args[3]).data
         for lane in range(LANES):
-            offset = builder.add(args[1], builder.mul(args[2], args[2].type(lane)))
-            inside = builder.icmp_signed(">", args[3], args[3].type(lane))
+            row = builder.load(builder.gep(listed, [_INDEX(lane)]))
+            offset = builder.add(args[1], builder.mul(args[2], row))
+            inside = builder.icmp_signed(">=", row, row.type(0))
             value = builder.load(builder.select(inside, builder.gep(data, [offset]), padding))
             for i in range(width):
                 number = builder.extract_value(value, i) if width == 2 else value
                 parts[i] = builder.insert_element(parts[i], number, _INDEX(lane))
         return context.make_tuple(builder, _PAIR, parts) if width == 2 else parts[0]
 
-    return (_PAIR if width == 2 else _LANES)(array, types.intp, types.intp, types.intp), codegen
+    return (_PAIR if width == 2 else _LANES)(array, types.intp, types.intp, rows), codegen
 
 
 @intrinsic
@@ -228,7 +232,7 @@ def registers(_: Any, unrolled: Any, spare: Any) -> Any:
     return types.CPointer(types.float64)(unrolled, spare), codegen
 
 
-@njit(cache=True)
+@inner()
 def allocate_raw(slots: int) -> Floats:
     """Real slots that start on a cache line, so that no load straddles two."""
     memory = np.empty((slots + 1) * LANES)
@@ -236,49 +240,58 @@ def allocate_raw(slots: int) -> Floats:
     return memory[start : start + slots * LANES]
 
 
-@njit(cache=True)
+@inner()
 def allocate(slots: int) -> Floats:
     """The same, filled with zeros."""
     memory = allocate_raw(slots)
-    memory[:] = 0
+    for slot in range(slots):
+        store(memory, slot, spread(0.0))
     return memory
 
 
-@njit(forceinline=True)
+def aligned(*shape: int) -> Floats:
+    """`allocate` for Python's side of a kernel."""
+    size = math.prod(shape)
+    memory = np.zeros(size + LANES)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + size].reshape(shape)
+
+
+@inner(forceinline=True)
 def zero() -> Pair:
     return spread(0.0), spread(0.0)
 
 
-@njit(forceinline=True)
+@inner(forceinline=True)
 def scaled(a: Pair, factor: Lanes) -> Pair:
     return a[0] * factor, a[1] * factor
 
 
-@njit(forceinline=True)
+@inner(forceinline=True)
 def dot(a: Pair, b: Pair) -> Lanes:
     """Re(conj(a) b)."""
     return a[0] * b[0] + a[1] * b[1]
 
 
-@njit(forceinline=True)
+@inner(forceinline=True)
 def add_product(start: Pair, a: Pair, b: Pair) -> Pair:
     """start + a b."""
     return start[0] + a[0] * b[0] - a[1] * b[1], start[1] + a[0] * b[1] + a[1] * b[0]
 
 
-@njit(forceinline=True)
+@inner(forceinline=True)
 def add_inner(start: Pair, a: Pair, b: Pair) -> Pair:
     """start + conj(a) b."""
     return start[0] + a[0] * b[0] + a[1] * b[1], start[1] + a[0] * b[1] - a[1] * b[0]
 
 
-@njit(forceinline=True)
+@inner(forceinline=True)
 def sub_product(start: Pair, a: Pair, b: Pair) -> Pair:
     """start − a b."""
     return start[0] - a[0] * b[0] + a[1] * b[1], start[1] - a[0] * b[1] - a[1] * b[0]
 
 
-@njit(forceinline=True)
+@inner(forceinline=True)
 def sub_inner(start: Pair, a: Pair, b: Pair) -> Pair:
     """start − conj(a) b."""
     return start[0] - a[0] * b[0] - a[1] * b[1], start[1] - a[0] * b[1] + a[1] * b[0]

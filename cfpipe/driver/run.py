@@ -1,10 +1,13 @@
-"""One run of a study in its results folder: what is due, doing it, and publishing it."""
+"""One run of a study in its results folder: its outputs, which are due, making and publishing them."""
 
 import errno
 import json
 import shutil
+import time
+import uuid
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,127 +16,246 @@ from cfpipe import __version__
 from cfpipe.core.digests import digest, digest_code
 from cfpipe.core.errors import CfpipeError
 from cfpipe.driver.solver_figures import SOLVER_FIGURES, write_solver_figures
-from cfpipe.pipeline import sizing
+from cfpipe.pipeline import costs, sizing
 from cfpipe.pipeline.builder import Builder
 from cfpipe.pipeline.cluster import DaskExecutor
-from cfpipe.pipeline.folder import Folder, read_manifest, try_open
-from cfpipe.pipeline.plan import ALL_CODE, STAGES, plan_study
+from cfpipe.pipeline.folder import MANIFEST, Folder, try_open
+from cfpipe.pipeline.plan import ALL_CODE, StorePlan
 from cfpipe.pipeline.progress import Progress
+from cfpipe.pipeline.stages import STAGE_OF
 from cfpipe.pipeline.store import FORMAT_VERSION, write_atomically
 from cfpipe.pipeline.study import Study
-from cfpipe.report.assemble import write_report
+from cfpipe.report.assemble import Report
+from cfpipe.report.drawing import FORMATS
 
-ALL_STAGES = (*STAGES, "figures", "solver_figures")
+SUMMARY, FIGURES, PAGE, SOLVERS = "summary_tables", "figures", "report_page", "solver_figures"
+
+
+@dataclass(frozen=True)
+class Output:
+    """What one job of a rule makes. Files and inputs are named from the study's folder."""
+
+    rule: str
+    files: tuple[str, ...]
+    inputs: tuple[str, ...]
+    digest: str
+    plan: StorePlan | None = None
+
+    @property
+    def name(self) -> str:
+        return self.files[0]
 
 
 class Run:
-    """`afresh` names the stages to compute again even though they are up to date."""
-
     def __init__(self, study: Study, root: Path, cores: int) -> None:
-        self.study = study
-        self.afresh: Collection[str] = ()
+        self.study, self.cores = study, cores
         self.folder = Folder(root)
-        self.executor = DaskExecutor(study.cluster, self.folder, lambda: self._workers(cores))
-        self.builder = Builder(self.folder, plan_study(study), study.extras, self.executor)
-        self.work: dict[str, Any] = {}
+        self.executor = DaskExecutor(study.cluster, self.folder, self._workers)
+        self._withdrawn = False
+        self._plan()
+
+    def _plan(self) -> None:
+        self.builder = builder = Builder(self.folder, self.study, self.executor)
+        self.report = report = Report(builder)
+        outputs, kept = [], set(builder.kept)
+        for plans in builder.plans:
+            before: list[str] = []
+            for plan in (plan for plan in plans.values() if plan in kept):
+                stage = STAGE_OF[plan.kind]
+                outputs.append(Output(stage, (plan.name,), tuple(before), plan.digest, plan))
+                before += [plan.name] * (stage != "evaluation")
+        code = digest_code(*ALL_CODE, "report/*.py", "report/*.html", "driver/solver_figures.py")
+        stores = [output.digest for output in outputs]
+        self.digest = digest(code, self.study.resolved_config(), self.study.doubts, stores)
+        summarised, drawn = (
+            [x.name for x in xs] for xs in (report.summarised_stores, report.drawn_stores)
+        )
+        outputs.append(Output(SUMMARY, (*report.tables, MANIFEST), tuple(summarised), self.digest))
+        for name in report.figures:
+            files = tuple(f"figures/{name}.{kind}" for kind in FORMATS)
+            outputs.append(Output(FIGURES, files, ("summary.zarr", *drawn), self.digest))
+        pictures = [f"figures/{name}.png" for name in report.figures]
+        outputs.append(Output(PAGE, ("report.html",), ("summary.zarr", *pictures), self.digest))
+        self.default = [output.name for output in outputs]
+        first = self.study.points[0]
+        own = digest(code, first.model.flat(), builder.plans[0]["statistics"].digest)
+        outputs.append(
+            Output(SOLVERS, tuple(f"figures/{name}" for name in SOLVER_FIGURES), (), own)
+        )
+        self.outputs = {output.name: output for output in outputs}
+
+    def lock(self) -> None:
+        """What was seen of the folder before may be out of date, so this looks again."""
+        if not self.folder.locked:
+            self.folder.lock()
+            self.folder.__dict__.pop("state", None)
+            self._plan()
 
     @cached_property
     def size(self) -> sizing.Size:
         return sizing.measure(self.study, self.builder)
 
-    def _workers(self, cores: int) -> int:
-        return sizing.local_workers(self.size, cores)
+    def _workers(self) -> int:
+        return sizing.local_workers(self.size, self.cores)
 
     def check_fit(self) -> None:
         sizing.check_fit(self.study, self.size, self.folder.root)
 
-    def digest(self, stage: str) -> str:
-        """Of everything that a stage's results depend on."""
-        if stage in STAGES:
-            return digest([(plan.name, plan.digest) for plan in self.builder.stage_plans(stage)])
-        code = digest_code(*ALL_CODE, "report/*.py", "report/*.html", "solver_figures.py")
-        if stage == "solver_figures":
-            first = self.study.points[0]
-            return digest(code, first.model.flat(), first.source_digest)
-        return digest(code, self.study.resolved_config(), *map(self.digest, STAGES))
+    def exists(self, output: Output) -> bool:
+        return all((self.folder.root / file).exists() for file in output.files)
 
-    def is_current(self, stage: str) -> bool:
-        """Whether all that the stage makes stands whole under its final name."""
-        root = self.folder.root
-        if stage in STAGES:
-            return all(map(self.builder.published, self.builder.stage_plans(stage)))
-        if stage == "solver_figures":
-            return all((root / "figures" / name).exists() for name in SOLVER_FIGURES)
-        manifest, summary = read_manifest(root), try_open(root / "summary.zarr")
-        return (
-            manifest.get("digest") == self.digest(stage)
-            and all((root / name).exists() for name in manifest["files"])
-            and summary is not None
-            and not summary.missing()
+    def is_whole(self, output: Output) -> bool:
+        """Whatever config it is from."""
+        stores = {x: try_open(self.folder.root / x) for x in output.files if x.endswith(".zarr")}
+        return self.exists(output) and all(
+            x and self.folder.whole(name, x) for name, x in stores.items()
         )
 
-    def execute(self, stage: str) -> None:
+    def is_current(self, output: Output) -> bool:
+        """Whether it stands whole under its name, and is this config's."""
+        if output.plan:
+            return self.builder.published(output.plan) is not None
+        made = self.folder.state["files"]
+        return all(made.get(file) == output.digest for file in output.files) and self.is_whole(
+            output
+        )
+
+    def due(self, excuse: bool) -> list[Output]:
+        """With `excuse`, what --touch has marked passes, unless anything else must be made."""
+        due = [output for output in self.outputs.values() if not self.is_current(output)]
+        touched = self.folder.state["touched"]
+        needed = [x for x in due if x.rule != SOLVERS or self.exists(x)]
+        if excuse and all(touched.get(x.name) == self.digest and self.is_whole(x) for x in needed):
+            return [output for output in due if output not in needed]
+        return due
+
+    def touch(self, names: Collection[str]) -> None:
+        outputs = [self.outputs[name] for name in names]
+        stale = [x.name for x in outputs if self.exists(x) and not self.is_current(x)]
+        self.folder.state["touched"].update(dict.fromkeys(stale, self.digest))
+
+    def make(self, names: Collection[str], forced: Collection[str]) -> None:
+        """Build all these outputs beside the published ones. Their stages overlap."""
         with self._explained():
             self.folder.logs.mkdir(parents=True, exist_ok=True)
-            progress = Progress(stage, self.folder.logs / f"{stage}.log")
-            computed: dict[str, int] = {}
-            if stage in STAGES:
-                computed = self.builder.build(stage, progress, afresh=stage in self.afresh)
-            elif stage == "figures":
-                self._figures(progress)
-            else:
-                for name in self._written(write_solver_figures, progress):
-                    self.folder.publish(self.folder.work / "report" / name, name)
-            self.work[stage] = {"seconds": progress.seconds, "computed": dict(computed)}
-            write_atomically(self.folder.logs / "work.json", json.dumps(self.work).encode())
-            made = ", ".join(f"{part} ×{count}" for part, count in computed.items())
-            progress.say(f"done in {progress.seconds:.1f} s" + (f": {made}" if made else ""))
+            if stores := [name for name in forced if self.outputs[name].plan]:
+                self.folder.state["epochs"].update(dict.fromkeys(stores, uuid.uuid4().hex))
+                self.folder.save_state()
+                self._plan()
+            outputs = [self.outputs[name] for name in names]
+            progress = Progress(self.study.name, self.folder.logs / "run.log")
+            try:
+                self._make(
+                    [x for x in outputs if x.name in forced or not self.is_current(x)], progress
+                )
+            finally:
+                progress.close()
+                self.executor.close()
 
-    def _written(self, write: Any, *arguments: Any) -> list[str]:
-        """Have `write` fill a scratch folder. Returns the names of its files and stores."""
-        scratch = self.folder.work / "report"
+    def _make(self, due: list[Output], progress: Progress) -> None:
+        report, scratch, rules = self.report, self.folder.work / "report", {x.rule for x in due}
+        wanted = [output.plan for output in due if output.plan]
+        wanted += report.summarised_stores if rules & {SUMMARY, FIGURES, PAGE} else []
+        wanted += report.drawn_stores if rules & {FIGURES, PAGE} else []
+        figures = [
+            output.name[len("figures/") : -len(".pdf")] for output in due if output.rule == FIGURES
+        ]
+        progress.expect(costs.FIGURE_S * len(figures))
+        done = self.builder.build(wanted, progress)
+        work: dict[str, Any] = {
+            stage: {
+                "seconds": done.seconds.get(stage, 0),
+                "computed": dict(done.computed.get(stage, {})),
+            }
+            for stage in dict.fromkeys(STAGE_OF.values())
+            if stage in rules or stage in done.seconds
+        }
         shutil.rmtree(scratch, ignore_errors=True)
-        write(scratch, self.study, self.builder, *arguments)
-        made = [*scratch.glob("*.*"), *scratch.glob("figures/*")]
-        return sorted(path.relative_to(scratch).as_posix() for path in made)
-
-    def _figures(self, progress: Progress) -> None:
-        files = self._written(write_report, progress, self.work)
+        scratch.mkdir()
+        began = time.monotonic()
+        if rules & {SUMMARY, FIGURES, PAGE}:
+            report.summarise(progress)
+            report.draw(scratch / "figures", figures, progress)
+            work["figures"] = {"seconds": time.monotonic() - began, "computed": {}}
+        if SUMMARY in rules:
+            report.write_tables(scratch)
+            (scratch / MANIFEST).write_text(json.dumps(self._manifest()))
+        if PAGE in rules:
+            folders = {
+                name: scratch if name in figures else self.folder.root for name in report.figures
+            }
+            pictures = {name: folder / f"figures/{name}.png" for name, folder in folders.items()}
+            shown = work["figures"] | {"computed": {"figures": len(figures)} if figures else {}}
+            report.write_page(scratch / "report.html", pictures, work | {"figures": shown})
+        if SOLVERS in rules:
+            write_solver_figures(scratch, self.study, self.executor, progress)
         self.executor.check_stop()
-        folder, plans = self.folder, self.builder.plans
-        before = read_manifest(folder.root)
-        folder.record(before | {"digest": None})  # until all is in place, the folder is a mixture
-        self.builder.publish()
-        for name in files:
-            folder.publish(folder.work / "report" / name, name)
-        for name in set(before.get("files", ())) - set(files):
-            if (folder.root / name).resolve().is_relative_to(folder.root.resolve()):
-                (folder.root / name).unlink(missing_ok=True)
-        if retired := folder.retire(plan.name for point in plans for plan in point.values()):
-            progress.say(f"moved {len(retired)} stores that this config does not make to unused/")
+        write_atomically(self.folder.logs / "work.json", json.dumps(work).encode())
+        for stage, record in work.items():
+            made = ", ".join(f"{part} ×{count}" for part, count in record["computed"].items())
+            line = f"{record['seconds']:.1f} s of work" + (f": {made}" if made else "")
+            progress.note(line, self.folder.logs / f"{stage}.log")
+
+    def _manifest(self) -> dict[str, Any]:
+        kept = set(self.builder.kept)
         points = [
             {
                 "folder": point.folder,
                 "scenario": point.scenario,
                 "config": point.model.model_dump(),
-                "stores": {kind: plan.digest for kind, plan in stores.items()},
+                "stores": {kind: plan.digest for kind, plan in plans.items() if plan in kept},
             }
-            for point, stores in zip(self.study.points, plans, strict=True)
+            for point, plans in zip(self.study.points, self.builder.plans, strict=True)
         ]
-        versions = {"format_version": FORMAT_VERSION, "cfpipe_version": __version__}
-        folder.record(
-            versions | {"digest": self.digest("figures"), "files": files, "points": points}
-        )
-        folder.tidy()
+        files = [
+            x
+            for name in self.default
+            if not self.outputs[name].plan
+            for x in self.outputs[name].files
+        ]
+        return {
+            "format_version": FORMAT_VERSION,
+            "cfpipe_version": __version__,
+            "digest": self.digest,
+            "files": files,
+            "scheme_files": self.study.resolved_config()["scheme_files"],
+            "points": points,
+        }
 
-    def finish(self) -> None:
-        """Publish what a run that stopped before the figures has built."""
+    def publish(self, name: str) -> None:
+        """Give an output that `make` has built its name."""
+        output, folder = self.outputs[name], self.folder
         with self._explained():
-            self.builder.publish()
+            if not self._withdrawn:
+                stores = {x.name: x.digest for x in self.outputs.values() if x.plan}
+                files = {f: x.digest for x in self.outputs.values() if not x.plan for f in x.files}
+                if retired := folder.withdraw(stores, files):
+                    message = (
+                        f"moved {len(retired)} stores that this config does not make to unused/"
+                    )
+                    Progress(self.study.name, folder.logs / "run.log").say(message)
+                self._withdrawn = True
+            if output.plan:
+                self.builder.publish([output.plan])
+                return
+            for file in output.files:
+                if (built := folder.work / "report" / file).exists():
+                    folder.publish(built, file)
+                    folder.state["files"][file] = output.digest
+            folder.save_state()
+
+    @property
+    def complete(self) -> bool:
+        return all(self.is_current(self.outputs[name]) for name in self.default)
 
     def close(self) -> None:
         try:
             self.executor.close()
+            if self.folder.locked:
+                with suppress(OSError):
+                    if self._withdrawn and self.complete:
+                        self.builder.tidy()
+                    self.folder.seal()
         finally:
             self.folder.unlock()
 

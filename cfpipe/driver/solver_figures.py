@@ -5,27 +5,26 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from cfpipe.network.topology import network_from_arrays
-from cfpipe.pipeline.builder import Builder
+from cfpipe.core.registry import BUILT_IN, Registry
+from cfpipe.pipeline.executor import Executor
+from cfpipe.pipeline.inputs import Inputs, Setup
 from cfpipe.pipeline.progress import Progress
 from cfpipe.pipeline.study import Point, Study
 from cfpipe.report.drawing import FORMATS, save_chart
-from cfpipe.schemes.context import Statistics
 from cfpipe.solvers.problem import Penalty, Problem
-from cfpipe.statistics.channels import Channels
 
 SOLVER_FIGURES = [
     f"{n}.{kind}" for n in ("fig8_convergence", "fig9_solver_time") for kind in FORMATS
 ]
 
 
-def problems(point: Point) -> dict[str, Problem]:
+def problems(point: Point, blocks: Registry = BUILT_IN) -> dict[str, Problem]:
     """A random problem of the point's size, and S-LSFD's on its first network."""
     from cfpipe.report.convergence import random_problem
 
     model = point.model
-    network = network_from_arrays(model, 0, point.source.arrays(model, 0))
-    stats = Statistics(Channels(network, model), model.combiners[0], model)
+    setup = Setup(Inputs(model, blocks, {}, 0, 1, point.source), 0)
+    stats = setup.runner.statistics(model.combiners[0], model)
     rng = np.random.default_rng(model.seed)
     return {
         "Random": random_problem(model.network.aps, model.network.ues, rng),
@@ -35,22 +34,24 @@ def problems(point: Point) -> dict[str, Problem]:
     }
 
 
-def write_solver_figures(folder: Path, study: Study, builder: Builder, progress: Progress) -> None:
+def write_solver_figures(
+    folder: Path, study: Study, executor: Executor, progress: Progress
+) -> None:
     """Runs in this process, one solve at a time, so that the times are comparable."""
     from cfpipe.report.convergence import SETTINGS, convergence_charts, trace_solvers
     from cfpipe.solvers.conic import require_cvxpy
 
     require_cvxpy()
     keys = study.points[0].model.sparsity
-    progress.start(2 * len(SETTINGS), "problems")
+    progress.expect(2 * len(SETTINGS))
     traces: dict[str, list] = {}
     with threadpool_limits(1):
-        for name, problem in problems(study.points[0]).items():
+        for name, problem in problems(study.points[0], study.blocks).items():
             for lam, gamma in SETTINGS:
-                builder.executor.check_stop()
+                executor.check_stop()
                 penalty = Penalty(keys.scale * lam, keys.scale * gamma, keys.penalty)
                 traces.setdefault(name, []).append(trace_solvers(problem, penalty))
                 progress.advance(1)
-    (folder / "figures").mkdir(parents=True)
+    (folder / "figures").mkdir(parents=True, exist_ok=True)
     for chart in convergence_charts(traces):
         save_chart(chart, folder / "figures")

@@ -1,100 +1,265 @@
-"""Named arrays from .mat (v5 to v7.3) and .npz files. Nothing is unpickled."""
+"""Named arrays from .mat (v5 to v7.3), HDF5, .npz, .npy and text files. Nothing is unpickled.
 
+A field of a struct is named `struct.field`. The cells of a cell array, and the elements of a struct
+array, become further axes at the end. Every size is checked before the data are unpacked.
+"""
+
+import io
 import math
+import struct
 import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from cfpipe.core.arrays import Array
 from cfpipe.core.errors import InputError
+from cfpipe.inputs.archives import ZIP, is_compressed, is_document, unpacked
+from cfpipe.inputs.matrices import read_matrix
+from cfpipe.inputs.sheets import MAX_SIZE_MB
 
 MAX_ELEMENTS = 250_000_000
+MAX_PACKED_MB = 100
+_MAX_NESTED_BYTES = 1e9
+_MAX_DEPTH = 4
+
+#: How to load each variable of a file.
+Variables = dict[str, Callable[[], Array]]
 
 
-def read_arrays(path: Path, names: tuple[str, ...]) -> tuple[dict[str, Array], list[str]]:
-    """Those of `names` that the file has, and the names of all its variables."""
+@contextmanager
+def open_arrays(path: Path, nested: Callable[[Variables], bool]) -> Iterator[Variables]:
+    """`nested` says, from the plain variables, whether a struct's fields are worth listing too."""
     try:
-        with path.open("rb") as file:
-            head = file.read(520)
+        file: IO[bytes] = path.open("rb")
     except OSError as error:
         raise InputError(f"{error.strerror}; check the path") from None
-    if head.startswith(b"# Created by Octave"):
-        raise InputError("this is Octave's text format; save it again with save -v7")
-    read = _npz if head.startswith(b"PK") else _hdf5 if head[512:516] == b"\x89HDF" else _mat
+    with file:
+        with _explained():
+            variables = _variables(file, nested)
+        yield {name: cache(partial(_load, name, load)) for name, load in variables.items()}
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
     try:
-        return read(path, names)
+        yield
     except InputError:
         raise
     except Exception as error:  # each reader has errors of its own for a damaged file
         raise InputError(
-            f"cannot be read as a .mat or .npz file ({error}); save it again as one"
+            f"cannot be read as a .mat or .npz file ({error}); save it again"
         ) from None
 
 
-def _check_size(name: str, shape: tuple[int, ...]) -> None:
-    if math.prod(shape) > MAX_ELEMENTS:
+def _load(name: str, load: Callable[[], Array]) -> Array:
+    with _explained():
+        values = load()
+    if values.dtype.kind not in "biufc":
+        raise InputError(f"{name or 'it'} is not a plain numeric array; save one")
+    return values
+
+
+def _variables(file: IO[bytes], nested: Callable[[Variables], bool]) -> Variables:
+    head = file.read(520)
+    if is_compressed(head) and not (head.startswith(ZIP) and is_document(_members(file))):
+        file = io.BytesIO(unpacked(_whole(file, MAX_PACKED_MB), MAX_PACKED_MB))
+        head = file.read(520)
+    file.seek(0)
+    if head.startswith(b"# Created by Octave"):
+        raise InputError("this is Octave's text format; save it again with save -v7")
+    if head.startswith(b"\x93NUMPY"):
+        return {"": partial(_npy, "it", file)}
+    if head.startswith(ZIP) and "[Content_Types].xml" not in _members(file):
+        archive = zipfile.ZipFile(file)
+        return {
+            member.removesuffix(".npy"): partial(_npz_member, archive, member)
+            for member in archive.namelist()
+        }
+    if b"\x89HDF" in (head[:4], head[512:516]):
+        import h5py
+
+        return dict(_hdf5(h5py.File(file, "r"), "", matlab=head[:4] != b"\x89HDF"))
+    if head[126:128] in (b"IM", b"MI") or head[:4].count(0) >= 2 and head[1:20:2].count(0) != 10:
+        return _mat(file, nested)
+    name, values = read_matrix(_whole(file, MAX_SIZE_MB))
+    return {name: lambda: values}
+
+
+def _members(file: IO[bytes]) -> list[str]:
+    names = zipfile.ZipFile(file).namelist()
+    return [name for name in names if name.endswith(".npy")] or names
+
+
+def _whole(file: IO[bytes], limit_mb: int) -> bytes:
+    if file.seek(0, io.SEEK_END) > limit_mb * 1e6:
         raise InputError(
-            f"{name} has {math.prod(shape):.1e} entries, past the limit of {MAX_ELEMENTS:.1e}; "
+            f"is past the limit of {limit_mb} MB for its kind; save it as .mat or .npz"
+        )
+    file.seek(0)
+    return file.read()
+
+
+def _check_size(name: str, count: float) -> None:
+    if count > MAX_ELEMENTS:
+        raise InputError(
+            f"{name} has {count:.1e} entries, past the limit of {MAX_ELEMENTS:.1e}; "
             "split the setups over several files"
         )
 
 
-def _npz(path: Path, names: tuple[str, ...]) -> tuple[dict[str, Array], list[str]]:
-    with zipfile.ZipFile(path) as archive:
-        present = [member.removesuffix(".npy") for member in archive.namelist()]
-        arrays = {}
-        for name in set(names) & set(present):
-            _check_size(name, (archive.getinfo(f"{name}.npy").file_size // 16,))
-            with archive.open(f"{name}.npy") as member:
-                try:
-                    arrays[name] = np.lib.format.read_array(member, allow_pickle=False)
-                except ValueError:
-                    raise InputError(f"{name} is not a plain numeric array; save one") from None
-    return arrays, present
+def _npz_member(archive: zipfile.ZipFile, member: str) -> Array:
+    with archive.open(member) as stream:
+        return _npy(member.removesuffix(".npy"), stream)
 
 
-def _mat(path: Path, names: tuple[str, ...]) -> tuple[dict[str, Array], list[str]]:
-    from scipy import io, sparse
+def _npy(name: str, stream: IO[bytes]) -> Array:
+    first = np.lib.format.read_magic(stream)[0] == 1
+    read = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read(stream)
+    if dtype.kind not in "biufc":
+        return np.array(None)
+    _check_size(name, math.prod(shape))
+    stream.seek(0)
+    return np.lib.format.read_array(stream, allow_pickle=False)
 
-    # whosmat fails on MATLAB's objects, which a padded workspace may well hold.
-    loaded = io.loadmat(path, appendmat=False, variable_names=names)
-    arrays = {name: loaded[name] for name in names if name in loaded}
-    for name, value in arrays.items():
-        _check_size(name, value.shape)
-    dense = {name: x.toarray() if sparse.issparse(x) else x for name, x in arrays.items()}
+
+def _stacked(name: str, cells: list[Array], shape: tuple[int, ...]) -> Array:
+    """The cells, which are listed row by row, on axes of this shape after their own."""
+    if len({cell.shape for cell in cells}) != 1:
+        raise InputError(
+            f"the cells of {name} differ in size; give every setup the same APs and UEs"
+        )
+    if len(cells) == 1:
+        return cells[0]
+    _check_size(name, len(cells) * cells[0].size)
+    return np.stack(cells, axis=-1).reshape(*cells[0].shape, *(n for n in shape if n > 1))
+
+
+def _unpacked_sizes(file: IO[bytes]) -> list[int]:
+    """The bytes that each variable of a v5 to v7 file takes, from its first few."""
+    file.seek(126)
+    mark, sizes = file.read(2), []
+    order = "<" if mark == b"IM" else ">"
+    while mark in (b"IM", b"MI") and len(tag := file.read(8)) == 8:
+        kind, size = struct.unpack(f"{order}II", tag)
+        end = file.tell() + size
+        if kind == 15:  # compressed
+            tag = zlib.decompressobj().decompress(file.read(min(size, 4096)), 8)
+        sizes.append(struct.unpack(f"{order}II", tag)[1])
+        file.seek(end)
+    return sizes
+
+
+def _mat(file: IO[bytes], nested: Callable[[Variables], bool]) -> Variables:
+    from scipy import io as matlab
+
+    sizes = _unpacked_sizes(file)
     try:
-        return dense, [entry[0] for entry in io.whosmat(path, appendmat=False)]
-    except (TypeError, ValueError):
-        return dense, list(dense)
+        listed = matlab.whosmat(file)
+    except (TypeError, ValueError):  # it fails on MATLAB's objects, which a workspace may hold
+        listed = []
+        for name, single in matlab.matlab.varmats_from_mat(file):
+            with suppress(TypeError, ValueError):
+                listed.append((name, (), "object"))
+                listed[-1] = matlab.whosmat(single)[0]
+
+    @cache
+    def load(at: int) -> Any:
+        name, shape, kind = listed[at]
+        _check_size(name, math.prod(shape))
+        if kind in ("cell", "struct") and sizes[at] > _MAX_NESTED_BYTES:
+            raise InputError(f"{name} unpacks to {sizes[at] / 1e9:.1f} GB, past the limit of 1 GB")
+        return matlab.loadmat(file, variable_names=[name], spmatrix=False)[name]
+
+    variables: Variables = {
+        name: partial(lambda name, at: _plain(name, load(at)), name, at)
+        for at, (name, _, kind) in enumerate(listed)
+        if kind != "struct"
+    }
+    if nested(variables):
+        for at, (name, _, kind) in enumerate(listed):
+            if kind in ("struct", "cell"):
+                variables |= dict(_fields(name, [load(at)], (1,), _MAX_DEPTH))
+    return variables
 
 
-def _hdf5(path: Path, names: tuple[str, ...]) -> tuple[dict[str, Array], list[str]]:
+def _plain(name: str, value: Any) -> Array:
+    from scipy import sparse
+
+    if sparse.issparse(value):
+        _check_size(name, math.prod(value.shape))
+        return value.toarray()
+    if isinstance(value, np.ndarray) and value.dtype == object and value.size:
+        return _stacked(name, [_plain(name, cell) for cell in value.ravel()], value.shape)
+    return np.asarray(value)
+
+
+def _fields(
+    name: str, values: list[Any], shape: tuple[int, ...], depth: int
+) -> Iterator[tuple[str, Callable[[], Array]]]:
+    """The fields of structs, of which there is one in `values` for each place in `shape`."""
+    first = values[0]
+    if not isinstance(first, np.ndarray) or not first.size or depth == 0:
+        return
+    if first.dtype == object:
+        cells = [cell for value in values for cell in value.ravel()]
+        yield from _fields(name, cells, (*shape, *first.shape), depth - 1)
+    for field in first.dtype.names or ():
+        inner = [element[field] for value in values for element in value.ravel()]
+        full, axes = f"{name}.{field}", (*shape, *first.shape)
+        if getattr(inner[0], "dtype", np.dtype(float)).names:
+            yield from _fields(full, inner, axes, depth - 1)
+        else:
+            yield (
+                full,
+                partial(
+                    lambda n, xs, axes: _stacked(n, [_plain(n, x) for x in xs], axes),
+                    full,
+                    inner,
+                    axes,
+                ),
+            )
+
+
+def _hdf5(group: Any, prefix: str, matlab: bool) -> Iterator[tuple[str, Callable[[], Array]]]:
     import h5py
 
-    with h5py.File(path, "r") as file:
-        present = [name for name in file if not name.startswith("#")]
-        return {name: _hdf5_array(name, file[name]) for name in names if name in present}, present
+    for name in group:
+        if name.startswith("#") or not isinstance(group.get(name, getlink=True), h5py.HardLink):
+            continue
+        node = group[name]
+        if hasattr(node, "shape") or "MATLAB_sparse" in node.attrs:
+            yield prefix + name, partial(_hdf5_array, prefix + name, node, matlab)
+        elif prefix.count(".") < _MAX_DEPTH:
+            yield from _hdf5(node, f"{prefix}{name}.", matlab)
 
 
-def _hdf5_array(name: str, node: Any) -> Array:
+def _hdf5_array(name: str, node: Any, matlab: bool, copies: int = 1, depth: int = 0) -> Array:
     from scipy import sparse
 
     if "MATLAB_sparse" in node.attrs:
         shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
-        _check_size(name, shape)
+        _check_size(name, copies * math.prod(shape))
         if "data" not in node:
             return np.zeros(shape)
         return sparse.csc_array((node["data"][:], node["ir"][:], node["jc"][:]), shape).toarray()
     kind = node.attrs.get("MATLAB_class", b"double")
     kind = kind.decode() if isinstance(kind, bytes) else kind
-    if not hasattr(node, "shape") or kind in ("char", "cell", "string", "table"):
-        raise InputError(f"{name} is not a plain numeric array; save one")
+    if not hasattr(node, "shape") or kind in ("char", "string", "table") or depth > _MAX_DEPTH:
+        return np.array(None)
     if node.attrs.get("MATLAB_empty"):
         return np.zeros((0, 0))
-    _check_size(name, node.shape)
-    values = node[()]
-    if values.dtype.names:
-        values = values["real"] + 1j * values["imag"]
-    return values.T  # MATLAB's arrays are column-major
+    _check_size(name, copies * math.prod(node.shape))
+    values = np.asarray(node[()])
+    values = values.T if matlab else values  # MATLAB's arrays are column-major
+    if values.dtype == object and matlab:
+        cells = (node.file[reference] for reference in values.ravel())
+        arrays = [_hdf5_array(name, x, matlab, copies * values.size, depth + 1) for x in cells]
+        return _stacked(name, arrays, values.shape)
+    return values["real"] + 1j * values["imag"] if values.dtype.names else values

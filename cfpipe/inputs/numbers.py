@@ -4,9 +4,15 @@ import math
 import re
 
 from cfpipe.core.errors import InputError
-from cfpipe.inputs.sheets import Cell
+from cfpipe.inputs.features import Cell
 
 _EITHER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"  # 1,234 is a thousand to some, and one to others
+
+
+def is_number(cell: Cell) -> bool:
+    return not isinstance(cell, str) or bool(
+        re.fullmatch(r"[+-]?[\d.,]*\d[\d.,eE+-]*", _tidy(cell))
+    )
 
 
 def read_numbers(cells: list[tuple[str, Cell]], delimiter: str) -> list[float]:

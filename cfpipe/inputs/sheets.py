@@ -1,4 +1,4 @@
-"""The cells of a CSV or Excel file, in each way that it might be read."""
+"""The cells of a CSV, Excel, GeoJSON or NumPy file, in each way that it might be read."""
 
 import csv
 import io
@@ -8,21 +8,35 @@ import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from cfpipe.core.errors import InputError
+from cfpipe.inputs.archives import ZIP, unpacked
+from cfpipe.inputs.features import Cell, json_rows
 from cfpipe.inputs.files import decode, read_bytes
+from cfpipe.inputs.headings import role_among
+from cfpipe.inputs.numbers import is_number
 
 MAX_SIZE_MB = 20
 MAX_ROWS = 100_000
-_MAX_COLUMNS = 500
+_MAX_COLUMNS = 10_001
+_MAX_WORKBOOK_MB = 200
+_DEFAULT_HEADING = r"(?i)(v|var|x|col|column|field|unnamed:)[ _]?\d+"
+#: Strict OOXML differs from the usual kind, which alone openpyxl reads, in these names.
+_STRICT = {
+    b"http://purl.oclc.org/ooxml/spreadsheetml/main": b"spreadsheetml/2006/main",
+    b"http://purl.oclc.org/ooxml/officeDocument/relationships": b"officeDocument/2006/relationships",
+}
 
-Cell = str | float
+#: A line number, and the cells of that line.
+Row = tuple[int, list[Cell]]
 
 
 @dataclass(frozen=True)
 class Sheet:
     """Rows with their line numbers. A worksheet has a `title`, and text has a `delimiter`."""
 
-    rows: list[tuple[int, list[Cell]]]
+    rows: list[Row]
     title: str = ""
     delimiter: str = ""
 
@@ -30,13 +44,25 @@ class Sheet:
 def read_sheets(path: Path) -> list[Sheet]:
     """A workbook's visible sheets, or a text file split at each usual delimiter."""
     data = read_bytes(path, MAX_SIZE_MB)
+    try:
+        return sheets_in(unpacked(data, MAX_SIZE_MB))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def sheets_in(data: bytes) -> list[Sheet]:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path}: this is an old or protected Excel file; save it as .xlsx or CSV")
-    if data.startswith(b"PK\x03\x04"):
-        return _workbook(path, data)
-    lines = decode(data).split("\n")
-    if len(lines) > MAX_ROWS:
-        raise InputError(f"{path}: more than {MAX_ROWS} rows; keep only the sites")
+        raise InputError("this is an old or protected Excel file; save it as .xlsx or CSV")
+    if data.startswith(ZIP):
+        return _workbook(data)
+    if data.startswith(b"\x93NUMPY"):
+        return [_listed(_array_rows(data))]
+    whole = decode(data)
+    if re.match(r'[\s\x1e]*(\{\s*"|\[\s*[\[{])', whole):
+        return [_listed(json_rows(whole))]
+    if whole.count("\n") >= MAX_ROWS:
+        raise InputError(f"more than {MAX_ROWS} rows; keep only the sites")
+    lines = whole.split("\n")
     sheets = []
     for delimiter in ";\t|, ":
         text = [re.sub(r"\s+", " ", line.strip()) for line in lines] if delimiter == " " else lines
@@ -49,33 +75,128 @@ def read_sheets(path: Path) -> list[Sheet]:
     return sheets
 
 
+def _listed(rows: list[list[object]]) -> Sheet:
+    if len(rows) > MAX_ROWS:
+        raise InputError(f"more than {MAX_ROWS} rows; keep only the sites")
+    return Sheet([(line, [_cell(value) for value in row]) for line, row in enumerate(rows, 1)])
+
+
+def _array_rows(data: bytes) -> list[list[object]]:
+    try:
+        values = np.load(io.BytesIO(data), allow_pickle=False)
+    except (ValueError, MemoryError, EOFError):
+        raise InputError("is not a plain numeric array; save one") from None
+    if values.dtype.kind == "c":
+        values = np.column_stack([values.real.ravel(), values.imag.ravel()])
+    if values.ndim != 2 or values.size > 3 * MAX_ROWS:
+        raise InputError(f"has the shape {values.shape}; save a row for each site")
+    return [["x", "y"], *values.tolist()] if values.shape[1] == 2 else values.tolist()
+
+
+def filled_rows(sheet: Sheet) -> list[Row]:
+    """Without empty rows, comments, and the empty cells at the ends of rows."""
+    rows = []
+    for line, cells in sheet.rows:
+        filled = [i for i, cell in enumerate(cells) if cell != ""]
+        if filled and not re.match("[#%]|sep=", str(cells[0])):
+            rows.append((line, cells[: filled[-1] + 1]))
+    margin = min((next(i for i, c in enumerate(cells) if c != "") for _, cells in rows), default=0)
+    return [(line, cells[margin:]) for line, cells in rows]
+
+
+def without_labels(sheet: Sheet, only_default: bool) -> tuple[list[Row], tuple[str, ...]]:
+    """The rows without a header and an index, and a doubt if the first row could be either.
+
+    With `only_default`, a header must be one that pandas, R or MATLAB writes by itself.
+    """
+    rows, doubts = filled_rows(sheet), []
+    while not only_default and len(rows) > 2 and not any(map(is_number, rows[0][1] + rows[1][1])):
+        rows = rows[1:]  # a title
+    if len(rows) < 2:
+        return rows, ()
+    (line, first), body = rows[0], rows[1:]
+    texts = [str(cell).removesuffix(".0") if isinstance(cell, float) else cell for cell in first]
+    indexed = texts[0].casefold() in ("", "index", "unnamed: 0")
+    texts = texts[indexed:]
+    counted = len(texts) > 1 and texts == [str(i) for i in range(len(texts))]
+    named = all(re.fullmatch(_DEFAULT_HEADING, text) for text in texts)
+    if counted and not indexed and only_default:
+        if all(
+            re.fullmatch(r"[+-]?\d+", str(c).removesuffix(".0" * isinstance(c, float)))
+            for _, row in body
+            for c in row
+        ):
+            counted = False
+            doubts.append(
+                f"line {line} is read as a site, but may be the header that pandas writes; "
+                "put x,y above the sites, or in its place"
+            )
+    if counted or named or not only_default and (indexed or not any(map(is_number, texts))):
+        corner = not only_default and role_among(re.findall("[a-z]+", texts[0].casefold()))
+        indexed = indexed or len(body[0][1]) == len(first) + 1
+        rows, indexed = body, indexed or bool(corner and not re.search(r"\d", texts[0]))
+    if (
+        indexed
+        or not only_default
+        and not any(is_number(cells[0]) or "inf" in str(cells[0]).lower() for _, cells in rows)
+    ):
+        rows = [(line, cells[1:]) for line, cells in rows]
+    return rows, tuple(doubts)
+
+
 def _cell(value: object) -> Cell:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
     return "" if value is None else str(value).replace("\u200b", "").strip()
 
 
-def _workbook(path: Path, data: bytes) -> list[Sheet]:
-    import openpyxl
+def _transitional(archive: zipfile.ZipFile) -> io.BytesIO:
+    plain = io.BytesIO()
+    with zipfile.ZipFile(plain, "w") as target:
+        for name in archive.namelist():
+            content = archive.read(name).replace(b' conformance="strict"', b"")
+            for strict, usual in _STRICT.items():
+                content = content.replace(strict, b"http://schemas.openxmlformats.org/" + usual)
+            target.writestr(name, content)
+    return plain
 
+
+def _workbook(data: bytes) -> list[Sheet]:
     try:
-        unpacked = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        if unpacked > 10e6 * MAX_SIZE_MB:
-            raise ValueError(f"it unpacks to {unpacked / 1e6:.0f} MB")
+        stream = io.BytesIO(data)
+        archive = zipfile.ZipFile(stream)
+        if (
+            size_mb := sum(entry.file_size for entry in archive.infolist()) / 1e6
+        ) > _MAX_WORKBOOK_MB:
+            raise ValueError(
+                f"it unpacks to {size_mb:.0f} MB, past the limit of {_MAX_WORKBOOK_MB} MB"
+            )
+        import openpyxl
+
+        if any(
+            b"purl.oclc.org" in archive.read(n)
+            for n in archive.namelist()
+            if n.endswith("workbook.xml")
+        ):
+            stream = _transitional(archive)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which are not read
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
             sheets = []
             for sheet in book.worksheets:
                 if sheet.sheet_state != "visible":
                     continue
                 sheet.reset_dimensions()  # some programs write a wrong size, which would cut rows
-                rows = []
+                rows: list[Row] = []
                 for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
-                    rows.append((line, [_cell(value) for value in row[:_MAX_COLUMNS]]))
+                    if any(value is not None for value in row) or rows and rows[-1][1]:
+                        cells = [_cell(value) for value in row[:_MAX_COLUMNS]]
+                        rows.append((line, cells if any(cell != "" for cell in cells) else []))
+                    if len(rows) > MAX_ROWS:
+                        raise ValueError(f"it has more than {MAX_ROWS} rows")
                 sheets.append(Sheet(rows, title=sheet.title))
         return sheets
     except Exception as error:  # openpyxl passes on those of zipfile and of the XML parser
         raise InputError(
-            f"{path}: cannot be read as an Excel workbook ({error}); save it as .xlsx or CSV"
+            f"cannot be read as an Excel workbook ({error}); save it as .xlsx or CSV"
         ) from None

@@ -1,138 +1,307 @@
-"""Positions from a table with the columns x and y, or latitude and longitude."""
+"""Sites from a table: their coordinates among other columns, and their heights."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from cfpipe.core.arrays import Floats
 from cfpipe.core.errors import InputError
-from cfpipe.inputs.numbers import read_numbers
-from cfpipe.inputs.sheets import Cell, Sheet, read_sheets
+from cfpipe.inputs.features import GEOMETRY, Cell, point_in
+from cfpipe.inputs.headings import DEGREES, METRES, Heading, Role, heading, role_among, role_of
+from cfpipe.inputs.numbers import is_number, read_numbers
+from cfpipe.inputs.sheets import Sheet, read_sheets, without_labels
 
-_AXES = {
-    "x": {"x", "east", "easting", "xpos", "xcoord", "posx"},
-    "y": {"y", "north", "northing", "ypos", "ycoord", "posy"},
-    "longitude": {"lon", "long", "lng", "longitude"},
-    "latitude": {"lat", "latitude"},
-}
-_FILLER = {"ap", "ue", "pos", "position", "coord", "coordinate", "in", "utm", "gps", "wgs84"}
-_METRES = {
-    **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1.0),
-    "km": 1e3,
-    "cm": 1e-2,
-    "mm": 1e-3,
-    "ft": 0.3048,
-    "feet": 0.3048,
-}
-_DEGREES = {"deg", "degree", "degrees"}
 _SUMMARY = r"(?i)(grand |sub)?total:?|sum:?|summe:?|mean:?|average:?"
+_PAIRS = ("longitude", "latitude"), ("x", "y")
 
 
 @dataclass(frozen=True)
 class Positions:
-    """(site, 2): x and y in metres, or longitude and latitude in degrees if `geographic`."""
+    """(site, 2): x and y in metres, or longitude and latitude in degrees if `geographic`.
+
+    `labelled` says that the unit is known, and not assumed. `height_column` is the heading of the
+    heights, which are read only if they were asked for. `others` counts the rows of the other role.
+    """
 
     values: Floats
     geographic: bool
+    labelled: bool = True
+    heights_m: Floats | None = None
+    height_column: str = ""
+    others: int = 0
+    doubts: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
-class _Header:
-    row: int
-    columns: list[int]
-    units: list[str]
-    geographic: bool
+class _Table:
+    """The rows below a header, with their line numbers."""
+
+    sheet: Sheet
+    titles: list[Cell]
+    rows: list[tuple[int, list[Cell]]]
+    doubts: tuple[str, ...] = ()
+    units: dict[int, str] = field(default_factory=dict)
+
+    @property
+    def headings(self) -> list[Heading]:
+        return [heading(title) for title in self.titles]
 
 
-def read_positions(path: Path) -> Positions:
-    """The sites in a CSV or Excel file."""
+def read_positions(
+    path: Path, role: Role = "ap", unit: str | None = None, heights: bool = False
+) -> Positions:
+    """The sites of one role. `unit` is that of x and y, where the config gives it."""
     sheets = read_sheets(path)
     try:
-        found = [(sheet, header) for sheet in sheets if (header := _find_header(sheet))]
-        found = found or [(s, _Header(-1, [0, 1], ["", ""], False)) for s in sheets if _bare(s)]
+        found = [table for sheet in sheets if (table := _with_header(sheet))]
+        found = found or [table for sheet in sheets if (table := _without_header(sheet))]
         if not found:
             raise InputError(
                 "has no header with the columns x and y, or latitude and longitude; add one"
             )
-        if len(found) > 1 and found[0][0].title:
-            titles = " and ".join(repr(sheet.title) for sheet, _ in found)
-            raise InputError(f"the sheets {titles} all hold positions; keep one in this file")
-        return _positions(*found[0])
+        if len(found) > 1 and found[0].sheet.title:
+            named = [t for t in found if role_among(re.findall(r"[^\W_]+", t.sheet.title)) == role]
+            if len(named) != 1:
+                titles = " and ".join(repr(table.sheet.title) for table in found)
+                raise InputError(f"the sheets {titles} all hold positions; keep one in this file")
+            found = named
+        return _sites(found[0], role, unit, heights)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _heading(cell: Cell) -> tuple[str, str]:
-    """The axis and the unit that a heading names, or empty text."""
-    words = set(re.findall(r"[^\W_]+", str(cell).casefold().replace("°", " deg "))) - _FILLER
-    units = words & {*_METRES, *_DEGREES}
-    rest = words - units
-    axis = next((axis for axis, names in _AXES.items() if rest and rest <= names), "")
-    return axis, min(units, default="")
+def _pairs(headings: list[Heading]) -> list[tuple[int, int]]:
+    """The columns that make pairs of coordinates."""
+    pairs = []
+    for axes in _PAIRS:
+        first, second = ([i for i, h in enumerate(headings) if h.axis == axis] for axis in axes)
+        alike = [(i, j) for i in first for j in second if headings[i].affix == headings[j].affix]
+        if not alike and axes != _PAIRS[1] and len(first) == len(second) == 1:
+            alike = [(first[0], second[0])]
+        pairs += alike
+    return pairs
 
 
-def _find_header(sheet: Sheet) -> _Header | None:
-    for row, (line, cells) in enumerate(sheet.rows[:200]):
-        if sheet.delimiter == " " and len(cells) != max(map(len, dict(sheet.rows[row:]).values())):
-            continue  # prose, or headings with spaces in them
-        headings = [_heading(cell) for cell in cells]
-        axes = [axis for axis, _ in headings]
-        for pair in ("x", "y"), ("longitude", "latitude"):
-            if set(pair) <= set(axes):
-                if repeated := [axis for axis in pair if axes.count(axis) > 1]:
-                    raise InputError(f"line {line} has two columns for {repeated[0]}; keep one")
-                columns = [axes.index(axis) for axis in pair]
-                return _Header(row, columns, [headings[i][1] for i in columns], pair[0] != "x")
+def _with_header(sheet: Sheet) -> _Table | None:
+    for at, (_, cells) in enumerate(sheet.rows[:200]):
+        below = sheet.rows[at + 1 :]
+        if sheet.delimiter == " ":
+            cells = cells[cells[:1] in (["#"], ["%"]) :]  # NumPy's savetxt writes it as a comment
+            if len(cells) != max((len(row) for _, row in below), default=len(cells)):
+                continue  # prose, or headings with spaces in them
+        table = _with_points(_Table(sheet, cells, below))
+        if _pairs(table.headings) and not any(map(point_in, cells)):
+            return table
     return None
 
 
-def _bare(sheet: Sheet) -> bool:
-    """Whether it is just two columns of numbers, with no header."""
-    rows = [cells for _, cells in sheet.rows if any(cell != "" for cell in cells)]
-    numeric = all(re.fullmatch(r"[\d.,eE+-]+", str(cell)) for cells in rows for cell in cells)
-    return numeric and {len(cells) for cells in rows} == {2}
+def _with_points(table: _Table) -> _Table:
+    """With a column of whole points spread over three more."""
+    first = next((row for _, row in table.rows[:50] if any(cell != "" for cell in row)), [])
+    column = next((i for i, cell in enumerate(first) if point_in(cell)), None)
+    if (
+        column is None
+        or column >= len(table.titles)
+        or sum(c != "" for c in table.titles) < len(first) / 2
+    ):
+        return table
+    if "(" not in str(first[column]) and not re.search(
+        "(?i)lat|geo|loc", str(table.titles[column])
+    ):
+        return table  # a line that this delimiter did not split
+    rows = [
+        (line, [*(point_in(_cell(row, column)) or [_cell(row, column), "", ""]), *row])
+        for line, row in table.rows
+    ]
+    return replace(table, titles=[*GEOMETRY, *table.titles], rows=rows)
 
 
-def _positions(sheet: Sheet, header: _Header) -> Positions:
-    titles = sheet.rows[header.row][1] if header.row >= 0 else ["x", "y"]
-    units, after_gap = list(header.units), False
-    cells: list[tuple[str, Cell]] = []
-    for line, row in sheet.rows[header.row + 1 :]:
+def _without_header(sheet: Sheet) -> _Table | None:
+    """Two or three columns of numbers, under the header and beside the index of some tool."""
+    if len(sheet.rows[0][1] if sheet.rows else ()) == 1 and point_in(sheet.rows[0][1][0]):
+        table = _with_points(_Table(sheet, ["point"], sheet.rows))
+        return table if len(table.titles) > 1 else None
+    rows, doubt = without_labels(sheet, only_default=True)
+    if not rows or not all(is_number(cell) for _, cells in rows for cell in cells):
+        return None
+    widths = {len(cells) for _, cells in rows}
+    if len(widths) == 1 and len(rows) == 2 and widths.isdisjoint({1, 2, 3}):  # a row for each axis
+        rows, widths = (
+            [(rows[0][0], list(xy)) for xy in zip(rows[0][1], rows[1][1], strict=True)],
+            {2},
+        )
+    counter = [str(cells[0]).removesuffix(".0") for _, cells in rows]
+    counts = (list(map(str, range(first, first + len(rows)))) for first in (0, 1))
+    if widths in ({3}, {4}) and len(rows) > 2 and counter in counts:
+        rows, widths = [(line, cells[1:]) for line, cells in rows], {widths.pop() - 1}
+    if widths not in ({2}, {3}):
+        return None
+    titles: list[Cell] = ["x", "y", "z (the third column)"]
+    return _Table(sheet, titles[: widths.pop()], rows, doubt)
+
+
+def _cell(row: list[Cell], column: int) -> Cell:
+    return row[column] if column < len(row) else ""
+
+
+def _body(table: _Table, pair: tuple[int, int]) -> _Table:
+    """Without the remarks, and with a row of units taken as such."""
+    rows: list[tuple[int, list[Cell]]] = []
+    units, after_gap = {i: each.unit for i, each in enumerate(table.headings)}, False
+    for line, row in table.rows:
         filled = [str(cell) for cell in row if cell != ""]
-        pair = [row[i] if i < len(row) else "" for i in header.columns]
-        if _is_remark(filled, after_gap) or row == titles:
+        if _is_remark(filled, after_gap) or row == table.titles:
             after_gap = after_gap or not filled
             continue
         after_gap = False
-        named = [str(cell).strip("()[]").casefold() for cell in pair]
-        if not cells and all(unit in (*_METRES, *_DEGREES) for unit in named):
-            units = named
+        named = [str(cell).strip("()[]").casefold() for cell in row]
+        if not rows and all(_cell([*named], i) in (*METRES, *DEGREES) for i in pair):
+            units |= {i: unit for i, unit in enumerate(named) if unit in (*METRES, *DEGREES)}
             continue
-        if sheet.delimiter == "," and any(re.match(r"\d", str(c)) for c in row[len(titles) :]):
+        beyond = row[len(table.titles) :]
+        if table.sheet.delimiter == "," and any(re.match(r"\d", str(cell)) for cell in beyond):
             raise InputError(
                 f"line {line} has more cells than the header, perhaps from decimal commas; "
                 "use decimal points, or semicolons between the cells"
             )
-        for i, cell, unit in zip(header.columns, pair, units, strict=True):
-            if isinstance(cell, str):
-                suffix = "°" if header.geographic else unit or "m"
-                cell = re.sub(rf"(?<=\d) ?{suffix}$", "", cell)
-            cells.append((f"line {line}: {titles[i]}", cell))
-    if not cells:
+        rows.append((line, row))
+    return replace(table, rows=rows, units=units)
+
+
+def _of_role(table: _Table, role: Role) -> _Table:
+    """The rows of this role, if some column tells APs from UEs."""
+    for column in range(len(table.titles)):
+        roles = [role_of(_cell(row, column)) for _, row in table.rows]
+        if {"ap", "ue"} <= set(roles):
+            if None in roles:
+                line, row = table.rows[roles.index(None)]
+                raise InputError(
+                    f"line {line}: {_cell(row, column)!r} is neither AP nor UE; correct it"
+                )
+            return replace(
+                table, rows=[x for x, own in zip(table.rows, roles, strict=True) if own == role]
+            )
+    return table
+
+
+def _sites(table: _Table, role: Role, unit: str | None, heights: bool) -> Positions:
+    headings = table.headings
+    pairs = _pairs(headings)
+    owners = {pair: role_among(headings[pair[0]].affix) for pair in pairs}
+    side_by_side = {"ap", "ue"} <= set(owners.values())
+    if side_by_side:
+        pairs = [pair for pair in pairs if owners[pair] == role]
+
+    def rank(pair: tuple[int, int]) -> tuple[int, bool]:
+        """Degrees come before a projection, whose unit and scale a table rarely tells."""
+        first = headings[pair[0]]
+        if table.titles[pair[0]] == GEOMETRY[0]:
+            return 1, False
+        return 0 if first.axis == "longitude" else 2, bool(first.affix - {"ap", "ue"})
+
+    pairs.sort(key=rank)
+    if len(pairs) > 1 and rank(pairs[0]) == rank(pairs[1]):
+        axis = next(headings[a].axis for a, b in zip(*pairs[:2], strict=True) if a != b)
+        raise InputError(f"the header has two columns for {axis}; keep one")
+    whole = _body(table, pairs[0])
+    table = _of_role(whole, role)
+    others = len(whole.rows) - len(table.rows)
+    if side_by_side:  # one role has fewer rows
+        filled = [x for x in table.rows if any(_cell(x[1], i) != "" for i in pairs[0])]
+        table = replace(table, rows=filled)
+    if not table.rows:
         raise InputError("has a header but no rows; add the sites")
-    values = np.reshape(read_numbers(cells, sheet.delimiter), (-1, 2))
-    if header.geographic:
-        if (outside := np.flatnonzero(np.abs(values) > (360, 90))).size:
-            raise InputError(f"{cells[outside[0]][0]} is out of range; give decimal degrees")
+
+    sites = _best_pair(table, pairs, unit)
+    columns = [
+        i
+        for axis in ("height", "altitude")
+        for i, each in enumerate(headings)
+        if each.axis == axis
+        and (not side_by_side or role_among(each.affix) in (role, None))
+        and any(_cell(row, i) != "" for _, row in table.rows)
+    ]
+    columns.sort(key=lambda i: (headings[i].axis != "height", table.titles[i] == GEOMETRY[2]))
+    if columns:
+        sites = replace(sites, height_column=str(table.titles[columns[0]]))
+    if columns and heights:
+        scale = METRES.get(table.units[columns[0]], 1)
+        sites = replace(sites, heights_m=_numbers(table, columns[:1], "m")[:, 0] * scale)
+    return replace(sites, others=others, doubts=table.doubts + sites.doubts)
+
+
+def _best_pair(table: _Table, pairs: list[tuple[int, int]], unit: str | None) -> Positions:
+    """The first pair that can be read. Columns that say they are in metres stand if they agree."""
+    read: list[Positions] = []
+    errors: list[InputError] = []
+    for pair in pairs:
+        try:
+            read.append(_coordinates(table, pair, unit))
+        except InputError as error:
+            errors.append(error)
+    if not read or errors and not read[0].labelled and _has_values(table, pairs[0]):
+        raise errors[0]
+    best = read[0]
+    if best.geographic and len(best.values) > 1:
+        east_m = best.values[:, 0] * np.cos(np.deg2rad(best.values[0, 1]))
+        span_m = 111.2e3 * np.hypot(east_m.std(), best.values[:, 1].std())
+        for other in read[1:]:
+            if other.labelled and not other.geographic:
+                agrees = np.isclose(np.hypot(*other.values.std(axis=0)), span_m, rtol=0.02)
+                local = np.abs(other.values).max() < 1e5
+                if agrees and local or unit not in (None, "degrees"):
+                    return other
+    return best
+
+
+def _has_values(table: _Table, pair: tuple[int, int]) -> bool:
+    return any(_cell(row, i) != "" for _, row in table.rows for i in pair)
+
+
+def _numbers(table: _Table, columns: list[int], usual_unit: str) -> Floats:
+    cells: list[tuple[str, Cell]] = []
+    for line, row in table.rows:
+        for i in columns:
+            cell = _cell(row, i)
+            if isinstance(cell, str):
+                suffix = "°" if usual_unit == "°" else table.units[i] or usual_unit
+                cell = re.sub(rf"(?<=\d) ?{suffix}$", "", cell)
+                if usual_unit == "°" and (compass := re.fullmatch(r"([\d.,]+)°? ?([NESW])", cell)):
+                    cell = "-" * (compass[2] in "SW") + compass[1]
+            cells.append((f"line {line}: {table.titles[i]}", cell))
+    return np.reshape(read_numbers(cells, table.sheet.delimiter), (-1, len(columns)))
+
+
+def _coordinates(table: _Table, pair: tuple[int, int], given: str | None) -> Positions:
+    units = [table.units[i] for i in pair]
+    geographic = table.headings[pair[0]].axis == "longitude" or set(units) <= DEGREES
+    geographic = geographic or given == "degrees" and not any(units)
+    values = _numbers(table, list(pair), "°" if geographic else "m")
+    if not (geographic or given or any(units)):
+        if table.titles[pair[0]] == GEOMETRY[0]:
+            geographic = bool(
+                (np.abs(values) <= (360, 90)).all() and np.ptp(values, axis=0).max() < 5
+            )
+        elif _like_degrees(values):
+            raise InputError(
+                "x and y look like longitude and latitude, or like km; "
+                "set network.position_unit to degrees, km or m, or name the unit in the headings"
+            )
+    if geographic:
+        if (outside := np.argwhere(np.abs(values) > (360, 90))).size:
+            line, title = table.rows[outside[0, 0]][0], table.titles[pair[outside[0, 1]]]
+            raise InputError(f"line {line}: {title} is out of range; give decimal degrees")
         return Positions(values, True)
-    if set(units) & _DEGREES or not any(units) and _like_degrees(values):
-        raise InputError(
-            "x and y look like longitude and latitude; name the columns so, "
-            "or x_m and y_m if they are metres"
+    scale = [METRES.get(unit or given or "m", 1) for unit in units]
+    labelled, doubts = bool(given or any(units)), []
+    if table.titles[pair[0]] == GEOMETRY[0] and not labelled and np.abs(values).max() > 1e5:
+        doubts.append(
+            "its points are in a map projection, and are read as true metres; "
+            "export them in degrees, or set network.position_unit to m or ft"
         )
-    return Positions(values * [_METRES[unit or "m"] for unit in units], False)
+    return Positions(values * scale, False, labelled, doubts=tuple(doubts))
 
 
 def _is_remark(filled: list[str], after_gap: bool) -> bool:

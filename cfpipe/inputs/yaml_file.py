@@ -22,7 +22,20 @@ _TOO_DEEP = f"nested more than {MAX_DEPTH} deep; flatten it"
 
 def read_yaml(path: Path) -> dict[str, Any]:
     """The mapping in a config file."""
-    text = decode(read_bytes(path, MAX_SIZE_MB))
+    return _parsed(decode(read_bytes(path, MAX_SIZE_MB)), path)
+
+
+def read_override(entry: str) -> dict[str, Any]:
+    """The mapping for a command line's `key=value`. A plain value stays the text that it is."""
+    key, equals, value = (part.strip() for part in entry.partition("="))
+    if not equals:
+        raise InputError(f"--config {entry}: expected key=value, like network.aps=12")
+    if value.startswith(("[", "{", "'", '"')):
+        return {key: _parsed(f"value: {value}", f"--config {key}")["value"]}
+    return {key: None if value in ("", "null", "~") else value}
+
+
+def _parsed(text: str, path: Path | str) -> dict[str, Any]:
     text = re.sub(r"(?m)[ \t]+$", "", text)
     text = re.sub(r"(?m)(?<=\S)[ \t]*\t[ \t]*", " ", text)  # PyYAML refuses tabs after a colon
     try:
@@ -61,7 +74,7 @@ def _check_depth(text: str) -> None:
 class _Reader:
     """Turns nodes into values, and counts them, because aliases can multiply a small file."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path | str) -> None:
         self.path = path
         self.count = 0
 

@@ -1,1 +1,1 @@
-"""One network: geometry, propagation, pilots, association, and users' own files."""
+"""One network. Each kind of block has a file: layout, path loss, fading, pilots, association."""

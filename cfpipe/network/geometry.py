@@ -1,5 +1,7 @@
 """Offsets between positions, and the area in which positions are drawn."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from cfpipe.core.arrays import Floats
@@ -15,12 +17,16 @@ def offsets(origins: Floats, targets: Floats, period_m: float | None) -> Floats:
     return offset - period_m * np.round(offset / period_m) if period_m else offset
 
 
-def area_around(sites: Floats | None, side_m: float | None) -> tuple[Floats, Floats]:
+def area_around(
+    sites: Floats | None, side_m: float | None, box_m: Sequence[float] | None = None
+) -> tuple[Floats, Floats]:
     """The corner and the size, as (x, y) in metres, of the area in which positions are drawn.
 
     Without given sites, it is a square with a corner at the origin. With them, it is a square of
-    `side_m` about their centre, or by default their bounding box.
+    `side_m` about their centre, or by default their bounding box. `box_m` overrides both.
     """
+    if box_m:
+        return np.array(box_m[:2]), np.subtract(box_m[2:], box_m[:2])
     size = np.full(2, side_m or DEFAULT_SIDE_M)
     if sites is None:
         return np.zeros(2), size

@@ -1,60 +1,47 @@
-"""Networks from positions: random ones, and users' sites."""
+"""Where the APs stand, when no table says."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
-from cfpipe.config.schema import Model
-from cfpipe.core.arrays import Array, Floats
-from cfpipe.core.randomness import Stream, generator
-from cfpipe.network.access import assign_pilots, heuristic_association
-from cfpipe.network.geometry import area_around, offsets
-from cfpipe.network.propagation import gain_over_noise_db, unit_shadowing
+from cfpipe.core.arrays import Floats
+from cfpipe.core.registry import Function, Kind, registering
 
 
 @dataclass(frozen=True)
-class Layout:
-    """Given positions in metres, (ap or ue, 2). The others are drawn afresh for each setup."""
+class Area:
+    """What a layout gets: a rectangle as (x, y) in metres, and how many to place in it."""
 
-    ap_position_m: Floats | None = None
-    ue_position_m: Floats | None = None
+    corner_m: Floats
+    size_m: Floats
+    count: int
+    rng: np.random.Generator
 
-    @property
-    def sites(self) -> Floats | None:
-        given = [x for x in (self.ap_position_m, self.ue_position_m) if x is not None]
-        return np.vstack(given) if given else None
 
-    def between(self, start: int, stop: int) -> Self:
-        """What a worker needs for these setups."""
-        return self
+def layout(name: str) -> Callable[[Function], Function]:
+    """Register `function(area)`, which returns positions, (count, 2)."""
+    return registering(Kind.LAYOUT, name, ())
 
-    def arrays(self, model: Model, setup: int) -> dict[str, Array]:
-        """One setup's variables, named as in topology.zarr."""
-        keys = model.network
-        corner, size = area_around(self.sites, keys.side_m)
 
-        def drawn(given: Floats | None, count: int, stream: Stream) -> Floats:
-            if given is not None:
-                return given
-            return corner + size * generator(model.seed, setup, stream).random((count, 2))
+@layout("random")
+def uniform(area: Area) -> Floats:
+    """Uniform over the area."""
+    return area.corner_m + area.size_m * area.rng.random((area.count, 2))
 
-        aps = drawn(self.ap_position_m, keys.aps, Stream.AP_POSITIONS)
-        ues = drawn(self.ue_position_m, keys.ues, Stream.UE_POSITIONS)
-        period_m = keys.side_m if keys.wrap_around else None
-        ground_m = np.linalg.norm(offsets(aps, ues, period_m), axis=-1)
-        apart_m = np.linalg.norm(offsets(ues, ues, period_m), axis=-1)
-        shadowing = unit_shadowing(
-            len(aps), apart_m, model.propagation.decorrelation_m, model.seed, setup
-        )
-        distance_m = np.hypot(ground_m, keys.height_m)
-        gain_db = gain_over_noise_db(distance_m, shadowing, model.propagation)
-        gain = 10 ** (gain_db / 10)
-        pilot = assign_pilots(gain, model.frame.pilots)
-        return {
-            "gain_db": gain_db,
-            "pilot": pilot,
-            "serves": heuristic_association(gain, pilot),
-            "ap_position_m": aps,
-            "ue_position_m": ues,
-        }
+
+@layout("grid")
+def grid(area: Area) -> Floats:
+    """The centres of the cells of a near-square grid.
+
+    Where the count is no product of two near factors, the last row has fewer and wider cells.
+    """
+    across, along = area.size_m.min(), area.size_m.max()
+    ideal = max(math.sqrt(area.count * across / along), 1)
+    whole = [n for n in range(1, int(ideal) + 1) if area.count % n == 0 and n >= 0.7 * ideal]
+    rows = whole[-1] if whole else round(ideal)
+    columns = -(-area.count // rows)
+    row, column = np.divmod(np.arange(area.count), columns)
+    cells = np.column_stack([(column + 0.5) / np.bincount(row)[row], (row + 0.5) / (row[-1] + 1)])
+    return area.corner_m + area.size_m * (cells if area.size_m[0] == along else cells[:, ::-1])

@@ -1,7 +1,7 @@
-"""Where a model's networks come from, and the keys that its files decide."""
+"""Where a model's networks come from, the keys that its files decide, and the doubts about them."""
 
 from collections.abc import Callable
-from functools import cache
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -9,103 +9,159 @@ import numpy as np
 
 from cfpipe.config.keys import validate
 from cfpipe.config.schema import Model
-from cfpipe.core.digests import digest_arrays
+from cfpipe.core.arrays import Floats
+from cfpipe.core.digests import digest, digest_arrays
 from cfpipe.core.errors import InputError
-from cfpipe.inputs.tables import read_positions
-from cfpipe.network.geometry import DEFAULT_SIDE_M, project
-from cfpipe.network.layout import Layout
-from cfpipe.network.workspace import Workspace, read_workspace
+from cfpipe.core.registry import BUILT_IN, Registry
+from cfpipe.inputs.scenes import read_scene
+from cfpipe.inputs.workspace import read_workspace
+from cfpipe.network import coverage
+from cfpipe.network.drawing import Sites, Source, Workspace
+from cfpipe.network.geometry import DEFAULT_SIDE_M
+from cfpipe.network.site import place
+from cfpipe.network.site_tables import read_sites
 
-Source = Layout | Workspace
 T = TypeVar("T")
-_MAX_EXTENT_M = 1e6
+
+
+@dataclass(frozen=True)
+class Found:
+    """A source, a digest of its content, and the keys that it decides."""
+
+    source: Source
+    digest: str
+    settled: dict[str, Any] = field(default_factory=dict)
+    doubts: tuple[str, ...] = ()
 
 
 class Sources:
-    """Reads each of a study's files once."""
+    """Reads each of a study's files once, for each way to read it."""
 
-    def __init__(self) -> None:
-        self._workspace = cache(_read_workspace)
-        self._layout = cache(_read_layout)
+    def __init__(self, blocks: Registry = BUILT_IN) -> None:
+        self.blocks = blocks
+        self._known: dict[str, Any] = {}
 
-    def resolve(self, model: Model) -> tuple[Model, Source, str]:
-        """The model with its sizes and area settled, its source, and a digest of that source."""
+    def _once(self, make: Callable[[], T], *key: Any) -> T:
+        if (name := digest(key)) not in self._known:
+            self._known[name] = make()
+        return self._known[name]
+
+    def resolve(self, model: Model) -> tuple[Model, Found]:
+        """The model with its sizes and area settled, and its source."""
         keys = model.network
-        source: Source
-        if keys.file:
-            source, digest = self._workspace(keys.file)
-            settled = _workspace_keys(source, model)
-        else:
-            source, digest = self._layout(keys.ap_positions, keys.ue_positions)
-            settled = _layout_keys(source, model)
+        found = self._file(model) if keys.file else self._tables(model)
         try:
-            return validate(Model, model.flat() | settled), source, digest
+            return validate(Model, model.flat() | found.settled), found
         except InputError as error:
             origin = keys.file or keys.ap_positions or keys.ue_positions
             raise InputError(f"{error}, from {origin}") from None
 
+    def _file(self, model: Model) -> Found:
+        keys, noise_dbm = model.network, model.propagation.noise_dbm
+        setups = model.setups if "setups" in model.model_fields_set else None
 
-def _named(key: str, read: Callable[[Path], T], path: str) -> T:
-    try:
-        return read(Path(path))
-    except InputError as error:
-        raise InputError(f"network.{key}: {error}") from None
+        def read() -> Found:
+            try:
+                file = read_workspace(Path(keys.file or ""), keys, noise_dbm, setups)
+            except InputError as error:
+                raise InputError(f"network.file: {error}") from None
+            return Found(Workspace(file.variables), digest_arrays(file.variables), {}, file.doubts)
+
+        found = self._once(read, keys.flat(), sorted(keys.model_fields_set), noise_dbm, setups)
+        assert isinstance(found.source, Workspace)
+        variables = found.source.variables
+        doubts = found.doubts or self._once(
+            lambda: coverage.doubts(variables["gain_db"], model, keys.file),
+            found.digest, model.uplink.theta > 0, keys.out_of_coverage,
+        )  # fmt: skip
+        return Found(found.source, found.digest, _file_keys(found.source, model), doubts)
+
+    def _tables(self, model: Model) -> Found:
+        keys = model.network
+        reading = keys.position_unit, keys.use_heights, keys.repeated_sites, bool(keys.scene)
+        given, doubts = self._once(
+            lambda: read_sites(keys), keys.ap_positions, keys.ue_positions, reading
+        )
+        settled = _table_keys(given, model)
+        if keys.scene:
+            return self._scene(model, given, settled, doubts)
+        source = Sites(given)
+        if "ue_position_m" in given and not doubts:
+
+            def probe() -> tuple[str, ...]:
+                sized = validate(Model, model.flat() | settled)
+                gain_db = source.channels(sized, 0, self.blocks)["gain_db"]
+                return coverage.doubts(gain_db[None], model, keys.ue_positions)
+
+            doubts = self._once(probe, keys.flat(), model.uplink.theta > 0)
+        return Found(source, digest_arrays(given), settled, doubts)
+
+    def _scene(
+        self,
+        model: Model,
+        given: dict[str, Floats],
+        settled: dict[str, Any],
+        doubts: tuple[str, ...],
+    ) -> Found:
+        keys = model.network
+        if model.propagation.model != "log-distance":
+            raise InputError(
+                "propagation.model: a scene decides the path loss; remove one of the two"
+            )
+        if keys.wrap_around:
+            raise InputError("network.wrap_around: a scene cannot wrap around; remove that")
+        try:
+            file = self._once(lambda: read_scene(keys.scene or ""), keys.scene)
+            site, more = self._once(
+                lambda: place(file, given, model, self.blocks),
+                keys.flat(), model.seed, model.tracing.flat(), model.propagation.carrier_ghz,
+            )  # fmt: skip
+        except InputError as error:
+            raise InputError(f"network.scene: {error}") from None
+        settled |= {"network.wrap_around": False, "network.side_m": keys.side_m}
+        if "ues" in keys.model_fields_set:  # then a table is the pool
+            settled["network.ues"] = min(keys.ues, len(site.pool_m))
+        content = digest(file.digest, digest_arrays({"ap": site.ap_m, "pool": site.pool_m}))
+        return Found(site, content, settled, (*doubts, *more))
 
 
-def _read_workspace(path: str) -> tuple[Workspace, str]:
-    workspace = _named("file", read_workspace, path)
-    return workspace, digest_arrays(workspace.variables)
-
-
-def _workspace_keys(workspace: Workspace, model: Model) -> dict[str, Any]:
-    setups, aps, ues = workspace.variables["gain_db"].shape
-    settled = {"setups": setups, "network.aps": aps, "network.ues": ues}
-    if "correlation" in workspace.variables:
-        settled["network.antennas"] = workspace.variables["correlation"].shape[-1]
-    used = workspace.variables["pilot"].max() + 1 if "pilot" in workspace.variables else 0
+def _file_keys(workspace: Workspace, model: Model) -> dict[str, Any]:
+    variables, file = workspace.variables, model.network.file
+    setups, aps, ues = variables["gain_db"].shape
+    settled: dict[str, Any] = {"setups": setups, "network.aps": aps, "network.ues": ues}
+    if "correlation" in variables:
+        settled["network.antennas"] = variables["correlation"].shape[-1]
+    if "channel_mean" in variables and model.propagation.fading == "correlated":
+        settled["propagation.fading"] = "rician"
+    if "channel_mean" not in variables and model.propagation.fading == "rician":
+        raise InputError(f"propagation.fading: rician needs R and HMean in {file}; save them there")
+    for key, usual in ("propagation.model", "log-distance"), ("network.layout", "random"):
+        if model.flat()[key] != usual:
+            raise InputError(
+                f"{key}: has no effect, since {file} gives the gains; remove one of the two"
+            )
+    used = variables["pilot"].max() + 1 if "pilot" in variables else 0
     if used > model.frame.pilots:
         raise InputError(
-            f"frame.pilots: {model.network.file} uses {used} pilots, not {model.frame.pilots}; "
+            f"frame.pilots: {file} uses {used} pilots, not {model.frame.pilots}; "
             f"set it to {used} or more"
         )
     return settled
 
 
-def _read_layout(aps: str | None, ues: str | None) -> tuple[Layout, str]:
-    paths = {"ap": aps, "ue": ues}
-    tables = {k: _named(f"{k}_positions", read_positions, p) for k, p in paths.items() if p}
-    if len({table.geographic for table in tables.values()}) > 1:
-        raise InputError(
-            f"network.ue_positions: one of {aps} and {ues} is in degrees and the other in metres; "
-            "give both the same way"
-        )
-    origin = next(iter(tables.values())).values[0] if tables else np.zeros(2)
-    metres = {}
-    for key, table in tables.items():
-        apart = np.abs(table.values - origin)
-        # The far side of the Earth would project to right here.
-        apart_m = np.minimum(apart, 360 - apart) * 111e3 if table.geographic else apart
-        if apart_m.max() > _MAX_EXTENT_M:
-            raise InputError(
-                f"network.{key}_positions: {paths[key]}: site {apart_m.max(axis=1).argmax() + 1} "
-                f"is over {_MAX_EXTENT_M / 1e3:.0f} km from the first; check its coordinates"
-            )
-        values = project(table.values, origin) if table.geographic else table.values
-        metres[f"{key}_position_m"] = values
-    return Layout(**metres), digest_arrays(metres)
-
-
-def _layout_keys(layout: Layout, model: Model) -> dict[str, Any]:
-    keys, sites = model.network, layout.sites
-    wraps = sites is None if keys.wrap_around is None else keys.wrap_around
+def _table_keys(given: dict[str, Floats], model: Model) -> dict[str, Any]:
+    keys, sites = model.network, Sites(given).positions
+    wraps = sites is None and not keys.area_m if keys.wrap_around is None else keys.wrap_around
     side_m = keys.side_m or (DEFAULT_SIDE_M if wraps or sites is None else None)
     if sites is not None and wraps and (extent := np.ptp(sites, axis=0).max()) > side_m:
         raise InputError(
             f"network.side_m: the sites span {extent:.0f} m, more than the square that wraps "
             "around; enlarge it, or turn network.wrap_around off"
         )
+    if wraps and keys.area_m:
+        raise InputError("network.area_m: cannot wrap around; use network.side_m for that")
     settled: dict[str, Any] = {"network.wrap_around": wraps, "network.side_m": side_m}
-    for key, given in ("aps", layout.ap_position_m), ("ues", layout.ue_position_m):
-        if given is not None:
-            settled[f"network.{key}"] = len(given)
+    for role in "ap", "ue":
+        if f"{role}_position_m" in given:
+            settled[f"network.{role}s"] = len(given[f"{role}_position_m"])
     return settled

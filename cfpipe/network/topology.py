@@ -1,24 +1,35 @@
 """One network."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from cfpipe.config.schema import Model
 from cfpipe.core.arrays import Array, Bools, Complexes, Floats, Ints
-from cfpipe.network.access import pilot_sharers
-from cfpipe.network.geometry import offsets
-from cfpipe.network.scattering import local_scattering
+from cfpipe.core.registry import BUILT_IN, Block, Kind, Registry
+from cfpipe.network.links import Geometry
+
+#: The config keys that every block of a network may read.
+USES = ("seed", "network", "frame.pilots", "propagation", "tracing")
+
+
+class Fading(NamedTuple):
+    """h = mean · exp(jψ) + CN(0, correlation), with ψ uniform. Both include the gain."""
+
+    correlation: Complexes
+    mean: Complexes | None = None
 
 
 @dataclass(frozen=True)
 class Network:
     """What is fixed while the fading varies. Gains are over the noise power in mW.
 
-    `gain_db` and `serves` (DCC) are (ap, ue), `pilot` is (ue,), and positions are (ap or ue, 2),
-    or NaN where a file gave none.
+    `gain_db` and `serves` (the heuristic association) are (ap, ue), `pilot` is (ue,), and
+    positions are (ap or ue, 2), or NaN where a file gave none. `given` has the other variables
+    of topology.zarr, which only some networks have.
     """
 
     setup: int
@@ -28,7 +39,9 @@ class Network:
     serves: Bools
     ap_position_m: Floats
     ue_position_m: Floats
-    correlate: Callable[["Network"], Complexes] = field(repr=False)
+    given: Mapping[str, Array] = field(repr=False)
+    config: Model = field(repr=False)
+    fade: Block = field(repr=False)
 
     @cached_property
     def gain(self) -> Floats:
@@ -36,39 +49,69 @@ class Network:
         return 10 ** (self.gain_db / 10)
 
     @cached_property
+    def geometry(self) -> Geometry:
+        heights = self.given.get("ap_height_m"), self.given.get("ue_height_m")
+        return Geometry(self.config, self.ap_position_m, self.ue_position_m, *heights)
+
+    @cached_property
+    def fading(self) -> Fading:
+        return self.fade.call(self, self.config.parameters.flat(), self.fade.label(self.setup))
+
+    @property
     def correlation(self) -> Complexes:
-        """R, gain included, (ap, ue, antenna, antenna)."""
-        return self.correlate(self)
+        """R of the scattered part, gain included, (ap, ue, antenna, antenna)."""
+        return self.fading.correlation
+
+    @property
+    def mean(self) -> Complexes | None:
+        """h̄, (ap, ue, antenna), if the fading is Rician."""
+        return self.fading.mean
+
+    @cached_property
+    def total_correlation(self) -> Complexes:
+        """E h hᴴ: R, and the line of sight."""
+        if self.mean is None:
+            return self.correlation
+        return self.correlation + self.mean[..., None] * self.mean[..., None, :].conj()
 
     @cached_property
     def sharers(self) -> Ints:
         """The users of each UE's pilot, itself first: (ue, sharer), padded with −1."""
         return pilot_sharers(self.pilot)
 
+    def part(self, aps: slice) -> Self:
+        """The same UEs, as some of the APs see them."""
+        given = {name: x if name.startswith("ue_") else x[aps] for name, x in self.given.items()}
+        part = replace(
+            self,
+            gain_db=self.gain_db[aps],
+            serves=self.serves[aps],
+            ap_position_m=self.ap_position_m[aps],
+            given=given,
+        )
+        part.__dict__["sharers"] = self.sharers
+        return part
 
-def network_from_arrays(model: Model, setup: int, arrays: Mapping[str, Array]) -> Network:
-    """A network from the variables of one setup, named as in topology.zarr.
 
-    R is `correlation` if that is there. Otherwise a file's networks fade without correlation,
-    and the others by local scattering about the angles that their positions give.
-    """
+def pilot_sharers(pilot: Ints) -> Ints:
+    """For each UE, itself and then the other users of its pilot: (ue, sharer), padded with −1."""
+    sharers = np.full((len(pilot), np.bincount(pilot).max()), -1)
+    groups: dict[int, list[int]] = {}
+    for k, used in enumerate(pilot.tolist()):
+        groups.setdefault(used, []).append(k)
+    for users in groups.values():
+        for position, k in enumerate(users):
+            sharers[k, : len(users)] = [k, *users[:position], *users[position + 1 :]]
+    return sharers
 
-    def correlate(network: Network) -> Complexes:
-        if "correlation" in arrays:
-            return np.ascontiguousarray(arrays["correlation"], complex)
-        shape = np.eye(network.antennas) if model.network.file else _scattering(network, model)
-        return (network.gain[..., None, None] * shape).astype(complex, copy=False)
 
+def network_from_arrays(
+    model: Model, setup: int, arrays: Mapping[str, Array], blocks: Registry = BUILT_IN
+) -> Network:
+    """A network from the variables of one setup, named as in topology.zarr."""
+    given = {name: np.ascontiguousarray(values) for name, values in arrays.items()}
     names = "gain_db", "pilot", "serves", "ap_position_m", "ue_position_m"
-    fields = {name: np.ascontiguousarray(arrays[name]) for name in names}
-    return Network(setup, model.network.antennas, correlate=correlate, **fields)
-
-
-def _scattering(network: Network, model: Model) -> Complexes:
-    keys, height_m = model.propagation, model.network.height_m
-    period_m = model.network.side_m if model.network.wrap_around else None
-    x, y = np.moveaxis(offsets(network.ap_position_m, network.ue_position_m, period_m), -1, 0)
-    angle = np.arccos if keys.elevation_from == "zenith" else np.arcsin
-    elevation = angle(height_m / np.hypot(np.hypot(x, y), height_m))
-    spreads = np.deg2rad(keys.azimuth_spread_deg), np.deg2rad(keys.elevation_spread_deg)
-    return local_scattering(np.arctan2(y, x), elevation, network.antennas, spreads)
+    own = {name: given.pop(name) for name in names}
+    fade = blocks.chosen(Kind.FADING, model)
+    config = model.only((*USES, *fade.keys))
+    return Network(setup, model.network.antennas, **own, given=given, config=config, fade=fade)

@@ -2,19 +2,28 @@
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from cfpipe.core.errors import CfpipeError
 from cfpipe.pipeline.progress import Progress
 
-T = TypeVar("T")
-Arguments = tuple[Any, ...]
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """A call that may be made twice without harm. `cost` is its expected seconds."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    cost: float = 0.0
 
 
 class Executor:
     """Runs tasks in this process, with one BLAS thread so that results equal a worker's."""
+
+    parallel = False
 
     def __init__(self) -> None:
         self.stop = threading.Event()
@@ -23,13 +32,11 @@ class Executor:
         if self.stop.is_set():
             raise CfpipeError("interrupted; the same command continues from the finished chunks")
 
-    def map(
-        self, function: Callable[..., T], tasks: Iterable[Arguments], progress: Progress
-    ) -> Iterator[tuple[Arguments, T]]:
-        """Each task's arguments with its result, in any order."""
+    def map(self, tasks: Iterable[Task], progress: Progress) -> Iterator[tuple[Task, Any]]:
+        """Each task with its result, in any order."""
         with threadpool_limits(1):
-            for arguments in tasks:
-                yield arguments, function(*arguments)
+            for task in tasks:
+                yield task, task.function(*task.arguments)
 
     def close(self) -> None:
         """Release the workers, of which there are none here."""

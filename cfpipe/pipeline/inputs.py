@@ -1,63 +1,159 @@
-"""One network's objects, read back from the stores of the earlier stages."""
+"""One network's objects. What the stores have is read, and the rest is computed when asked for."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
-from cfpipe import dependencies
 from cfpipe.config.schema import Model
 from cfpipe.core.arrays import Array
+from cfpipe.core.registry import Registry
+from cfpipe.network.drawing import Source, draw_network
+from cfpipe.network.site import Site
 from cfpipe.network.topology import network_from_arrays
 from cfpipe.pipeline import variables
-from cfpipe.pipeline.store import Store
-from cfpipe.schemes.registry import Scheme
-from cfpipe.schemes.runner import FIELDS, Output, Runner
+from cfpipe.pipeline.store import Slot, Store
+from cfpipe.schemes.registry import FIELDS, Scheme
+from cfpipe.schemes.runner import Cells, Output, Runner
 from cfpipe.statistics.channels import Association, Channels
+from cfpipe.statistics.combiners import Combiner
 from cfpipe.statistics.moments import Moments
 
 
+@dataclass(frozen=True)
+class Related:
+    """A store that has a scheme on another grid of λ and γ."""
+
+    path: Path
+    slots: tuple[Slot, ...]
+    grid: tuple[tuple[float, ...], ...]
+
+
+@dataclass
 class Inputs:
-    """A point's stores, for the setups from `start` to `stop`. Each chunk is decoded once."""
+    """A point's stores, for the setups from `start` to `stop`. Each chunk is decoded once.
 
-    def __init__(self, model: Model, stores: Mapping[str, Store], start: int, stop: int) -> None:
-        self.model, self.stores, self.start, self.stop = model, stores, start, stop
-        self._view = model.only(dependencies.STATISTICS)
-        self._rows: dict[tuple[str, str], Array] = {}
+    `pending` has the rows, by store and variable, of the chunks that are not written yet.
+    """
 
-    def row(self, kind: str, name: str, setup: int) -> Array:
-        if self.stop - self.start == 1:  # a large network: do not hold on to it
-            return self.stores[kind].read((name, None), setup, setup + 1)[0]
+    model: Model
+    blocks: Registry
+    stores: Mapping[str, Store]
+    start: int
+    stop: int
+    source: Source | None = None
+    related: Mapping[str, Related] = field(default_factory=dict)
+    scratch: Path | None = None
+    pending: dict[tuple[str, str], list[Array]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._rows: dict[tuple[str, str], Array | None] = {}
+        self._related: dict[str, list[Array]] = {}
+
+    def __deepcopy__(self, memo: object) -> "Inputs":
+        return self
+
+    def row(self, kind: str, name: str, setup: int, aps: slice | None = None) -> Array | None:
+        """With `aps`, a slice of a large network, which is not held on to."""
+        store, slot, at = self.stores.get(kind), (name, None), setup - self.start
+        if (kind, name) in self.pending:
+            rows = self.pending[kind, name]
+            return rows[at].copy() if at < len(rows) else None
+        if store is None or name not in store:
+            return None
+        if aps is not None or self.stop - self.start == 1:
+            there = store.available([slot], setup, setup + 1, aps or slice(None))
+            return store.read(slot, setup, setup + 1, aps or slice(None))[0] if there else None
         if (kind, name) not in self._rows:
-            self._rows[kind, name] = self.stores[kind].read((name, None), self.start, self.stop)
-        return self._rows[kind, name][setup - self.start]
+            there = store.available([slot], self.start, self.stop) == self.stop - self.start
+            self._rows[kind, name] = store.read(slot, self.start, self.stop) if there else None
+        block = self._rows[kind, name]
+        return None if block is None else block[at]
 
-    def channels(self, setup: int) -> Channels:
-        """With the stored L-MMSE moments, where there are any."""
-        names = [
-            n for n in variables.TOPOLOGY | variables.CORRELATION if n in self.stores["topology"]
-        ]
-        arrays = {name: self.row("topology", name, setup) for name in names}
-        network = network_from_arrays(self._view, setup, arrays)
+    def arrays(self, setup: int) -> dict[str, Array]:
+        """The network's variables."""
+        found = {n: self.row("topology", n, setup) for n in variables.TOPOLOGY | variables.GIVEN}
+        if found["gain_db"] is not None:
+            return {name: values for name, values in found.items() if values is not None}
+        assert self.source is not None
+        if isinstance(self.source, Site) and not self.source.traced and "paths" in self.stores:
+            paths = self.stores["paths"]
+            self.source.traced.update(
+                {x: paths.read((x, None), 0, paths.setups) for x in variables.PATHS}
+            )
+        return draw_network(self.source, self.model, setup, self.blocks)
 
-        def stored(association: Association) -> Moments:
-            def read(moment: str) -> Array:
-                return self.row("statistics", f"lmmse_{association}_{moment}", setup)
+    def known(self, scheme: Scheme, combiner: str, setup: int) -> Cells:
+        """A scheme's results at the points of its grid that an earlier run solved."""
+        related = self.related.get(scheme.name)
+        if related is None or combiner not in self.model.combiners:
+            return {}
+        if scheme.name not in self._related:
+            store = Store(related.path, trusted=False)
+            stop = self.start + store.available(related.slots, self.start, self.stop)
+            found = [
+                store.read(slot, self.start, stop) for slot in related.slots if stop > self.start
+            ]
+            self._related[scheme.name] = found
+        arrays, at = self._related[scheme.name], setup - self.start
+        if not arrays or at >= len(arrays[0]):
+            return {}
+        index = (at,) if scheme.own_combiner else (at, self.model.combiners.index(combiner))
+        return {
+            tuple(axis[i] for axis, i in zip(related.grid, place, strict=True)): {
+                name: values[index + place]
+                for name, values in zip(FIELDS[scheme.returns], arrays, strict=True)
+            }
+            for place in np.ndindex(*map(len, related.grid))
+        }
 
-            mean = np.moveaxis(read("mean")[: network.sharers.shape[1]], 0, -1).copy()
-            return Moments(mean, read("second"), read("norm"), network.sharers)
 
-        simulated = "lmmse_all_mean" in self.stores.get("statistics", ())
-        return Channels(network, self._view, stored if simulated else None)
+@dataclass(frozen=True)
+class Setup:
+    """One network of a block."""
 
-    def runner(self, setup: int, schemes: dict[str, Scheme]) -> Runner:
-        """With the stored weights, where there are any."""
+    inputs: Inputs
+    index: int
 
-        def stored(scheme: Scheme, combiner: str) -> Output | None:
-            if scheme.name not in self.stores["weights"] or combiner not in self.model.combiners:
-                return None
-            index = () if scheme.own_combiner else self.model.combiners.index(combiner)
-            fields = zip(FIELDS[scheme.returns], variables.output(scheme), strict=True)
-            return {field: self.row("weights", name, setup)[index] for field, name in fields}
+    def __deepcopy__(self, memo: object) -> "Setup":
+        return self
 
-        solved = "weights" in self.stores
-        return Runner(self.channels(setup), self.model, schemes, stored if solved else None)
+    @cached_property
+    def arrays(self) -> dict[str, Array]:
+        return self.inputs.arrays(self.index)
+
+    @cached_property
+    def channels(self) -> Channels:
+        model, blocks = self.inputs.model, self.inputs.blocks
+        network = network_from_arrays(model, self.index, self.arrays, blocks)
+        return Channels(network, model, self._moments, blocks)
+
+    @cached_property
+    def runner(self) -> Runner:
+        def known(scheme: Scheme, combiner: str) -> Cells:
+            return self.inputs.known(scheme, combiner, self.index)
+
+        return Runner(self.channels, self.inputs.model, self.inputs.blocks, self._output, known)
+
+    def _moments(self, combiner: Combiner, association: Association, aps: slice) -> Moments | None:
+        sharers, part = self.channels.network.sharers, aps if len(self.channels.cuts) > 1 else None
+        names = list(variables.moments(combiner, association))[:3]
+        mean, second, norm = (self.inputs.row("statistics", x, self.index, part) for x in names)
+        if mean is None or second is None or norm is None:
+            return None
+        return Moments(np.moveaxis(mean[: sharers.shape[1]], 0, -1).copy(), second, norm, sharers)
+
+    def _output(self, scheme: Scheme, combiner: str) -> Output | None:
+        combiners = self.inputs.model.combiners
+        if scheme.closed_form or combiner not in combiners:
+            return None
+        rows = [self.inputs.row("weights", name, self.index) for name in variables.output(scheme)]
+        index = () if scheme.own_combiner else combiners.index(combiner)
+        found = [row[index].copy() for row in rows if row is not None]
+        return (
+            dict(zip(FIELDS[scheme.returns], found, strict=True))
+            if len(found) == len(rows)
+            else None
+        )

@@ -1,18 +1,17 @@
 """Keeping a number of worker jobs in a batch queue.
 
-dask-jobqueue writes, submits and cancels each job. Its cluster classes are not used, because they
-only log a failed submission, and never replace a job that has ended.
+dask-jobqueue's cluster classes are not used, because they only log a failed submission, never
+replace a job that has ended, and wait for ever on a command that does not answer.
 """
 
 import asyncio
 import getpass
-import importlib
+import os
 import re
 import shlex
 import subprocess
-import sys
 import time
-from collections.abc import Callable, Collection, Coroutine
+from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -22,146 +21,165 @@ from distributed import Security
 
 from cfpipe.config.cluster import Cluster
 from cfpipe.core.errors import ClusterError
+from cfpipe.pipeline.queues import QUEUES, make_job
 
-#: Each queue's job class, and the command that lists a user's unfinished jobs.
-_QUEUES = {
-    "slurm": ("SLURMJob", "squeue -h -o %i -u {user}"),
-    "pbs": ("PBSJob", "qselect -u {user} -s QRHWE"),
-    "sge": ("SGEJob", "qstat -u {user}"),
-    "lsf": ("LSFJob", "bjobs -w"),
-    "htcondor": ("HTCondorJob", "condor_q -af:j JobStatus"),
-}
 _MAX_FAILED_STARTS = 3
+_MAX_FRUITLESS = 8
+_ANSWER_S, _CANCEL_S = 120, 3
 
 
-def make_job(keys: Cluster, name: str, scheduler: str, security: Security, log: Path) -> Any:
-    """A dask-jobqueue job. That library joins its arguments unquoted, so they are quoted here."""
-    files = security.get_tls_config_for_role("worker")
-    arguments = ["--nworkers", str(keys.cores), "--no-dashboard", "--protocol", "tls"]
-    arguments += ["--dashboard-address", "127.0.0.1:0"]
-    for option in "ca_file", "cert", "key":
-        arguments += [f"--tls-{option.replace('_', '-')}", files[option]]
-    hours, seconds = divmod(keys.walltime_s, 3600)
-    walltime = f"{hours:02}:{seconds // 60:02}:{seconds % 60:02}"
-    options: dict[str, Any] = {
-        "queue": keys.queue,
-        "account" if keys.kind in ("slurm", "pbs") else "project": keys.account,
-        "walltime": f"{hours:02}:{seconds // 60:02}" if keys.kind == "lsf" else walltime,
-        "job_extra_directives": ["-o /dev/null", "-e /dev/null", *keys.directives],
-    }
-    if keys.kind == "htcondor":
-        directives = {"accounting_group": keys.account} if keys.account else {}
-        directives["allowed_execute_duration"] = str(keys.walltime_s)
-        for line in keys.directives:
-            key, _, value = line.partition("=")
-            directives[key.strip()] = value.strip()
-        options = {"disk": "1GB", "job_extra_directives": directives}
-    kind = getattr(importlib.import_module(f"dask_jobqueue.{keys.kind}"), _QUEUES[keys.kind][0])
-    return kind(
-        scheduler,
-        name=name,
-        job_name="cfpipe",
-        cores=keys.cores,
-        processes=keys.cores,
-        memory=keys.memory,
-        interface=keys.interface,
-        python=f"{shlex.quote(sys.executable)} -P",
-        worker_command="cfpipe.pipeline.worker",
-        worker_extra_args=[shlex.quote(argument) for argument in arguments],
-        job_script_prologue=[f"exec >{shlex.quote(str(log))} 2>&1", *keys.prologue],
-        **options,
+def _call(
+    command: list[str], seconds: float, check: Callable[[], None], stdin: Path | None = None
+) -> subprocess.CompletedProcess[str]:
+    """Run a queue's command. `check` may raise meanwhile, and so may the time limit."""
+    deadline, pipes = (
+        time.monotonic() + seconds,
+        dict.fromkeys(("stdout", "stderr"), subprocess.PIPE),
     )
-
-
-def _complete(coroutine: Coroutine[Any, Any, Any]) -> Any:
-    """Snakemake runs a rule inside an event loop, and a thread can run only one."""
+    with open(stdin or os.devnull, "rb") as source:
+        process = subprocess.Popen(command, stdin=source, text=True, errors="replace", **pipes)  # type: ignore[call-overload]
     try:
-        asyncio.get_running_loop()
-    except RuntimeError:
-        pass
-    else:
-        with ThreadPoolExecutor(1) as thread:
-            return thread.submit(asyncio.run, coroutine).result()
-    return asyncio.run(coroutine)
+        while time.monotonic() < deadline:
+            with suppress(subprocess.TimeoutExpired):
+                output = process.communicate(timeout=1)
+                return subprocess.CompletedProcess(command, process.returncode, *output)
+            check()
+        raise TimeoutError(f"{command[0]} gave no answer in {seconds} s")
+    finally:
+        process.kill()
+        process.wait()
 
 
 class Jobs:
     """`cluster.jobs` jobs, whose workers connect to `scheduler`."""
 
-    def __init__(self, keys: Cluster, scheduler: str, security: Security, logs: Path) -> None:
+    def __init__(
+        self,
+        keys: Cluster,
+        scheduler: str,
+        security: Security,
+        logs: Path,
+        check_stop: Callable[[], None] = lambda: None,
+    ) -> None:
         self.keys, self.scheduler, self.security, self.logs = keys, scheduler, security, logs
+        self.queue, self.check_stop = QUEUES[keys.kind], check_stop
         self._jobs: dict[str, Any] = {}
         self._connected: set[str] = set()
-        self._submitted = self._failed_starts = 0
+        self._running: set[str] = set()
+        self._submitted = self._failed_starts = self._fruitless = self._unanswered = 0
         self._next_look, self._pause_s = 0.0, 2.0
 
+    def progressed(self) -> None:
+        self._fruitless = 0
+
     def tend(self, workers: Collection[str], say: Callable[[str], None]) -> None:
-        """Replace the jobs that have ended, given the names of the connected workers."""
+        """Replace the jobs that have ended or are held, given the names of the connected workers."""
         running = {"-".join(worker.split("-")[:2]) for worker in workers} & set(self._jobs)
         if running - self._connected:
+            self._failed_starts = 0
+        if running != self._running:
             self._connected |= running
-            self._failed_starts, self._next_look, self._pause_s = 0, 0.0, 2.0
+            self._running, self._next_look, self._pause_s = running, 0.0, 2.0
         if len(running) == self.keys.jobs or time.monotonic() < self._next_look:
             return
-        listing = self._listing() if self._jobs else None
+        listing, states = self._listing(bool(running)) if self._jobs else None, []
         for name, job in list(self._jobs.items()):
-            listed = listing is None or re.search(rf"\b{re.escape(job.job_id)}\b", listing)
-            if name not in running and not listed:
-                self._ended(name, say)
+            if name in running or listing is None:
+                continue
+            line = re.search(rf"(?m)^\s*({re.escape(job.job_id)}\b.*)", listing)
+            if line is None or re.search(self.queue.held, line[1]):
+                self._ended(
+                    name, f"is held ({' '.join(line[1].split())})" if line else "has ended", say
+                )
+            else:
+                states.append(" ".join(line[1].split()[:6]))
         while len(self._jobs) < self.keys.jobs:
             self._submit(say)
         if not running:
-            ids = ", ".join(job.job_id for job in self._jobs.values())
-            say(f"waiting in the {self.keys.kind} queue for a first worker (jobs {ids})")
+            jobs = "; ".join(states[:3]) or ", ".join(job.job_id for job in self._jobs.values())
+            say(f"waiting in the {self.keys.kind} queue for a first worker (jobs {jobs})")
         self._next_look = time.monotonic() + self._pause_s
         self._pause_s = min(1.5 * self._pause_s, 30)  # queues are shared: ask them rarely
 
     def cancel(self) -> None:
-        while self._jobs:
-            with suppress(OSError):
-                _complete(self._jobs.popitem()[1].close())
+        jobs, self._jobs = list(self._jobs.values()), {}
+        self._cancel(jobs)
 
-    def _listing(self) -> str | None:
-        command = _QUEUES[self.keys.kind][1].format(user=shlex.quote(getpass.getuser()))
+    def _cancel(self, jobs: list[Any]) -> None:
+        if jobs:
+            command = [*shlex.split(jobs[0].cancel_command), *(job.job_id for job in jobs)]
+            with suppress(OSError):
+                _call(command, _CANCEL_S, lambda: None)
+
+    def _listing(self, working: bool) -> str | None:
+        """A queue that does not answer has not ended any job."""
+        command = shlex.split(self.queue.listing.format(user=shlex.quote(getpass.getuser())))
         try:
-            return subprocess.check_output(
-                shlex.split(command), stderr=subprocess.DEVNULL, text=True, timeout=30
+            done = _call(command, 30, self.check_stop)
+            problem = done.stderr.strip() or f"exit status {done.returncode}"
+            if done.returncode == 0 or "No unfinished job" in done.stdout + done.stderr:
+                self._unanswered = 0
+                return done.stdout
+        except OSError as error:
+            problem = str(error)
+        self._unanswered = 0 if working else self._unanswered + 1
+        if self._unanswered > 20:
+            raise ClusterError(
+                f"cluster: no worker is left, and {command[0]} keeps failing: {problem}"
             )
-        except (OSError, subprocess.SubprocessError):
-            return None  # a queue that does not answer has not ended any job
+        return None
 
     def _submit(self, say: Callable[[str], None]) -> None:
         self._submitted += 1
         name = f"job-{self._submitted}"
-        log = self.logs / f"{name}.log"
+        log, script = self.logs / f"{name}.log", self.logs / f"{name}.job"
         log.unlink(missing_ok=True)
 
-        async def submit() -> Any:
-            job = make_job(self.keys, name, self.scheduler, self.security, log)
-            await job.start()
-            return job
+        async def make() -> Any:  # a job can only be made inside an event loop
+            return make_job(self.keys, name, self.scheduler, self.security, log)
 
+        with ThreadPoolExecutor(1) as thread:  # and Snakemake's has this thread
+            job = thread.submit(asyncio.run, make()).result()
+        script.write_text(job.job_script(), encoding="utf-8", newline="\n")
+        command, piped = shlex.split(job.submit_command), getattr(job, "use_stdin", False)
         try:
-            self._jobs[name] = _complete(submit())
-        except FileNotFoundError as error:
+            done = _call(
+                command + [str(script)] * (not piped),
+                _ANSWER_S,
+                self.check_stop,
+                script if piped else None,
+            )
+        except FileNotFoundError:
             raise ClusterError(
-                f"cluster.kind: {error.filename} was not found; "
+                f"cluster.kind: {command[0]} was not found; "
                 f"run this where {self.keys.kind} jobs can be submitted"
             ) from None
-        except (RuntimeError, ValueError) as error:
-            said = " ".join(str(error).rpartition("stdout:")[2].replace("stderr:", "").split())
-            raise ClusterError(f"cluster: {self.keys.kind} refused the job: {said}") from None
-        say(f"submitted {self.keys.kind} job {self._jobs[name].job_id}")
+        except TimeoutError as error:
+            raise ClusterError(f"cluster: {error}; check that the queue is up") from None
+        with suppress(ValueError):
+            job.job_id = None if done.returncode else job._job_id_from_submit_output(done.stdout)
+        if not job.job_id:
+            said = " ".join((done.stdout + done.stderr).split())
+            raise ClusterError(f"cluster: {self.keys.kind} refused the job: {said}")
+        self._jobs[name] = job
+        say(f"submitted {self.keys.kind} job {job.job_id}")
 
-    def _ended(self, name: str, say: Callable[[str], None]) -> None:
+    def _ended(self, name: str, how: str, say: Callable[[str], None]) -> None:
         job = self._jobs.pop(name)
-        _complete(job.close())
+        self._cancel([job])
         self._failed_starts += name not in self._connected
+        self._fruitless += name in self._connected
+        log = self.logs / f"{name}.log"
+        tail = log.read_text(errors="replace").splitlines()[-15:] if log.exists() else []
+        last = f"Job {job.job_id} {how}. The end of {log}:\n" + "\n".join(tail)
         if self._failed_starts >= _MAX_FAILED_STARTS + self.keys.jobs - 1:
-            log = self.logs / f"{name}.log"
-            tail = log.read_text(errors="replace").splitlines()[-15:] if log.exists() else []
             raise ClusterError(
                 f"cluster: {self._failed_starts} jobs ended before a worker connected; check "
-                f"cluster.interface and cluster.prologue. The end of {log}:\n" + "\n".join(tail)
+                f"cluster.interface, cluster.prologue and cluster.walltime. {last}"
             )
-        say(f"job {job.job_id} has ended; replacing it")
+        if self._fruitless >= _MAX_FRUITLESS * self.keys.jobs:
+            raise ClusterError(
+                f"cluster: {self._fruitless} jobs ended with no task finished; "
+                f"raise cluster.walltime or cluster.memory. {last}"
+            )
+        say(f"job {job.job_id} {how}; replacing it")

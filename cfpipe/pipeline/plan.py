@@ -1,59 +1,55 @@
 """The stores that a point needs, cut into parts that are named by all that they depend on.
 
 A part is the unit of reuse. Wherever a store holds a part with the same key, in this run or an
-earlier one, its setups are taken and not computed.
+earlier one, its setups are taken and not computed. A key is a digest of the keys before it, of the
+config keys and the blocks that its own step declares, and of the code.
 """
 
 import json
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cfpipe import dependencies
 from cfpipe.config.expand import FILE_KEYS
-from cfpipe.config.schema import Model
 from cfpipe.core.digests import digest, digest_code
+from cfpipe.core.registry import GRID_AXES, Block, Kind
+from cfpipe.metrics.evaluation import evaluation_keys, power_rules
 from cfpipe.metrics.power_model import COMPONENTS
-from cfpipe.network.workspace import Workspace
-from cfpipe.pipeline import variables
+from cfpipe.network import site, topology
+from cfpipe.network.drawing import CHANNEL_KINDS
+from cfpipe.pipeline import stages, variables
+from cfpipe.pipeline.chunking import setups_per_chunk
+from cfpipe.pipeline.stages import Subject, max_sharers
 from cfpipe.pipeline.store import Slot, Variable, create_store
-from cfpipe.pipeline.study import Point, Study
-from cfpipe.schemes.catalogue import with_needs
+from cfpipe.pipeline.study import Point, Study, schemes_of
 from cfpipe.schemes.registry import LINKS, Scheme
-from cfpipe.statistics.channels import ASSOCIATIONS
+from cfpipe.statistics import channels
 
-#: The stages that fill stores, and the stores of each.
-STAGES = {
-    "topology": ("topology",),
-    "statistics": ("statistics",),
-    "solves": ("weights",),
-    "evaluation": ("uplink", "downlink", "joint"),
-}
-
+_TRACING_CODE = ("network/site.py", "network/tracer.py")
 _TOPOLOGY_CODE = (
-    "core/*.py", "inputs/*.py", "config/schema.py", "network/*.py", "pipeline/stages.py",
-    "pipeline/inputs.py", "pipeline/variables.py",
+    "core/*.py", "config/schema.py", "network/*.py", "pipeline/stages.py", "pipeline/inputs.py",
+    "pipeline/variables.py",
 )  # fmt: skip
-_STATISTICS_CODE = (
-    *_TOPOLOGY_CODE, "compiling.py", "simd.py", "statistics/*.py", "solvers/*.py",
-    "metrics/monte_carlo.py",
-)  # fmt: skip
-_SCHEME_CODE = (*_STATISTICS_CODE, "schemes/*.py")
+_STATISTICS_CODE = (*_TOPOLOGY_CODE, "statistics/*.py")
+_SCHEME_CODE = (*_STATISTICS_CODE, "solvers/*.py", "schemes/*.py")
 ALL_CODE = (*_SCHEME_CODE, "metrics/*.py")
+_GRID_KEYS = tuple(f"sparsity.{axis}" for axis in GRID_AXES)
 
 
 @dataclass(frozen=True)
 class Part:
-    """Variables that are computed together. `subject` says what they are of, such as a scheme."""
+    """Variables that are computed together. Parts of one `family` differ only in their grids."""
 
     key: str
-    subject: tuple[str, ...]
+    subject: Subject
     slots: tuple[Slot, ...]
+    family: str | None = None
+    grid: tuple[tuple[float, ...], ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,25 +67,31 @@ class StorePlan:
         """Its path below the study's folder."""
         return f"{self.point.folder}/{self.kind}.zarr"
 
+    @property
+    def rows(self) -> int:
+        model = self.point.model
+        return model.network.aps if self.kind == "paths" else model.setups
+
     @cached_property
     def digest(self) -> str:
-        return digest(self.kind, self.point.model.setups, [part.key for part in self.parts])
+        return digest(self.kind, self.rows, [part.key for part in self.parts])
 
     @cached_property
     def sizes(self) -> dict[str, int]:
-        model = self.point.model
+        model, source = self.point.model, self.point.source
         ues, antennas = model.network.ues, model.network.antennas
         return {dim: len(labels) for dim, labels in self._labels.items()} | {
             "sharer": max_sharers(model),
             "row": antennas,
             "column": antennas,
             "other_ue": ues,
+            "place": len(source.pool_m) if isinstance(source, site.Site) else 0,
         }
 
     @cached_property
     def _labels(self) -> dict[str, Any]:
         model = self.point.model
-        subjects = [" + ".join(part.subject) for part in self.parts if part.slots[0][1] is not None]
+        subjects = [part.subject.label for part in self.parts if part.slots[0][1] is not None]
         return {
             "scheme": subjects,
             "pair": subjects,
@@ -104,120 +106,182 @@ class StorePlan:
         }
 
     def row_bytes(self, slot: Slot) -> int:
-        """The size of one setup in a slot, before compression."""
-        variable = self.variables[slot[0]]
-        sizes = [self.sizes[dim] for dim in variable.dims if dim not in ("setup", "scheme", "pair")]
+        """The size of one row in a slot, before compression."""
+        variable, rows = self.variables[slot[0]], "ap" if self.kind == "paths" else "setup"
+        sizes = [self.sizes[dim] for dim in variable.dims if dim not in (rows, "scheme", "pair")]
         return math.prod(sizes) * np.dtype(variable.dtype).itemsize
 
     def create(self, path: Path) -> None:
         """Write everything but the chunks."""
+        model, source = self.point.model, self.point.source
         used = {dim for variable in self.variables.values() for dim in variable.dims}
-        labels = {dim: np.array(values) for dim, values in self._labels.items() if dim in used}
+        values = {dim: np.array(labels) for dim, labels in self._labels.items() if dim in used}
         attrs = {
-            "config": self.point.model.model_dump_json(),
+            "config": model.model_dump_json(),
             "digest": self.digest,
-            "setups": self.point.model.setups,
+            "setups": self.rows,
             "setups_per_chunk": self.chunk,
             "parts": json.dumps({part.key: part.slots for part in self.parts}),
+            "families": json.dumps({p.family: (p.slots, p.grid) for p in self.parts if p.family}),
         }
-        described = self.variables | {dim: variables.COORDINATES[dim] for dim in labels}
-        chunks = {"setup": self.chunk, "scheme": 1, "pair": 1}
-        create_store(path, described, self.sizes, labels, attrs, chunks)
+        described = self.variables | {dim: variables.COORDINATES[dim] for dim in values}
+        chunks, sizes = {"setup": self.chunk, "scheme": 1, "pair": 1}, dict(self.sizes)
+        if self.kind == "statistics":
+            chunks["ap"] = channels.aps_per_slice(model)
+        if self.kind == "paths" and isinstance(source, site.Site):
+            chunks["ap"], attrs["rows"], attrs["credit"] = 1, "ap", source.file.credit
+            values |= source.plan_view(model.propagation.carrier_ghz)
+            described |= variables.PLAN_VIEW
+            sizes |= {"xyz": 3, "x_m": len(values["x_m"]), "y_m": len(values["y_m"])}
+        create_store(path, described, sizes, values, attrs, chunks)
 
 
-def max_sharers(model: Model) -> int:
-    """The most UEs that can share a pilot. A file may spread them in any way."""
-    ues = model.network.ues
-    return ues if model.network.file else max(ues - model.frame.pilots, 0) + 1
+def plan_study(study: Study, epochs: Mapping[str, str] | None = None) -> list[dict[str, StorePlan]]:
+    """For each point, its stores by kind.
+
+    `epochs` has a mark for each store, by name, that was ever forced. It enters that store's keys
+    and all that follow, so nothing from before the forcing is reused.
+    """
+    return [_Planner(study, point, epochs or {}).stores() for point in study.points]
 
 
-def setups_per_chunk(model: Model) -> int:
-    """About a quarter of a second of statistics, and at most some tens of MB of weights."""
-    aps, ues, antennas = model.network.aps, model.network.ues, model.network.antennas
-    work = aps * ues * antennas * max(ues, 4 * antennas) * max(model.realizations, 1000)
-    weights = aps * ues * len(model.sparsity.lam) * len(model.sparsity.gamma)
-    return max(1, min(25, 320_000_000 // work, 400_000 // weights))
-
-
-def plan_study(study: Study) -> list[dict[str, StorePlan]]:
-    """For each point, its stores by kind."""
-    return [_Planner(study, point).stores() for point in study.points]
+Entry = tuple[Part, dict[str, Variable]]
 
 
 class _Planner:
-    def __init__(self, study: Study, point: Point) -> None:
-        self.point, self.model, self.schemes = point, point.model, study.schemes
-        self.chunk = study.cluster.setups_per_chunk or setups_per_chunk(point.model)
+    def __init__(self, study: Study, point: Point, epochs: Mapping[str, str]) -> None:
+        self.point, self.model, self.blocks, self.epochs = point, point.model, study.blocks, epochs
+        self.chunk = setups_per_chunk(point.model, study.cluster)
         # Files count by their content, so a study can move to another folder.
         self.values = point.model.flat() | dict.fromkeys(FILE_KEYS, point.source_digest)
-        self._inputs: dict[tuple[str, ...], str] = {}
+        self.schemes = schemes_of(self.model, self.blocks)
+        self.combiners = [self.blocks.find(Kind.COMBINER, name) for name in self.model.combiners]
+        self._inputs: dict[tuple[tuple[str, ...], bool], str] = {}
 
-    def key(self, keys: tuple[str, ...], code: tuple[str, ...], *more: Any) -> str:
-        if keys not in self._inputs:
+        traced = isinstance(point.source, site.Site)
+        self.paths = (
+            self.key("paths", site.USES, _TRACING_CODE, point.source_digest) if traced else ""
+        )
+        chosen = [self.blocks.chosen(kind, self.model) for kind in CHANNEL_KINDS]
+        self.channels = self.key(
+            "topology", topology.USES, _TOPOLOGY_CODE, self.paths, blocks=chosen
+        )
+        association = self.blocks.chosen(Kind.ASSOCIATION, self.model)
+        self.links = self.key("topology", (), (), self.channels, blocks=[association])
+        self.statistics = {
+            name: self.key("statistics", channels.USES, _STATISTICS_CODE, before)
+            for name, before in (("all", self.channels), ("dcc", self.links))
+        }
+
+    def key(
+        self,
+        kind: str,
+        keys: tuple[str, ...],
+        code: tuple[str, ...],
+        *more: Any,
+        blocks: Iterable[Block] = (),
+        grid: bool = True,
+    ) -> str:
+        """Without `grid`, the values of λ and γ are left out."""
+        blocks = list(blocks)
+        keys = (*keys, *(key for block in blocks for key in block.keys))
+        if (keys, grid) not in self._inputs:
             wanted = set(keys)
             used = {k: v for k, v in self.values.items() if {k, k.partition(".")[0]} & wanted}
-            self._inputs[keys] = digest(used)
-        return digest(self._inputs[keys], digest_code(*code), more)
+            self._inputs[keys, grid] = digest(
+                {k: v for k, v in used.items() if grid or k not in _GRID_KEYS}
+            )
+        named = [(block.name, block.source_digest) for block in blocks]
+        epoch = self.epochs.get(f"{self.point.folder}/{kind}.zarr")
+        return digest(self._inputs[keys, grid], digest_code(*code), named, epoch, more)
+
+    def family(self, scheme: Scheme) -> str:
+        """A scheme's key, less the grid wherever its points do not depend on each other."""
+        needs = [self.family(self.blocks[name]) for name in scheme.needs]
+        before = self.statistics["dcc" if scheme.reads_links else scheme.association]
+        blocks = [scheme, *([] if scheme.own_combiner else self.combiners)]
+        return self.key(
+            "weights", (), _SCHEME_CODE, before, needs, blocks=blocks, grid=scheme.on_grid
+        )
+
+    def grid(self, scheme: Scheme) -> tuple[tuple[float, ...], ...]:
+        return tuple(getattr(self.model.sparsity, axis) for axis in scheme.axes)
 
     def scheme_key(self, scheme: Scheme) -> str:
-        needs = [self.scheme_key(self.schemes[name]) for name in scheme.needs]
-        keys = (*dependencies.scheme_keys(scheme), *([] if scheme.own_combiner else ["combiners"]))
-        return self.key(keys, _SCHEME_CODE, scheme.name, scheme.source_digest, needs)
+        return digest(self.family(scheme), self.grid(scheme))
 
-    def store(
-        self, kind: str, parts: Iterable[tuple[str, tuple[str, ...], dict[str, Variable]]]
-    ) -> StorePlan:
+    def store(self, kind: str, entries: Iterable[Entry]) -> StorePlan:
         described: dict[str, Variable] = {}
-        planned: list[Part] = []
-        for key, subject, own in parts:
+        parts: list[Part] = []
+        for part, own in entries:
             described |= own
             slots = [
-                (name, len(planned) if variable.dims[0] in ("scheme", "pair") else None)
+                (name, len(parts) if variable.dims[0] in ("scheme", "pair") else None)
                 for name, variable in own.items()
             ]
-            planned.append(Part(key, subject, tuple(slots)))
-        return StorePlan(self.point, kind, self.chunk, described, tuple(planned))
+            parts.append(replace(part, slots=tuple(slots)))
+        return StorePlan(
+            self.point, kind, 1 if kind == "paths" else self.chunk, described, tuple(parts)
+        )
 
     def stores(self) -> dict[str, StorePlan]:
-        plans = [self.topology(), self.statistics(), self.weights(), *self.results()]
-        return {plan.kind: plan for plan in plans}
+        given = self.point.source.names(self.model, self.blocks)
+        own = variables.TOPOLOGY | {n: each for n, each in variables.GIVEN.items() if n in given}
+        entries = {
+            "topology": [(Part(self.links, stages.Networks(tuple(own)), ()), own)],
+            "statistics": self.moments(),
+            "weights": [self.weights(scheme) for scheme in self.schemes if not scheme.closed_form],
+        }
+        if self.paths:
+            entries = {"paths": [(Part(self.paths, stages.Paths(), ()), variables.PATHS)]} | entries
+        entries |= {kind: own for kind, own in self.results().items() if own}
+        return {kind: self.store(kind, own) for kind, own in entries.items()}
 
-    def topology(self) -> StorePlan:
-        source, own = self.point.source, variables.TOPOLOGY
-        if isinstance(source, Workspace) and "correlation" in source.variables:
-            own = own | variables.CORRELATION
-        key = self.key(dependencies.TOPOLOGY, _TOPOLOGY_CODE)
-        return self.store("topology", [(key, ("networks",), own)])
+    @cached_property
+    def needs_all(self) -> bool:
+        """Whether a scheme works from the moments of the association in which all serve all."""
+        return any(
+            s.association == "all" and not (s.deployed or s.own_combiner) for s in self.schemes
+        )
 
-    def statistics(self) -> StorePlan:
-        parts: dict[tuple[str, ...], dict[str, Variable]] = {("powers",): variables.POWERS}
-        if "L-MMSE" in self.model.combiners:  # MR has a closed form, so nothing of it is stored
-            parts |= {(f"L-MMSE {name}",): variables.moments(name) for name in ASSOCIATIONS}
-            parts[("L-MMSE all",)] |= variables.RATE_ERROR
-        keyed = [
-            (self.key(dependencies.STATISTICS, _STATISTICS_CODE, subject), subject, own)
-            for subject, own in parts.items()
-        ]
-        return self.store("statistics", keyed)
+    def moments_key(self, combiner: Block, association: str) -> str:
+        return self.key(
+            "statistics", (), (), self.statistics[association], association, blocks=[combiner]
+        )
 
-    def weights(self) -> StorePlan:
-        paired = [name for pair in self.model.frame.pairs or () for name in pair]
-        schemes = with_needs([*(self.model.schemes or ()), *paired], self.schemes)
-        stored = [scheme for scheme in schemes if not scheme.closed_form]
-        parts = [(self.scheme_key(s), (s.name,), variables.output(s)) for s in stored]
-        return self.store("weights", parts)
+    def moments(self) -> list[Entry]:
+        entries = [(Part(digest(self.statistics["dcc"]), stages.Powers(), ()), variables.POWERS)]
+        for block in self.combiners:
+            for name in () if block.closed_form else channels.ASSOCIATIONS[not self.needs_all :]:
+                key, subject = self.moments_key(block, name), stages.MomentsOf(block.name, name)
+                entries.append((Part(key, subject, ()), variables.moments(block, name)))
+                if name == "all":
+                    part = Part(digest(key), stages.RateError(block.name), ())
+                    entries.append((part, variables.rate_error(block)))
+        return entries
 
-    def results(self) -> list[StorePlan]:
-        def part(*names: str) -> tuple[str, tuple[str, ...], dict[str, Variable]]:
-            schemes = [self.schemes[name] for name in names]
-            keys = dependencies.evaluation_keys(*(scheme.link for scheme in schemes))
+    def weights(self, scheme: Scheme) -> Entry:
+        subject = stages.WeightsOf(scheme.name, scheme.own_combiner)
+        family = self.family(scheme) if scheme.axes else None
+        return Part(
+            self.scheme_key(scheme), subject, (), family, self.grid(scheme)
+        ), variables.output(scheme)
+
+    def results(self) -> dict[str, list[Entry]]:
+        def entry(kind: str, *names: str) -> Entry:
+            schemes = [self.blocks[name] for name in names]
+            keys = evaluation_keys(schemes, self.model, self.blocks)
+            blocks = [*power_rules(schemes, self.model, self.blocks), *self.combiners]
+            key = self.key(kind, keys, ALL_CODE, *map(self.scheme_key, schemes), blocks=blocks)
             own = variables.RESULTS if len(names) == 1 else variables.JOINT_RESULTS
-            return self.key(keys, ALL_CODE, *map(self.scheme_key, schemes)), names, own
+            return Part(key, stages.ResultsOf(names), ()), own
 
         names = self.model.schemes or ()
-        parts = {link: [part(n) for n in names if self.schemes[n].link == link] for link in LINKS}
-        if parts["uplink"]:
-            key = self.key(dependencies.SE_ERROR, ALL_CODE, "error")
-            parts["uplink"].append((key, (), variables.SE_ERROR))
-        joint = [part(*pair) for pair in self.model.frame.pairs or ()]
-        return [self.store(kind, own) for kind, own in (*parts.items(), ("joint", joint)) if own]
+        entries = {str(x): [entry(x, n) for n in names if self.blocks[n].link == x] for x in LINKS}
+        if entries["uplink"]:
+            before = [self.moments_key(block, "all") for block in self.combiners]
+            key = self.key("uplink", ("frame.coherence",), ALL_CODE, before, self.needs_all)
+            entries["uplink"].append(
+                (Part(key, stages.SeError(self.needs_all), ()), variables.SE_ERROR)
+            )
+        return entries | {"joint": [entry("joint", *pair) for pair in self.model.frame.pairs or ()]}

@@ -3,8 +3,12 @@
 import atexit
 import gc
 import sys
+import warnings
 from importlib.machinery import ModuleSpec
+from pathlib import Path
 from typing import Any
+
+from cfpipe.core import system
 
 
 def collect_rarely() -> None:
@@ -19,6 +23,25 @@ def spare_workers_the_main_script() -> None:
     main.__spec__ = main.__spec__ or ModuleSpec("__main__", None)
 
 
+def hide_libraries_warnings() -> None:
+    """Users can do nothing about them. Those of their own code, and those that -W asks for, stay."""
+    show, own = warnings.showwarning, str(Path(__file__).parents[1])
+
+    def show_users(message: Any, category: Any, filename: str, *more: Any, **named: Any) -> None:
+        if sys.warnoptions or not ("site-packages" in filename or filename.startswith(own)):
+            show(message, category, filename, *more, **named)
+
+    warnings.showwarning = show_users
+
+
+def start_worker_server() -> None:
+    """The workers' imports then run beside this process's own."""
+    spare_workers_the_main_script()
+    system.start_worker_server(["cfpipe.pipeline.preload"])
+
+
 def dask_setup(worker: Any) -> None:
     """Dask calls this when a worker preloads the module."""
     collect_rarely()
+    system.ignore_interrupts()
+    hide_libraries_warnings()

@@ -1,37 +1,87 @@
-"""Progress of a stage, on the terminal and in its log."""
+"""Progress of a run: one bar on a terminal, a few plain lines elsewhere, and all of it in a log."""
 
 import sys
 import time
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
-_INTERVAL_S = 3
+_FIRST_LINE_S = 5
+_BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+
+
+def in_words(seconds: float) -> str:
+    for unit, size in ("days", 86400), ("h", 3600), ("min", 60):
+        if seconds >= 1.5 * size:
+            return f"{seconds / size:.{int(seconds < 10 * size and unit != 'min')}f} {unit}"
+    return f"{max(seconds, 1):.0f} s"
 
 
 class Progress:
-    """Without a `log`, it is silent."""
+    """Work is counted in expected seconds. Without a `log`, it is silent."""
 
-    def __init__(self, stage: str, log: Path | None = None) -> None:
-        self.stage, self.log = stage, log
-        self.start(0)
+    def __init__(self, name: str = "", log: Path | None = None) -> None:
+        self.name, self.log = name, log
+        self.total = self.done = 0.0
         self._began = self._shown = time.monotonic()
+        self._first: tuple[float, float] | None = None
+        self._bar: Any = None
 
     @property
     def seconds(self) -> float:
         return time.monotonic() - self._began
 
-    def start(self, total: int, unit: str = "networks") -> None:
-        self.total, self.done, self.unit = total, 0, unit
+    def expect(self, cost: float) -> None:
+        self.total += cost
 
-    def advance(self, count: int) -> None:
-        self.done += count
-        # Long runs report less often, so that their logs stay short.
-        if time.monotonic() - self._shown > max(_INTERVAL_S, min(self.seconds / 10, 60)):
-            self.say(f"{self.done} of {self.total} {self.unit} after {self.seconds:.0f} s")
+    def skip(self, cost: float) -> None:
+        """For work that turned out to be done already."""
+        self.total -= cost
+
+    def advance(self, cost: float) -> None:
+        self.done += cost
+        if self._first is None and cost:  # the time until then went on starting and compiling
+            self._first = time.monotonic(), self.done
+        self.show()
+
+    def _left(self) -> str:
+        if self._first is None or self.done < 1.5 * self._first[1]:
+            return "starting"
+        pace = (time.monotonic() - self._first[0]) / (self.done - self._first[1])
+        return f"about {in_words(pace * (self.total - self.done))} left"
+
+    def show(self) -> None:
+        if not self.log:
+            return
+        share = min(self.done / self.total, 1) if self.total > 0 else 0
+        if sys.stderr.isatty():
+            if self._bar is None:
+                from tqdm import tqdm
+
+                self._bar = tqdm(
+                    desc=self.name, total=1, bar_format=_BAR, leave=False, dynamic_ncols=True
+                )
+            self._bar.n = share
+            self._bar.set_postfix_str(self._left())
+        # Lines come ever more rarely, so that a long run's log stays short.
+        elif time.monotonic() - self._shown > max(_FIRST_LINE_S, min(self.seconds / 2, 1800)):
+            self.say(f"{share:.0%} after {in_words(self.seconds)}, {self._left()}")
 
     def say(self, message: str) -> None:
         self._shown = time.monotonic()
-        if self.log:
-            print(f"{self.stage}: {message}", file=sys.stderr, flush=True)
-            with suppress(OSError), self.log.open("a", encoding="utf-8") as file:
+        if self._bar is not None:
+            self._bar.write(f"{self.name}: {message}", file=sys.stderr)
+        elif self.log:
+            print(f"{self.name}: {message}", file=sys.stderr, flush=True)
+        self.note(message)
+
+    def note(self, message: str, log: Path | None = None) -> None:
+        """For a log alone."""
+        if log := log or self.log:
+            with suppress(OSError), log.open("a", encoding="utf-8") as file:
                 file.write(f"{time.strftime('%F %T')} {message}\n")
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None

@@ -5,25 +5,33 @@ import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
-from cfpipe.config.schema import Model
 from cfpipe.core.errors import InputError
-from cfpipe.pipeline.builder import Builder
+from cfpipe.pipeline import costs
+from cfpipe.pipeline.builder import Builder, Plans
 from cfpipe.pipeline.plan import Part, StorePlan
+from cfpipe.pipeline.stages import MomentsOf, WeightsOf
 from cfpipe.pipeline.study import Study
+from cfpipe.statistics.channels import ap_slices
 
-_PROCESS_BYTES = 350e6
-_FILE_BYTES = 4096
+_PROCESS_BYTES = 280e6
+_TRACER_BYTES = 700e6
+_FILE_BYTES = 2048  # half a block is lost at the end of each
+#: What a queue's worker needs beside its task: its nanny, and the compiler.
+_QUEUE_MARGIN_BYTES = 150e6
 
 
 @dataclass(frozen=True)
 class Size:
-    """`worker_bytes` is the peak memory of one worker, and `disk_bytes` what is still to write."""
+    """`worker_bytes` is one worker's peak memory. The disk and the seconds are what is still to do."""
 
     networks: int
+    tasks: int
     solves: int
     worker_bytes: float
     summary_bytes: float
     disk_bytes: float
+    core_seconds: float
+    tracing_seconds: float
 
 
 def in_units(size: float) -> str:
@@ -33,56 +41,75 @@ def in_units(size: float) -> str:
     return f"{math.ceil(size / 1e6)} MB"
 
 
-def _sharers(model: Model) -> float:
-    return math.ceil(model.network.ues / model.frame.pilots)
-
-
 def _stored_bytes(plan: StorePlan, part: Part) -> float:
-    """Of one setup, after the zeros are compressed away. Weights are counted as dense."""
-    model, size = plan.point.model, 0.0
+    """Of one row, after zeros and repeats are compressed away."""
+    model, subject, size = plan.point.model, part.subject, 0.0
+    share = 1.0
+    if isinstance(subject, MomentsOf) and subject.association == "dcc":
+        share = min(model.frame.pilots / model.network.ues, 1)
+    elif isinstance(subject, WeightsOf):  # a sparse scheme gives a UE some tens of APs
+        share = min(0.7, 60 / model.network.aps)
+    elif part.slots[0][1] is not None:  # most schemes repeat along the grid
+        share = 0.45
     for slot in part.slots:
-        share = min(model.frame.pilots / model.network.ues, 1) if "_dcc_" in slot[0] else 1
-        if "sharer" in plan.variables[slot[0]].dims:
-            share *= min(_sharers(model) / plan.sizes["sharer"], 1)
-        size += share * plan.row_bytes(slot) + _FILE_BYTES / plan.chunk
-    return size
+        used = min(costs.sharers(model) / plan.sizes["sharer"], 1)
+        size += (
+            share * plan.row_bytes(slot) * (used if "sharer" in plan.variables[slot[0]].dims else 1)
+        )
+    return size + len(part.slots) * _FILE_BYTES / plan.chunk
 
 
-def _worker_bytes(plans: dict[str, StorePlan]) -> float:
+def _worker_bytes(plans: Plans) -> float:
     chunk, model = plans["topology"].chunk, plans["topology"].point.model
     aps, ues, antennas = model.network.aps, model.network.ues, model.network.antennas
-    grid = len(model.sparsity.lam) * len(model.sparsity.gamma)
-    rows = [plan.row_bytes(slot) for plan in plans.values() for p in plan.parts for slot in p.slots]
-    links = aps * ues
+    grid, slices = len(model.sparsity.lam) * len(model.sparsity.gamma), len(ap_slices(model))
+    rows = {
+        kind: sum(x.row_bytes(s) for p in x.parts for s in p.slots) for kind, x in plans.items()
+    }
+    held = chunk * (
+        sum(rows.values()) - rows.get("paths", 0) - rows["statistics"] * (1 - 1 / slices)
+    )
+    everyone = any(
+        getattr(p.subject, "association", "") == "all" for p in plans["statistics"].parts
+    )
+    everyone = everyone or bool(plans["weights"].parts)
+    links = aps * ues if everyone else min(aps, 12 * model.frame.pilots) * ues
     working = (
-        8 * links * ues * (1 if "L-MMSE" in model.combiners else 3)
-        + 16 * links * (12 * _sharers(model) + 7 * antennas**2)
-        + grid * (100 * links + 40 * ues**2)
+        16 * aps * ues * ues / slices
+        + 8 * min(aps, 12 * model.frame.pilots) * ues * ues
+        + 16 * links * 3.5 * costs.sharers(model)
+        + 16 * aps * ues * antennas**2 * (4 if everyone else 1 / slices)
+        + grid * (30 * links * everyone + 40 * ues**2)
         + 64 * antennas * (ues * antennas + 1024 * min(ues, model.frame.pilots))
     )
-    summary = 40 * model.setups * ues
-    return _PROCESS_BYTES + max(chunk * sum(rows) + working, summary)
+    tracing = _TRACER_BYTES + aps * rows["paths"] if "paths" in rows else 0
+    return _PROCESS_BYTES + max(held + working, 24 * model.setups * ues) + tracing
 
 
 def measure(study: Study, builder: Builder) -> Size:
     """Parts that points share, or that the results folder already has, count once."""
-    wanted: dict[str, tuple[int, float]] = {}
-    solves, files = 0, 0
+    seen: dict[str, int] = {}
+    solves, tasks, disk, seconds, tracing = 0, 0, 0.0, 0.0, 0.0
+    due = {plan for plans in builder.due(builder.kept) for plan in plans.values()}
     for plans in builder.plans:
+        model = plans["topology"].point.model
+        tasks += max(plan.rows for plan in plans.values()) * len(ap_slices(model))
         for plan in plans.values():
-            setups = plan.point.model.setups
-            files += 0 if builder.published(plan) else 5 * len(plan.variables)
+            disk += 5 * 2 * _FILE_BYTES * len(plan.variables) * (plan in due)
             for part in plan.parts:
-                new = setups - wanted.get(part.key, (0, 0))[0]
-                if new > 0:
-                    wanted[part.key] = setups, _stored_bytes(plan, part)
-                    gaps = [slot for slot in part.slots if slot[0].endswith("_gap")]
-                    solves += new * sum(plan.row_bytes(slot) // 8 for slot in gaps)
-    disk = float(files * _FILE_BYTES)
-    for key, (setups, row_bytes) in wanted.items():
-        donors = builder.donors.get(key, ())
-        have = max((store.written(slots[0]) for store, slots in donors[:3]), default=0)
-        disk += max(setups - have, 0) * row_bytes
+                new = max(plan.rows - seen.get(part.key, 0), 0)
+                seen[part.key] = max(plan.rows, seen.get(part.key, 0))
+                solves += new * sum(
+                    plan.row_bytes(x) // 8 for x in part.slots if x[0].endswith("_gap")
+                )
+                if not due.intersection(plans.values()) or builder.published(plan):
+                    continue
+                donors = builder.donors.get(part.key, ())
+                have = max((store.written(slots[0]) for store, slots in donors[:3]), default=0)
+                new = max(min(new, plan.rows - have), 0)
+                disk += new * _stored_bytes(plan, part) * (plan in due)
+                seconds += (own := new * costs.part_seconds(plan, part, study.blocks))
+                tracing += own * (plan.kind == "paths")
 
     models = [point.model for point in study.points]
     axes = [
@@ -95,8 +122,8 @@ def measure(study: Study, builder: Builder) -> Size:
         )
     ]
     summary = 400 * len(models) * math.prod(map(len, axes))
-    worker = max(map(_worker_bytes, builder.plans))
-    return Size(sum(m.setups for m in models), solves, worker, summary, disk + summary)
+    worker, networks = max(map(_worker_bytes, builder.plans)), sum(m.setups for m in models)
+    return Size(networks, tasks, solves, worker, summary, disk + summary, seconds, tracing)
 
 
 def granted() -> tuple[int, float]:
@@ -110,7 +137,7 @@ def granted() -> tuple[int, float]:
 def local_workers(size: Size, cores: int) -> int:
     cpus, memory = granted()
     return max(
-        1, min(cores, cpus, size.networks, int((memory - _PROCESS_BYTES) / size.worker_bytes))
+        1, min(cores, cpus, max(size.tasks, 2), int((memory - _PROCESS_BYTES) / size.worker_bytes))
     )
 
 
@@ -118,15 +145,22 @@ def check_fit(study: Study, size: Size, root: Path) -> None:
     """Refuse a study that cannot fit, before any work."""
     from dask.utils import parse_bytes
 
-    keys, memory = study.cluster, granted()[1]
+    keys, memory, worker = study.cluster, granted()[1], size.worker_bytes
     room, fix = memory - _PROCESS_BYTES, "use fewer network.aps, network.ues or network.antennas"
     if keys.kind != "local":
         room, fix = parse_bytes(keys.memory) / keys.cores, "raise cluster.memory"
+        worker += _QUEUE_MARGIN_BYTES
     free = shutil.disk_usage(next(path for path in (root, *root.parents) if path.exists())).free
     needs = [
-        ("a worker needs", "memory", size.worker_bytes, math.inf if keys.address else room, fix),
+        ("a worker needs", "memory", worker, math.inf if keys.address else room, fix),
         ("the summary needs", "memory", size.summary_bytes, memory, "use a smaller sweep or grid"),
-        ("the results need", "disk", size.disk_bytes, free, "free some, or use fewer setups"),
+        (
+            "the results need",
+            "disk",
+            size.disk_bytes,
+            free,
+            "free some, use fewer setups, or see `keep`",
+        ),
     ]
     for who, what, needed, available, fix in needs:
         if needed > available:

@@ -1,112 +1,193 @@
-"""What each stage computes for one network: for each part, the arrays of its slots."""
+"""What the stages compute. A subject gives, for one network, the arrays of its part's slots."""
 
-from collections.abc import Callable
+import io
 from dataclasses import dataclass
+from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 
-from cfpipe import dependencies
+from cfpipe.config.schema import Model
 from cfpipe.core.arrays import Array
-from cfpipe.metrics.evaluation import evaluate
-from cfpipe.metrics.monte_carlo import rate_error
-from cfpipe.network.sources import Source
-from cfpipe.pipeline.inputs import Inputs
-from cfpipe.pipeline.plan import Part, max_sharers
-from cfpipe.schemes.registry import Scheme
-from cfpipe.statistics.channels import ASSOCIATIONS, Association, Channels
-from cfpipe.statistics.draws import batch_sizes
+from cfpipe.core.registry import Kind
+from cfpipe.metrics.evaluation import evaluate, evaluation_keys
+from cfpipe.network import site
+from cfpipe.pipeline import variables
+from cfpipe.pipeline.inputs import Setup
+from cfpipe.pipeline.store import write_atomically
+from cfpipe.statistics.channels import Association
 from cfpipe.statistics.moments import quadratic
+from cfpipe.statistics.monte_carlo import rate_error
 
-Rows = list[list[Array]]
+#: The stages that fill stores, and the stores of each.
+STAGES = {
+    "tracing": ("paths",),
+    "topology": ("topology",),
+    "statistics": ("statistics",),
+    "solves": ("weights",),
+    "evaluation": ("uplink", "downlink", "joint"),
+}
+STAGE_OF = {kind: stage for stage, kinds in STAGES.items() for kind in kinds}
+
+
+def max_sharers(model: Model) -> int:
+    """The most UEs that can share a pilot. A file or another block may spread them in any way."""
+    ues = model.network.ues
+    if model.network.file or model.access.pilots != "least-interference":
+        return ues
+    return max(ues - model.frame.pilots, 0) + 1
 
 
 @dataclass(frozen=True)
-class Context:
-    """What the stages work from. Only the topology stage has a `source`."""
+class Subject:
+    """A large network is built in `phase`s: its topology, then slices of its APs, then the rest."""
 
-    inputs: Inputs
-    source: Source | None
-    schemes: dict[str, Scheme]
+    phase: ClassVar[int] = 3
 
+    @property
+    def label(self) -> str:
+        """What the logs call it. Without one, it is not counted."""
+        return ""
 
-def topology(context: Context, setup: int, parts: list[Part]) -> Rows:
-    assert context.source is not None
-    arrays = context.source.arrays(context.inputs.model.only(dependencies.TOPOLOGY), setup)
-    return [[arrays[name] for name, _ in part.slots] for part in parts]
+    @property
+    def per_combiner(self) -> bool:
+        """Whether its variables have an axis for the combiners."""
+        return False
 
-
-def statistics(context: Context, setup: int, parts: list[Part]) -> Rows:
-    channels = context.inputs.channels(setup)
-    rows = []
-    for part in parts:
-        if part.subject == ("powers",):
-            own = channels.network.sharers.T
-            sharers = np.full((max_sharers(channels.model), own.shape[1]), -1)
-            sharers[: len(own)] = own
-            rows.append([sharers, *channels.power_mw.values()])
-        else:
-            rows += [
-                _lmmse(channels, name)
-                for name in ASSOCIATIONS
-                if part.subject == (f"L-MMSE {name}",)
-            ]
-    return rows
+    def compute(self, setup: Setup, combiner: str, aps: slice) -> list[Array]:
+        raise NotImplementedError
 
 
-def _lmmse(channels: Channels, association: Association) -> list[Array]:
-    power_mw = channels.power_mw[association]
-    moments, batches = channels.simulate(channels.serves[association], power_mw)
-    diagonal = quadratic(moments, power_mw).diagonal
-    arrays = [np.moveaxis(moments.mean, -1, 0), moments.second, moments.norm, diagonal]
-    if association == "all":
-        sizes = batch_sizes(channels.model.realizations)
-        per_ue, of_mean = rate_error(batches, sizes, moments.sharers, power_mw)
-        arrays += [np.array(of_mean), per_ue]
-    return arrays
+@dataclass(frozen=True)
+class Paths(Subject):
+    """Its rows are APs, and not setups."""
+
+    phase = 0
+    label = "APs"
+
+    def compute(self, setup: Setup, combiner: str, aps: slice) -> list[Array]:
+        assert isinstance(source := setup.inputs.source, site.Site)
+        return list(source.trace(setup.inputs.model.only(site.USES), setup.index))
 
 
-def solves(context: Context, setup: int, parts: list[Part]) -> Rows:
-    runner = context.inputs.runner(setup, context.schemes)
-    schemes = [context.schemes[part.subject[0]] for part in parts]
-    outputs = [
-        [list(runner.output(scheme, combiner).values()) for scheme in schemes]
-        for combiner in context.inputs.model.combiners
-    ]
-    stacked = zip(schemes, outputs[0], _stack_combiners(outputs), strict=True)
-    return [first if scheme.own_combiner else arrays for scheme, first, arrays in stacked]
+@dataclass(frozen=True)
+class Networks(Subject):
+    names: tuple[str, ...]
+    phase = 1
+    label = "networks"
+
+    def compute(self, setup: Setup, combiner: str, aps: slice) -> list[Array]:
+        return [setup.arrays[name] for name in self.names]
 
 
-def evaluation(context: Context, setup: int, parts: list[Part]) -> Rows:
-    inputs = context.inputs
-    runner = inputs.runner(setup, context.schemes)
+@dataclass(frozen=True)
+class Powers(Subject):
+    label = "powers"
 
-    def results(part: Part, combiner: str) -> list[Array]:
-        if not part.subject:
-            return _se_error(inputs, setup, combiner)
-        schemes = [context.schemes[name] for name in part.subject]
-        config = inputs.model.only(
-            dependencies.evaluation_keys(*(scheme.link for scheme in schemes))
+    def compute(self, setup: Setup, combiner: str, aps: slice) -> list[Array]:
+        own = setup.channels.network.sharers.T
+        sharers = np.full((max_sharers(setup.inputs.model), own.shape[1]), -1)
+        sharers[: len(own)] = own
+        return [sharers, *setup.channels.power_mw.values()]
+
+
+def _shares_file(setup: Setup, name: str, aps: slice) -> Path | None:
+    """Where a slice leaves its part of the Monte Carlo error, for the task that sums them."""
+    folder, prefix = setup.inputs.scratch, setup.channels.combiner(name).prefix
+    sliced = len(setup.channels.cuts) > 1
+    return folder / f"{prefix}.{setup.index}.{aps.start}.npy" if folder and sliced else None
+
+
+@dataclass(frozen=True)
+class MomentsOf(Subject):
+    combiner: str
+    association: Association
+    phase = 2
+
+    @property
+    def label(self) -> str:
+        return f"{self.combiner} {self.association}"
+
+    def compute(self, setup: Setup, combiner: str, aps: slice) -> list[Array]:
+        channels = setup.channels
+        aps = aps if len(channels.cuts) > 1 else channels.cuts[0]
+        moments = channels.sampled(self.combiner, self.association, aps).dense(
+            channels.network.sharers
         )
-        values = evaluate(runner, schemes, combiner, config)
-        return [values[name] for name, _ in part.slots]
-
-    return _stack_combiners([[results(part, c) for part in parts] for c in inputs.model.combiners])
-
-
-def _se_error(inputs: Inputs, setup: int, combiner: str) -> list[Array]:
-    if combiner == "MR":
-        return [np.zeros(()), np.zeros(inputs.model.network.ues)]
-    names = "rate_error", "rate_error_per_ue"
-    return [inputs.model.frame.data_share * inputs.row("statistics", n, setup) for n in names]
+        if self.association == "all" and (file := _shares_file(setup, self.combiner, aps)):
+            file.parent.mkdir(parents=True, exist_ok=True)
+            np.save(data := io.BytesIO(), channels.error_shares(self.combiner, aps))
+            write_atomically(file, data.getvalue())
+        diagonal = quadratic(moments, channels.power_mw[self.association]).diagonal
+        return [np.moveaxis(moments.mean, -1, 0), moments.second, moments.norm, diagonal]
 
 
-def _stack_combiners(by_combiner: list[Rows]) -> Rows:
-    return [
-        [np.array(slot) for slot in zip(*part, strict=True)]
-        for part in zip(*by_combiner, strict=True)
-    ]
+@dataclass(frozen=True)
+class RateError(Subject):
+    combiner: str
+
+    def compute(self, setup: Setup, combiner: str, aps: slice) -> list[Array]:
+        shares: Array = np.zeros(())
+        for cut in setup.channels.cuts:
+            file = _shares_file(setup, self.combiner, cut)
+            saved = file is not None and file.exists()
+            shares = shares + (
+                np.load(str(file)) if saved else setup.channels.error_shares(self.combiner, cut)
+            )
+        per_ue, of_mean = rate_error(shares)
+        return [np.array(of_mean), per_ue]
 
 
-COMPUTE: dict[str, Callable[[Context, int, list[Part]], Rows]] = {
-    function.__name__: function for function in (topology, statistics, solves, evaluation)
-}
+@dataclass(frozen=True)
+class WeightsOf(Subject):
+    scheme: str
+    own_combiner: bool
+
+    @property
+    def label(self) -> str:
+        return self.scheme
+
+    @property
+    def per_combiner(self) -> bool:
+        return not self.own_combiner
+
+    def compute(self, setup: Setup, combiner: str, aps: slice) -> list[Array]:
+        return list(setup.runner.output(setup.inputs.blocks[self.scheme], combiner).values())
+
+
+@dataclass(frozen=True)
+class ResultsOf(Subject):
+    """Of one scheme, or of two that share a frame."""
+
+    schemes: tuple[str, ...]
+    per_combiner = True
+
+    @property
+    def label(self) -> str:
+        return " + ".join(self.schemes)
+
+    def compute(self, setup: Setup, combiner: str, aps: slice) -> list[Array]:
+        model, blocks = setup.inputs.model, setup.inputs.blocks
+        schemes = [blocks[name] for name in self.schemes]
+        config = model.only(evaluation_keys(schemes, model, blocks))
+        values = evaluate(setup.runner, schemes, combiner, config)
+        return [values[name] for name in variables.RESULTS]
+
+
+@dataclass(frozen=True)
+class SeError(Subject):
+    """That of O-LSFD. It is NaN if no scheme needs the moments that it comes from."""
+
+    simulated: bool
+    per_combiner = True
+    label = "SE error"
+
+    def compute(self, setup: Setup, combiner: str, aps: slice) -> list[Array]:
+        model, block = setup.inputs.model, setup.inputs.blocks.kinds[Kind.COMBINER][combiner]
+        if block.closed_form or not self.simulated:
+            error = 0.0 if block.closed_form else np.nan
+            return [np.array(error), np.full(model.network.ues, error)]
+        rows = [setup.inputs.row("statistics", x, setup.index) for x in variables.rate_error(block)]
+        found = [row for row in rows if row is not None]
+        found = found if len(found) == 2 else RateError(combiner).compute(setup, combiner, aps)
+        return [model.frame.data_share * values for values in found]

@@ -1,11 +1,13 @@
-"""Stores in zarr format 2, as xarray reads them.
+"""Stores in zarr format 2, as xarray and tensorstore read them.
 
 Chunks are read and written here with numcodecs, not through zarr. zarr reads a missing chunk as a
 fill value and lets two writers share one, and it takes milliseconds to create an array, which a
-sweep would pay thousands of times. Here a chunk is one block of setups, written whole by one
-worker under a temporary name, and a missing or damaged one is an error.
+sweep would pay thousands of times. Here a chunk is one block of setups, or a slice of one large
+network's APs, written whole by one worker under a temporary name. A missing or damaged one is an error.
 """
 
+import hashlib
+import itertools
 import json
 import math
 import os
@@ -22,9 +24,12 @@ from cfpipe import __version__
 from cfpipe.core.arrays import Array
 from cfpipe.core.errors import ResultsError
 
-FORMAT_VERSION = 1
-# The data are noise and runs of zeros, so the faster negative levels lose little.
+FORMAT_VERSION = 2
+# The data are noise and runs of zeros, so the faster negative levels lose little. Each frame
+# carries a checksum, which any decoder verifies. The metadata do not say so: tensorstore refuses that.
 _CODEC = Zstd(level=-1, checksum=True)
+_COMPRESSOR = {"id": "zstd", "level": -1}
+_EVERY_AP = slice(None)
 
 #: A variable, and the index on its first axis if that is cut into slabs of one (scheme or pair).
 Slot = tuple[str, int | None]
@@ -69,9 +74,12 @@ def create_store(
     for name, variable in variables.items():
         os.makedirs(f"{path}/{name}", exist_ok=True)
         shape = chunk = [sizes[dim] for dim in variable.dims]
-        dtype = np.dtype(variable.dtype)
+        dtype, text = np.dtype(variable.dtype), {}
         if name in values:
             whole = np.ascontiguousarray(values[name])
+            if whole.dtype.kind == "U":  # tensorstore knows only bytes, which xarray decodes
+                whole, text = np.char.encode(whole, "utf-8"), {"_Encoding": "utf-8"}
+                whole = whole.astype(f"S{max(whole.itemsize, 2)}")  # S1 is a letter to xarray
             dtype = whole.dtype
             with open(f"{path}/{name}/{'.'.join('0' * len(shape))}", "wb") as file:
                 file.write(_CODEC.encode(whole.view(np.uint8)))
@@ -85,12 +93,13 @@ def create_store(
             "fill_value": "NaN" if dtype.kind == "f" else None,
             "order": "C",
             "filters": None,
-            "compressor": _CODEC.get_config(),
+            "compressor": _COMPRESSOR,
         }
         files[f"{name}/.zattrs"] = {
             "_ARRAY_DIMENSIONS": variable.dims,
             "long_name": variable.long_name,
             "units": variable.units,
+            **text,
         }
     for name, content in files.items():
         with open(f"{path}/{name}", "wb") as file:
@@ -101,20 +110,25 @@ def create_store(
 
 
 class Store:
-    """An open store. Rows are setups, and they come first in what is read and written."""
+    """An open store. Rows are setups, or in paths.zarr APs, and they come first in what is read.
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    Until a store is `trusted`, a chunk counts as there only if it decodes.
+    """
+
+    def __init__(self, path: Path, trusted: bool = True) -> None:
+        self.path, self.trusted = path, trusted
         try:
             self._metadata = json.loads((path / ".zmetadata").read_bytes())["metadata"]
             self.attrs: dict[str, Any] = self._metadata[".zattrs"]
-            version = self.attrs["format_version"]
+            self.version: int = self.attrs["format_version"]
         except (OSError, ValueError, KeyError):
             raise ResultsError(f"{path}: missing or not a store; run the study again") from None
-        if version > FORMAT_VERSION:
-            raise ResultsError(f"{path}: has format {version}; upgrade cfpipe to open it")
+        if self.version > FORMAT_VERSION:
+            raise NewerFormat(f"{path}: has format {self.version}; upgrade cfpipe to open it")
         self.setups: int = self.attrs.get("setups", 0)
         self.chunk: int = self.attrs.get("setups_per_chunk", 1)
+        self._rows: str = self.attrs.get("rows", "setup")
+        self._held: dict[str, tuple[str, Array]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Store, (self.path,)
@@ -123,96 +137,195 @@ class Store:
         return f"{name}/.zarray" in self._metadata
 
     def blocks(self, start: int = 0, stop: int | None = None) -> Iterator[tuple[int, int]]:
-        """The first and the end setup of each chunk that overlaps these setups."""
+        """The first and the end row of each chunk that overlaps these rows."""
         stop = self.setups if stop is None else min(stop, self.setups)
         for first in range(start - start % self.chunk, stop, self.chunk):
             yield first, min(first + self.chunk, self.setups)
 
-    def missing(self) -> str | None:
-        """The name of a variable that lacks a file, if there is one."""
+    def _files(self) -> Iterator[tuple[str, list[str]]]:
+        """Each variable's name, and the names of the chunks that it should have."""
         for key, array in self._metadata.items():
             name, _, kind = key.rpartition("/")
-            if kind != ".zarray":
-                continue
-            counts = [
-                -(-n // step) for n, step in zip(array["shape"], array["chunks"], strict=True)
-            ]
-            if self._count_chunks(name) < math.prod(counts):
+            if kind == ".zarray":
+                pairs = zip(array["shape"], array["chunks"], strict=True)
+                places = itertools.product(*(map(str, range(-(-n // step))) for n, step in pairs))
+                yield name, [".".join(place) for place in places]
+
+    def missing(self) -> str | None:
+        """The name of a variable that lacks a file, if there is one."""
+        for name, chunks in self._files():
+            if not os.path.isdir(f"{self.path}/{name}") or set(chunks) - set(
+                os.listdir(f"{self.path}/{name}")
+            ):
                 return name
         return None
 
-    def written(self, slot: Slot) -> int:
-        """About how many setups of a slot have their chunks."""
-        prefix = "" if slot[1] is None else f"{slot[1]}."
-        return min(self.setups, self.chunk * self._count_chunks(slot[0], prefix))
+    def damaged(self) -> bool:
+        """Whether any file is missing or is not what was written. This reads them all."""
+        try:
+            for key, content in self._metadata.items():
+                if json.loads((self.path / key).read_bytes()) != content:
+                    return True
+        except (OSError, ValueError):
+            return True
+        files = ((name, f"{self.path}/{name}/{x}") for name, xs in self._files() for x in xs)
+        return not all(self._intact(name, file) for name, file in files)
 
-    def available(self, slots: Sequence[Slot], start: int, stop: int) -> int:
-        """How many setups from `start` on have their chunks, up to `stop`."""
+    def signature(self) -> str:
+        """Of its files' names, sizes and times, which change with any write to them."""
+        seen = hashlib.sha256()
+        for folder, folders, files in os.walk(self.path):
+            folders.sort()
+            for name in sorted(set(files) - {".snakemake_timestamp"}):
+                status = os.stat(f"{folder}/{name}")
+                seen.update(
+                    f"{name} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}".encode()
+                )
+        return seen.hexdigest()[:24]
+
+    def written(self, slot: Slot) -> int:
+        """About how many rows of a slot have their chunks."""
+        prefix, folder = "" if slot[1] is None else f"{slot[1]}.", f"{self.path}/{slot[0]}"
+        names = os.listdir(folder) if os.path.isdir(folder) else []
+        count = sum(name.startswith(prefix) and name[0] != "." for name in names)
+        return min(self.setups, self.chunk * count // len(self._cuts(slot[0], _EVERY_AP)))
+
+    def available(
+        self, slots: Sequence[Slot], start: int, stop: int, aps: slice = _EVERY_AP
+    ) -> int:
+        """How many rows from `start` on have their chunks, up to `stop`."""
         end = start
         for first, last in self.blocks(start, stop):
-            if not all(os.path.exists(self._file(slot, first)) for slot in slots):
+            files = (
+                (s[0], self._file(s, first, cut)) for s in slots for cut in self._cuts(s[0], aps)
+            )
+            if not all(
+                os.path.exists(x) and (self.trusted or self._intact(n, x)) for n, x in files
+            ):
                 break
             end = max(start, min(last, stop))
         return end - start
 
-    def read(self, slot: Slot, start: int, stop: int) -> Array:
+    def read(self, slot: Slot, start: int, stop: int, aps: slice = _EVERY_AP) -> Array:
         pieces = [
-            self._read_chunk(slot, first)[max(start - first, 0) : min(stop, last) - first]
+            self._read_block(slot, first, aps)[max(start - first, 0) : min(stop, last) - first]
             for first, last in self.blocks(start, stop)
         ]
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
-    def write(self, slot: Slot, start: int, rows: Sequence[Array]) -> None:
-        """Write the chunk that begins at `start`. A row may be short on its first axis."""
-        shape, axis, dtype = self._layout(slot)
-        chunk = np.zeros(shape, dtype)
-        by_setup = np.moveaxis(chunk, axis, 0)
-        for i, row in enumerate(rows):
-            by_setup[(i, slice(len(row))) if np.ndim(row) else i] = row
-        data = _CODEC.encode(chunk.reshape(-1).view(np.uint8))
-        write_atomically(self._file(slot, start), data, self.path.parent)
+    def whole(self, name: str) -> Array:
+        """A variable that has no rows."""
+        return self._decoded(name, f"{self.path}/{name}/{'.'.join('0' * len(self._dims(name)))}")
 
-    def link(self, slot: Slot, start: int, donor: "Store", donor_slot: Slot) -> None:
-        """Take a chunk from a store with the same chunking, without using disk where possible."""
-        source, target = donor._file(donor_slot, start), self._file(slot, start)
+    def write(self, slot: Slot, start: int, rows: Sequence[Array], aps: slice = _EVERY_AP) -> None:
+        """Write the chunk that begins at `start` and at `aps`. A row may be short on any axis."""
+        name, array = slot[0], self._array(slot[0])
+        chunk = np.zeros(array["chunks"], array["dtype"])
+        by_row = self._by_row(slot, chunk)
+        for i, row in enumerate(rows):
+            by_row[(i, *map(slice, np.shape(row)))] = row
+        data = _CODEC.encode(chunk.reshape(-1).view(np.uint8))
+        write_atomically(self._file(slot, start, self._cuts(name, aps)[0]), data, self.path.parent)
+
+    def alike(self, slot: Slot, donor: "Store", donor_slot: Slot) -> bool:
+        """Whether a chunk of the donor's can stand for one of this store's."""
+        return self._array(slot[0])["chunks"] == donor._array(donor_slot[0])["chunks"]
+
+    def link(
+        self, slot: Slot, start: int, donor: "Store", donor_slot: Slot, aps: slice = _EVERY_AP
+    ) -> None:
+        """Take a chunk from a store that is `alike`, without using disk where possible."""
+        cut = self._cuts(slot[0], aps)[0]
+        source, target = donor._file(donor_slot, start, cut), self._file(slot, start, cut)
+        if source == target:
+            return
+        Path(target).unlink(missing_ok=True)
         try:
             os.link(source, target)
-        except FileExistsError:
-            pass
         except OSError:
             write_atomically(target, Path(source).read_bytes(), self.path.parent)
 
-    def _count_chunks(self, name: str, prefix: str = "") -> int:
-        try:
-            with os.scandir(f"{self.path}/{name}") as entries:
-                names = (entry.name for entry in entries if entry.name.startswith(prefix))
-                return sum(name.replace(".", "").isdigit() for name in names)
-        except OSError:
-            return 0
+    def _array(self, name: str) -> dict[str, Any]:
+        return self._metadata[f"{name}/.zarray"]
 
     def _dims(self, name: str) -> list[str]:
         return self._metadata[f"{name}/.zattrs"]["_ARRAY_DIMENSIONS"]
 
-    def _layout(self, slot: Slot) -> tuple[list[int], int, str]:
-        name, skip = slot[0], slot[1] is not None
-        array = self._metadata[f"{name}/.zarray"]
-        return array["chunks"][skip:], self._dims(name).index("setup") - skip, array["dtype"]
+    def _ap_axis(self, name: str) -> int | None:
+        dims = self._dims(name)
+        return dims.index("ap") if "ap" in dims and self._rows != "ap" else None
 
-    def _file(self, slot: Slot, start: int) -> str:
+    def _cuts(self, name: str, aps: slice) -> range:
+        """The chunks along the APs that overlap these."""
+        if (axis := self._ap_axis(name)) is None:
+            return range(1)
+        array = self._array(name)
+        first, last, _ = aps.indices(array["shape"][axis])
+        return range(first // array["chunks"][axis], -(-last // array["chunks"][axis]))
+
+    def _by_row(self, slot: Slot, chunk: Array) -> Array:
+        by_row = np.moveaxis(chunk, self._dims(slot[0]).index(self._rows), 0)
+        return by_row if slot[1] is None else by_row[:, 0]
+
+    def _file(self, slot: Slot, start: int, cut: int) -> str:
         name, index = slot
-        place = [start // self.chunk if dim == "setup" else 0 for dim in self._dims(name)]
+        own = {"ap": cut, self._rows: start // self.chunk}
+        place = [own.get(dim, 0) for dim in self._dims(name)]
         if index is not None:
             place[0] = index
         return f"{self.path}/{name}/{'.'.join(map(str, place))}"
 
-    def _read_chunk(self, slot: Slot, start: int) -> Array:
-        shape, axis, dtype = self._layout(slot)
-        chunk, file = np.empty(shape, dtype), self._file(slot, start)
+    def _read_block(self, slot: Slot, start: int, aps: slice) -> Array:
+        name, cuts = slot[0], self._cuts(slot[0], aps)
+        files = [self._file(slot, start, cut) for cut in cuts]
+        axis, array = self._ap_axis(name), self._array(name)
+        if axis is None:
+            return self._by_row(slot, self._decoded(name, files[0]))
+        first, last, _ = aps.indices(array["shape"][axis])
+        if len(files) > 1:
+            chunk = np.concatenate([self._decoded(name, file) for file in files], axis)
+        elif self._held.get(name, ("",))[0] == files[0]:
+            chunk = self._held[name][1]
+        else:
+            chunk = self._decoded(name, files[0])
+            if 2 * (last - first) < array["chunks"][axis] == array["shape"][axis]:
+                self._held[name] = files[0], chunk  # format 1 has a large network in one chunk
+        offset = cuts[0] * array["chunks"][axis]
+        return self._by_row(
+            slot, chunk[(slice(None),) * axis + (slice(first - offset, last - offset),)]
+        )
+
+    def _decoded(self, name: str, file: str) -> Array:
+        array = self._array(name)
         try:
             with open(file, "rb") as stream:
-                _CODEC.decode(stream.read(), chunk.reshape(-1).view(np.uint8))
+                data = stream.read()
+            chunk = np.empty(array["chunks"], array["dtype"])
+            if _content_size(data) != math.prod(array["chunks"]) * chunk.itemsize:
+                raise ValueError
+            _CODEC.decode(data, chunk.reshape(-1).view(np.uint8))
         except (FileNotFoundError, RuntimeError, ValueError):
             raise ResultsError(
-                f"{file}: this chunk is missing or damaged; delete it and run the study again"
+                f"{file}: this chunk is missing or damaged; run the study again"
             ) from None
-        return np.moveaxis(chunk, axis, 0)
+        return chunk
+
+    def _intact(self, name: str, file: str) -> bool:
+        try:
+            self._decoded(name, file)
+        except ResultsError:
+            return False
+        return True
+
+
+class NewerFormat(ResultsError):
+    """A store that a later release wrote. It is never taken for a damaged one, nor replaced."""
+
+
+def _content_size(frame: bytes) -> int | None:
+    """What a Zstandard frame with a checksum says that it unpacks to (RFC 8878, section 3.1.1.1)."""
+    if frame[:4] != b"\x28\xb5\x2f\xfd" or len(frame) < 9 or not frame[4] & 4:
+        return None
+    single, kind = frame[4] >> 5 & 1, frame[4] >> 6
+    field = frame[6 - single : 6 - single + (single, 2, 4, 8)[kind]]
+    return int.from_bytes(field, "little") + 256 * (kind == 1)

@@ -1,19 +1,30 @@
-"""A study: a config with its files read and its schemes found, ready to run."""
+"""A study: a config with its files read and its blocks found, ready to run."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from cfpipe.config.cluster import Cluster
-from cfpipe.config.expand import Case, Layer, expand
+from cfpipe.config.expand import Case, Keep, Layer, expand, read_options
 from cfpipe.config.keys import nest
 from cfpipe.config.schema import Model
-from cfpipe.core.errors import InputError
+from cfpipe.core.errors import InputError, suggest
+from cfpipe.core.registry import Block, Registry
+from cfpipe.inputs.code import SchemeFile
 from cfpipe.inputs.yaml_file import read_yaml
-from cfpipe.network.sources import Source, Sources
-from cfpipe.schemes.catalogue import PAPER_SCHEMES, Extras, SchemeFile, catalogue, select
-from cfpipe.schemes.registry import BUILT_IN, LINKS, Scheme
+from cfpipe.network.drawing import Source
+from cfpipe.network.sources import Sources
+from cfpipe.pipeline.catalogue import (
+    PAPER_SCHEMES,
+    Extras,
+    catalogue,
+    resolve_blocks,
+    select,
+    with_needs,
+)
+from cfpipe.schemes.registry import LINKS, Scheme
 
 
 @dataclass(frozen=True)
@@ -26,6 +37,7 @@ class Point:
     model: Model
     source: Source
     source_digest: str
+    doubts: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -37,10 +49,20 @@ class Study:
     cluster: Cluster
     extras: Extras
     points: tuple[Point, ...]
+    keep: Keep = Keep()
 
     @property
-    def schemes(self) -> dict[str, Scheme]:
+    def blocks(self) -> Registry:
         return catalogue(self.extras)
+
+    @property
+    def schemes(self) -> dict[str, Any]:
+        return self.blocks.schemes
+
+    @property
+    def doubts(self) -> list[str]:
+        """What may have been misread. Each names its likely cause, and the key that settles it."""
+        return list(dict.fromkeys(doubt for point in self.points for doubt in point.doubts))
 
     def resolved_config(self) -> dict[str, Any]:
         """A config that gives these results, with the defaults written out."""
@@ -66,51 +88,76 @@ def _shared(flats: list[dict[str, Any]], without: Mapping[str, Any]) -> dict[str
     return {
         key: value
         for key, value in flats[0].items()
-        if key not in without and all(flat[key] == value for flat in flats)
+        if key not in without and all(flat.get(key, ...) == value for flat in flats)
     }
 
 
 def load_study(
     files: Sequence[Path] = (),
     overrides: Sequence[Mapping[str, Any]] = (),
-    schemes: Iterable[Scheme] = (),
+    schemes: Iterable[Block] = (),
 ) -> Study:
     """Validate config files, and mappings on top of them. Nothing is computed or written."""
     layers: list[Layer] = [(read_yaml(file), file.absolute().parent) for file in files]
     layers += [(mapping, Path.cwd()) for mapping in overrides]
-    origin = ", ".join(map(str, files)) or "config"
+    return study_of(layers, ", ".join(map(str, files)) or "config", schemes)
+
+
+def study_of(layers: list[Layer], origin: str, own: Iterable[Block] = ()) -> Study:
     try:
-        config = expand(layers)
+        options = read_options(layers)
         try:
-            extras: Extras = (*map(SchemeFile.read, config.options.scheme_files), *schemes)
-            known = catalogue(extras)
+            extras: Extras = (*map(SchemeFile.read, options.scheme_files), *own)
+            blocks = catalogue(extras)
         except InputError as error:
             raise InputError(f"scheme_files: {error}") from None
-        sources = Sources()
-        points = tuple(_settle(case, known, sources) for case in config.cases)
+        sources, cases = Sources(blocks), expand(layers, partial(resolve_blocks, blocks=blocks))
+        points = tuple(_settle(case, blocks, sources) for case in cases)
+        scenarios = dict.fromkeys(point.scenario for point in points)
+        for name in {point.model.sparsity.baseline for point in points} - {None, *scenarios}:
+            raise InputError(
+                f"sparsity.baseline: there is no scenario {name!r}; {suggest(str(name), scenarios)}"
+            )
     except InputError as error:
         raise InputError(f"{origin}: {error}") from None
-    return Study(config.options.name, origin, config.options.cluster, extras, points)
+    return Study(options.name, origin, options.cluster, extras, points, options.keep)
 
 
-def _settle(case: Case, known: dict[str, Scheme], sources: Sources) -> Point:
-    model, source, source_digest = sources.resolve(case.model)
+def _settle(case: Case, known: Registry, sources: Sources) -> Point:
+    model, found = sources.resolve(case.model)
     before, after = case.model.flat(), model.flat()
     for key in case.swept:
         if before[key] not in (after[key], None):
             raise InputError(f"sweep.{key}: a file decides this key ({after[key]}); remove it")
 
-    frame = model.frame
-    default = (*PAPER_SCHEMES, *(name for name in known if name not in BUILT_IN))
+    frame, doubts = model.frame, found.doubts
+    default = (*PAPER_SCHEMES, *(name for name, x in known.schemes.items() if x.source_digest))
     names = select(model.schemes or default, known, "schemes")
     if frame.uplink_share is not None:
         frame = frame.model_copy(update={"pairs": _pairs(frame.pairs, names, known)})
     model = model.model_copy(update={"schemes": names, "frame": frame})
-    return Point(case.scenario, case.swept, case.folder, model, source, source_digest)
+    for scheme in schemes_of(model, known):
+        if scheme.refuses and (reason := scheme.refuses(model, known)):
+            raise InputError(f"schemes: {scheme.name} cannot run here: {reason}")
+        if (
+            scheme.returns == "decoded"
+            and scheme.link == "uplink"
+            and model.uplink.power_control != "fractional"
+        ):
+            doubts += (
+                f"{scheme.name} keeps the fractional powers, whatever uplink.power_control says",
+            )
+    return Point(case.scenario, case.swept, case.folder, model, found.source, found.digest, doubts)
+
+
+def schemes_of(model: Model, blocks: Registry) -> list[Scheme]:
+    """All that a model runs, each after those that it needs."""
+    paired = [name for pair in model.frame.pairs or () for name in pair]
+    return with_needs([*(model.schemes or ()), *paired], blocks)
 
 
 def _pairs(
-    pairs: tuple[tuple[str, str], ...] | None, names: tuple[str, ...], known: dict[str, Scheme]
+    pairs: tuple[tuple[str, str], ...] | None, names: tuple[str, ...], known: Registry
 ) -> tuple[tuple[str, ...], ...]:
     """The pairs that share a frame; by default, each uplink scheme with each downlink one."""
     if pairs is None:

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from cfpipe.pipeline.store import Variable
-from cfpipe.schemes.registry import Scheme
-from cfpipe.schemes.runner import FIELDS
+from cfpipe.schemes.registry import FIELDS, Scheme
+from cfpipe.statistics.combiners import Combiner
 
 _LINKS = ("setup", "ap", "ue")
 
@@ -27,15 +27,34 @@ COORDINATES = {
 
 TOPOLOGY = {
     "gain_db": Variable(_LINKS, "large-scale fading over the noise power in mW", "dB"),
-    "serves": Variable(_LINKS, "heuristic association (DCC)", dtype="|b1"),
+    "serves": Variable(_LINKS, "heuristic association", dtype="|b1"),
     "pilot": Variable(("setup", "ue"), "pilot index, from 0", dtype="<i8"),
     "ap_position_m": Variable(("setup", "ap", "axis"), "AP position", "m"),
     "ue_position_m": Variable(("setup", "ue", "axis"), "UE position", "m"),
 }
-CORRELATION = {
+#: What only some networks have.
+GIVEN = {
     "correlation": Variable(
         (*_LINKS, "row", "column"), "spatial correlation R, gain included", "1/mW", "<c16"
-    )
+    ),
+    "channel_mean": Variable((*_LINKS, "row"), "line of sight, gain included", "1/mW^0.5", "<c16"),
+    "rician_factor": Variable(_LINKS, "Rician factor, zero without a line of sight"),
+    "ap_height_m": Variable(("setup", "ap"), "AP height", "m"),
+    "ue_height_m": Variable(("setup", "ue"), "UE height", "m"),
+    "ue_place": Variable(("setup", "ue"), "the UE's place in the traced pool", dtype="<i8"),
+}
+PATHS = {
+    "scattered": Variable(
+        ("ap", "place", "row", "column"), "Σ a aᴴ of indirect paths", "1", "<c16"
+    ),
+    "direct": Variable(("ap", "place", "row"), "a of the direct path", "1", "<c16"),
+}
+PLAN_VIEW = {
+    "ap_point_m": Variable(("ap", "xyz"), "AP position in the scene", "m"),
+    "place_point_m": Variable(("place", "xyz"), "position of a place of the pool", "m"),
+    "x_m": Variable(("x_m",), "x in the scene", "m"),
+    "y_m": Variable(("y_m",), "y in the scene", "m"),
+    "building": Variable(("y_m", "x_m"), "whether a building stands there", dtype="|b1"),
 }
 
 POWERS = {
@@ -44,10 +63,6 @@ POWERS = {
     ),
     "power_all_mw": Variable(("setup", "ue"), "uplink power when all APs serve all UEs", "mW"),
     "power_dcc_mw": Variable(("setup", "ue"), "uplink power under the DCC association", "mW"),
-}
-RATE_ERROR = {
-    "rate_error": Variable(("setup",), "standard error of O-LSFD's mean log2(1 + SINR)", "bit"),
-    "rate_error_per_ue": Variable(("setup", "ue"), "the same for each UE", "bit"),
 }
 SE_ERROR = {
     "se_error": Variable(
@@ -69,15 +84,23 @@ RESULTS = {
 JOINT_RESULTS = {name: replace(v, dims=("pair", *v.dims[1:])) for name, v in RESULTS.items()}
 
 
-def moments(association: str) -> dict[str, Variable]:
-    """The L-MMSE moments of an association, and the diagonal that completes its Δ."""
+def rate_error(combiner: Combiner) -> dict[str, Variable]:
+    name = f"{combiner.prefix}_rate_error".removeprefix("lmmse_" * (combiner.name == "L-MMSE"))
+    return {
+        name: Variable(("setup",), "standard error of O-LSFD's mean log2(1 + SINR)", "bit"),
+        f"{name}_per_ue": Variable(("setup", "ue"), "the same for each UE", "bit"),
+    }
+
+
+def moments(combiner: Combiner, association: str) -> dict[str, Variable]:
+    """A combiner's moments of an association, and the diagonal that completes its Δ."""
     described = {
         "mean": Variable(("setup", "sharer", "ap", "ue"), "E vᴴh on a shared pilot", "1", "<c16"),
         "second": Variable((*_LINKS, "other_ue"), "E |vᴴh|²"),
         "norm": Variable(_LINKS, "E ‖v‖²", "mW"),
         "diagonal": Variable(_LINKS, "diagonal part of Δ", "mW"),
     }
-    return {f"lmmse_{association}_{name}": variable for name, variable in described.items()}
+    return {f"{combiner.prefix}_{association}_{name}": each for name, each in described.items()}
 
 
 def output(scheme: Scheme) -> dict[str, Variable]:
@@ -89,5 +112,14 @@ def output(scheme: Scheme) -> dict[str, Variable]:
         "gap": (f"{name}_gap", Variable(dims, f"relative duality gap of {name}")),
         "sinr": (name, Variable((*dims, "ue"), f"effective SINR of {name}")),
         "serves": (f"{name}_serves", Variable((*dims, "ap", "ue"), f"links of {name}", "1", "|b1")),
+        "signal": (name, Variable((*dims, "ue"), f"useful gain of {name}", "1/mW")),
+        "interference": (
+            f"{name}_interference",
+            Variable((*dims, "ue", "other_ue"), f"interference gains of {name}", "1/mW"),
+        ),
+        "shares": (
+            f"{name}_shares",
+            Variable((*dims, "ap", "ue"), "each AP's part of a UE's power"),
+        ),
     }
     return dict(described[field] for field in FIELDS[scheme.returns])

@@ -4,6 +4,7 @@ from typing import Any
 
 import dask
 
+from cfpipe.core.system import WORKER_ENVIRONMENT
 from cfpipe.pipeline.security import NO_PAGES
 
 SETTINGS: dict[str, Any] = {
@@ -13,14 +14,9 @@ SETTINGS: dict[str, Any] = {
     "distributed.admin.tick.limit": "1h",
     # A task counts a failure whenever its worker dies, also at the end of a job's wall time.
     "distributed.scheduler.allowed-failures": 8,
-    "distributed.nanny.pre-spawn-environ": {
-        "OMP_NUM_THREADS": 1,
-        "MKL_NUM_THREADS": 1,
-        "OPENBLAS_NUM_THREADS": 1,
-        # Dask's own setting hands freed memory back at once, and each temporary array then faults.
-        "MALLOC_TRIM_THRESHOLD_": 2**27,
-        "MALLOC_MMAP_THRESHOLD_": 2**25,
-    },
+    # A worker that falls silent, as on a node that has lost its power, gives up its tasks.
+    "distributed.scheduler.worker-ttl": "3 minutes",
+    "distributed.nanny.pre-spawn-environ": WORKER_ENVIRONMENT,
 }
 
 if __name__ == "__main__":

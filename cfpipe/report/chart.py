@@ -17,7 +17,7 @@ COLOURS = (
 MARKERS = "osD^vPX<>*"
 DASHES = ("-", "--", ":", "-.")
 
-Kind = Literal["curve", "level", "dots", "bars", "stack", "links"]
+Kind = Literal["curve", "level", "dots", "bars", "stack", "links", "shaded"]
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Series:
 
     curve: markers, a line and error bars.   level: a line in a band.   dots: markers alone.
     bars: grouped at each x.   stack: horizontal bars, end to end.   links: segments split by NaN.
+    shaded: dots in the colours of their `shades`.
     """
 
     label: str
@@ -37,11 +38,15 @@ class Series:
     dash: str = "-"
     y_bounds: Array | None = None
     x_bounds: Array | None = None
+    shades: Array | None = None
 
 
 @dataclass(frozen=True)
 class Panel:
-    """`ticks` labels the positions 0, 1, … of an axis of categories. `options` go to the axes."""
+    """`ticks` labels the positions 0, 1, … of an axis of categories. `options` go to the axes.
+
+    `backdrop` is a mask, (y, x), with its extent, to draw in grey beneath.
+    """
 
     title: str
     x_label: str
@@ -49,6 +54,7 @@ class Panel:
     series: list[Series]
     ticks: Sequence[str] | None = None
     options: dict[str, Any] = field(default_factory=dict)
+    backdrop: tuple[Array, tuple[float, ...]] | None = None
 
 
 @dataclass(frozen=True)
@@ -71,6 +77,8 @@ class Chart:
                 while f"{stem}_x" in columns:
                     stem += "_"
                 columns |= {f"{stem}_x": series.x, f"{stem}_y": series.y}
+                if series.shades is not None:
+                    columns[f"{stem}_value"] = series.shades
                 for axis, bounds in ("x", series.x_bounds), ("y", series.y_bounds):
                     if bounds is not None:
                         columns[f"{stem}_{axis}_low"], columns[f"{stem}_{axis}_high"] = bounds.T

@@ -24,6 +24,7 @@ _FREE_KEYS = {
     *("preset", "seed", "setups", "realizations", "combiners", "schemes"),
     *("network.aps", "network.antennas", "frame.uplink_share", "frame.pairs"),
     *(f"sparsity.{key}" for key in ("lam", "gamma", "solver", "tolerance", "max_se_loss_percent")),
+    *("sparsity.utility", "sparsity.baseline"),
 }
 
 

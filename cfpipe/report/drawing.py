@@ -101,9 +101,17 @@ def _panel(axes: Any, panel: Panel) -> dict[str, Any]:
             fine = (1, 2, 3, 4, 6) if (values % 1 == 0).all() else (1, 1.5, 2, 3, 5, 7)
             subs = fine if decades < 0.9 else (1, 2, 5) if decades < 2.5 else (1,)
             axis.set_major_locator(ticker.LogLocator(subs=subs, numticks=8))
+            if decades == 0:  # a single value gives the axis no range of its own
+                options.setdefault(f"{name}lim", (positive[0] / 2, positive[0] * 2))
+                axes.set(**{f"{name}lim": options[f"{name}lim"]})
         axis.set_minor_locator(ticker.NullLocator())
         axis.set_major_formatter(_power_of_ten if decades >= 2.5 else "{x:g}")
 
+    if panel.backdrop:
+        mask, extent = panel.backdrop
+        axes.imshow(
+            mask, "Greys", extent=extent, origin="lower", vmin=0, vmax=4, interpolation="none"
+        )
     handles = {series.label: _series(axes, series, panel) for series in panel.series}
     if panel.ticks is not None:
         sideways = panel.series[0].kind == "stack"
@@ -148,6 +156,10 @@ def _series(axes: Any, series: Series, panel: Panel) -> Any:
             x - 0.4 + (place + 0.5) * width, y, 0.92 * width, color=colour,
             yerr=_errors(y, series.y_bounds), ecolor="0.45", capsize=1.5, error_kw={"lw": 0.7},
         )  # fmt: skip
+    if series.kind == "shaded":
+        dots = axes.scatter(x, y, 9, series.shades, cmap="viridis", lw=0, zorder=1.5)
+        axes.figure.colorbar(dots, ax=axes, shrink=0.7, label="Total gain over the noise (dB)")
+        return dots
     if series.kind == "links":
         return axes.plot(x, y, color=colour, lw=0.45, alpha=0.55, zorder=1)[0]
     if series.kind == "level" and len(x) > 1:

@@ -1,107 +1,139 @@
-"""Which figures a study gets."""
+"""Which figures a study gets. Their names follow from its config, before any result is there."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 from cfpipe.report import scheme_charts
 from cfpipe.report.chart import Chart
 from cfpipe.report.claims import L40, L160, paper_points
-from cfpipe.report.frontier import frontier
-from cfpipe.report.network_map import network_map
+from cfpipe.report.frontier import deployed_entries, deployed_frontier, frontier
+from cfpipe.report.network_map import network_map, site_map
 from cfpipe.report.results import PointResults
 from cfpipe.report.styles import Styles
-from cfpipe.report.summary import Summary
-from cfpipe.report.sweep_charts import against_key
-from cfpipe.report.tables import Summarised
+from cfpipe.report.summary import REFERENCE, Summary
+from cfpipe.report.sweep_charts import against_key, line_along
 
 MAX_SCENARIOS = 12
 # Figure 7 leaves these out, as Figure 5 has shown them to be behind.
 _ONLY_IN_FIGURE_5 = ("FPA", "H-FPA")
 
+#: Makes a chart, given its name.
+Maker = Callable[[str], Chart]
+Named = Iterator[tuple[str, Maker]]
 
-def by_scenario(points: Summarised) -> Sequence[Summarised]:
+
+def by_scenario(points: Sequence[PointResults]) -> list[list[PointResults]]:
     """The points of each scenario that gets figures. Its first point stands for it."""
-    groups: dict[str, list[tuple[PointResults, Summary]]] = {}
-    for point, summary in points:
-        groups.setdefault(point.scenario, []).append((point, summary))
+    groups: dict[str, list[PointResults]] = {}
+    for point in points:
+        groups.setdefault(point.scenario, []).append(point)
     return [*groups.values()][:MAX_SCENARIOS]
 
 
-def study_charts(points: Summarised) -> list[Chart]:
-    """The paper's study gets its figures by their numbers, and any other the same kinds."""
-    results = [point for point, _ in points]
-    styles, paper = Styles(results), paper_points(results)
-    summaries = {id(point): summary for point, summary in points}
-    whole = all(
-        len(point.model.combiners) == 2 and point.on("uplink") and point.on("downlink")
-        for point in results
-    )
-    if len(paper) == len(points) == 2 and whole and not results[0].swept:
-        ordered = [(paper[size], summaries[id(paper[size])]) for size in (L40, L160)]
-        charts = [*_paper_figures(ordered, styles), *_overview(*ordered[0], styles, 1)]
-    else:
-        charts = list(_any_figures(by_scenario(points), styles))
-    return [chart for chart in charts if chart.panels]
+class Figures:
+    """`makers` has each figure by name, the page's opening one first.
+
+    The paper's study gets its figures by their numbers, and any other the same kinds.
+    `summaries` need only be filled by the time that a maker is called.
+    """
+
+    def __init__(
+        self, points: list[PointResults], summaries: Mapping[PointResults, Summary]
+    ) -> None:
+        self.summaries, self.styles = summaries, Styles(points)
+        paper = paper_points(points)
+        whole = all(
+            set(x.model.combiners) == {"L-MMSE", "MR"}
+            and x.on("uplink")
+            and scheme_charts.dense_downlink(x)
+            for x in points
+        )
+        if len(paper) == len(points) == 2 and whole and not points[0].swept:
+            named = [*self._paper(paper[L40], paper[L160]), *self._overview(paper[L40], 1)]
+        else:
+            named = list(self._any(by_scenario(points)))
+        self.makers: dict[str, Maker] = dict([self._opening(points[0]), *named])
+
+    def _of(self, point: PointResults, chart: Callable[..., Chart], *more: object) -> Maker:
+        return lambda name: chart(name, point, self.summaries[point], *more)
+
+    def _across(
+        self, points: list[PointResults], chart: Callable[..., Chart], *more: object
+    ) -> Maker:
+        return lambda name: chart(
+            name, [(x, self.summaries[x]) for x in points], self.styles, *more
+        )
+
+    def _opening(self, point: PointResults) -> tuple[str, Maker]:
+        """One panel, which can be read on a phone."""
+        if point.model.network.scene:
+            return f"{point.scenario}_site", self._of(point, site_map)
+        for link in REFERENCE:
+            if any(entry.has_ee for entry in point.on(link)):
+                return "overview", self._of(
+                    point, frontier, self.styles, link, point.model.combiners[0], True
+                )
+        return f"{point.scenario}_map", self._of(point, network_map)
+
+    def _paper(self, multi: PointResults, single: PointResults) -> Named:
+        downlink = [entry for entry in multi.on("downlink") if entry.name not in _ONLY_IN_FIGURE_5]
+        lam, uplink = scheme_charts.against_lam, multi.on("uplink")
+        makers = {
+            "uplink_lmmse": self._of(multi, lam, self.styles, uplink, ["L-MMSE"], True),
+            "uplink_mr": self._of(multi, lam, self.styles, uplink, ["MR"], True),
+            "uplink_single_antenna": self._of(
+                single, lam, self.styles, single.on("uplink"), ["L-MMSE", "MR"], False
+            ),
+            "downlink_cdf": self._across([multi, single], scheme_charts.downlink_cdf),
+            "downlink_ee": self._across([multi, single], scheme_charts.downlink_ee),
+            "downlink_sparse": self._of(
+                multi, lam, self.styles, downlink or multi.on("downlink"), ["L-MMSE"], False
+            ),
+        }
+        for number, (name, maker) in enumerate(makers.items(), 2):
+            yield f"fig{number}_{name}", partial(_numbered, number, maker)
+
+    def _overview(self, point: PointResults, combiners: int = 2) -> Named:
+        stem = point.scenario
+        if any(deployed_entries(point, link) for link in REFERENCE):
+            yield f"{stem}_frontier_as_deployed", self._of(point, deployed_frontier)
+        for link in REFERENCE:
+            for combiner in point.model.combiners[:combiners] * any(
+                x.has_ee for x in point.on(link)
+            ):
+                yield (
+                    f"{stem}_frontier_{link}_{combiner}",
+                    self._of(point, frontier, self.styles, link, combiner),
+                )
+        if scheme_charts.with_power(point):
+            yield f"{stem}_power", self._of(point, scheme_charts.power_breakdown)
+        yield f"{stem}_map", self._of(point, network_map)
+        if point.model.network.scene:
+            yield f"{stem}_site", self._of(point, site_map)
+
+    def _any(self, scenarios: list[list[PointResults]]) -> Named:
+        firsts = [points[0] for points in scenarios]
+        for points in scenarios:
+            point = points[0]
+            for link in REFERENCE:
+                for key in point.swept:
+                    if any(each.on(link) for each in line_along(points, key)):
+                        name = f"{point.scenario}_sweep_{key.replace('.', '_')}_{link}"
+                        yield name, self._across(line_along(points, key), against_key, key, link)
+                if entries := point.on(link):
+                    more = self.styles, entries, list(point.model.combiners), True
+                    yield (
+                        f"{point.scenario}_{link}",
+                        self._of(point, scheme_charts.against_lam, *more),
+                    )
+        if any(map(scheme_charts.dense_downlink, firsts)):
+            yield "downlink_cdf", self._across(firsts, scheme_charts.downlink_cdf)
+            yield "downlink_ee", self._across(firsts, scheme_charts.downlink_ee)
+        for point in firsts:
+            yield from self._overview(point, len(point.model.combiners))
 
 
-def _paper_figures(points: Summarised, styles: Styles) -> Iterator[Chart]:
-    multi, single = points
-    uplink = multi[0].on("uplink")
-    downlink = [entry for entry in multi[0].on("downlink") if entry.name not in _ONLY_IN_FIGURE_5]
-    lam = scheme_charts.against_lam
-    charts = [
-        lam("uplink_lmmse", *multi, styles, uplink, ["L-MMSE"], True),
-        lam("uplink_mr", *multi, styles, uplink, ["MR"], True),
-        lam(
-            "uplink_single_antenna",
-            *single,
-            styles,
-            single[0].on("uplink"),
-            ["L-MMSE", "MR"],
-            False,
-        ),
-        scheme_charts.downlink_cdf("downlink_cdf", points, styles),
-        scheme_charts.downlink_ee("downlink_ee", points, styles),
-        lam(
-            "downlink_sparse",
-            *multi,
-            styles,
-            downlink or multi[0].on("downlink"),
-            ["L-MMSE"],
-            False,
-        ),
-    ]
-    for number, chart in enumerate(charts, 2):
-        caption = f"Figure {number}. {chart.caption}"
-        yield replace(chart, name=f"fig{number}_{chart.name}", caption=caption)
-
-
-def _overview(
-    point: PointResults, summary: Summary, styles: Styles, combiners: int = 2
-) -> Iterator[Chart]:
-    stem = point.scenario
-    for link in "uplink", "downlink":
-        for combiner in point.model.combiners[:combiners]:
-            name = f"{stem}_frontier_{link}_{combiner}"
-            yield frontier(name, point, summary, styles, link, combiner)
-    yield scheme_charts.power_breakdown(f"{stem}_power", point, summary)
-    yield network_map(f"{stem}_map", point)
-
-
-def _any_figures(scenarios: Sequence[Summarised], styles: Styles) -> Iterator[Chart]:
-    firsts = [points[0] for points in scenarios]
-    for points in scenarios:
-        point, summary = points[0]
-        for link in "uplink", "downlink":
-            for key in point.swept:
-                name = f"{point.scenario}_sweep_{key.replace('.', '_')}_{link}"
-                yield against_key(name, points, styles, key, link)
-            if entries := point.on(link):
-                yield scheme_charts.against_lam(
-                    f"{point.scenario}_{link}", point, summary, styles, entries,
-                    list(point.model.combiners), every_gamma=True,
-                )  # fmt: skip
-    yield scheme_charts.downlink_cdf("downlink_cdf", firsts, styles)
-    yield scheme_charts.downlink_ee("downlink_ee", firsts, styles)
-    for point, summary in firsts:
-        yield from _overview(point, summary, styles)
+def _numbered(number: int, maker: Maker, name: str) -> Chart:
+    chart = maker(name)
+    return replace(chart, caption=f"Figure {number}. {chart.caption}")

@@ -1,27 +1,39 @@
 """The trade-off between SE and EE."""
 
+import itertools
+
 import numpy as np
 
 from cfpipe.core.arrays import Floats
-from cfpipe.report.chart import Chart, Kind, Panel, Series
+from cfpipe.report.chart import COLOURS, DASHES, MARKERS, Chart, Kind, Panel, Series
 from cfpipe.report.intervals import Estimate
 from cfpipe.report.results import Entry, PointResults
 from cfpipe.report.styles import Styles, axis_label, describe, sizes
-from cfpipe.report.summary import REFERENCE, Summary
+from cfpipe.report.summary import REFERENCE, Summary, reference_of
+
+#: Losses beyond these, in percent, are off the deployed frontier's axes.
+_LOSS_SHOWN = {"se": 8, "se_95_likely": 40}
 
 
 def frontier(
-    name: str, point: PointResults, summary: Summary, styles: Styles, link: str, combiner: str
+    name: str,
+    point: PointResults,
+    summary: Summary,
+    styles: Styles,
+    link: str,
+    combiner: str,
+    brief: bool = False,
 ) -> Chart:
-    """SE against EE for every scheme of a link. Curves run along λ, at the smallest γ."""
+    """SE against EE for every scheme of a link. Curves run along λ, at the smallest γ.
+
+    `brief` gives the first panel alone.
+    """
     c, panels = point.model.combiners.index(combiner), []
 
     def values(entry: Entry, metric: str) -> Floats:
         return summary[entry.name][metric][c, : None if "lam" in entry.axes else 1, 0]
 
-    placed = [entry for entry in point.on(link) if np.isfinite(values(entry, "ee")[:, 0]).all()]
-    if not placed:
-        return Chart(name, "", [])
+    placed = [entry for entry in point.on(link) if entry.has_ee]
     every_ee = np.concatenate([values(entry, "ee")[:, 0] for entry in placed])
     span = np.array([every_ee.min(), every_ee.max()])
 
@@ -37,13 +49,13 @@ def frontier(
     def panel(title: str, y_label: str, drawn: list[Series]) -> Panel:
         return Panel(title, axis_label("ee"), y_label, drawn, options={"xscale": "log"})
 
-    for metric in "se", "se_95_likely":
+    for metric in ("se", "se_95_likely")[: 1 if brief else 2]:
         drawn = [series(entry, values(entry, metric)) for entry in point.on(link)]
         panels.append(panel(f"{link.capitalize()}, {combiner}", axis_label(metric), drawn))
-    reference, swept = REFERENCE[link], [entry for entry in placed if "lam" in entry.axes]
-    if swept and reference in point.entries:
-        base = Estimate.mean(point.cell(reference, "se", combiner))
-        drawn = [series(entry, _change(point, entry, base, combiner)) for entry in swept]
+    swept = [entry for entry in placed if "lam" in entry.axes]
+    if swept and REFERENCE[link] in point.entries and not brief:
+        reference, other, _ = reference_of(point, summary, swept[0], combiner)
+        drawn = [series(x, _ratios(point, x, other, combiner, "se", percent=True)) for x in swept]
         panels.append(panel("On the same networks", f"Mean SE against {reference} (%)", drawn))
     caption = (
         f"The {link} trade-off between SE and EE as λ grows: {describe(point)} "
@@ -52,9 +64,65 @@ def frontier(
     return Chart(name, caption, panels, 3, 2.6)
 
 
-def _change(point: PointResults, entry: Entry, base: Estimate, combiner: str) -> Floats:
-    """Percent of mean SE at each λ, with an interval that pairs the networks."""
-    means = np.concatenate([se.mean(axis=2) for se in point.pieces(entry.name, "se")])
-    along = means.reshape(*point.grid, -1)[point.model.combiners.index(combiner), :, 0]
-    ratios = [Estimate.mean(samples) / base for samples in along]
-    return 100 * (np.array([(ratio.value, *ratio.interval()) for ratio in ratios]) - 1)
+def _estimate(point: PointResults, name: str, metric: str, combiner: str, lam: int = 0) -> Estimate:
+    values = point.cell(name, metric.removesuffix("_95_likely"), combiner, lam)
+    return Estimate.quantile(values, 0.05) if metric == "se_95_likely" else Estimate.mean(values)
+
+
+def _ratios(
+    point: PointResults,
+    entry: Entry,
+    other: PointResults,
+    combiner: str,
+    metric: str,
+    percent: bool,
+    base_combiner: str | None = None,
+) -> Floats:
+    """Over the reference scheme of `other`, at each λ, with an interval that pairs the networks."""
+    base = _estimate(other, REFERENCE[entry.link], metric, base_combiner or combiner)
+    if other.model.setups != point.model.setups:  # no pairs, and so no interval
+        base = Estimate(base.value, np.full(point.model.setups, np.nan))
+    lams = range(point.distinct(entry.name)[1])
+    ratios = [_estimate(point, entry.name, metric, combiner, lam) / base for lam in lams]
+    values = np.array([(ratio.value, *ratio.interval()) for ratio in ratios])
+    return 100 * (values - 1) if percent else values
+
+
+def deployed_entries(point: PointResults, link: str) -> list[Entry]:
+    if REFERENCE[link] not in point.entries:
+        return []
+    return [entry for entry in point.on(link) if entry.deployed and entry.has_ee]
+
+
+def deployed_frontier(name: str, point: PointResults, summary: Summary) -> Chart:
+    """A colour for each scheme and a dash for each combiner, all against one reference."""
+    panels, first = [], point.model.combiners[0]
+    for link in [link for link in REFERENCE if deployed_entries(point, link)]:
+        entries = deployed_entries(point, link)
+        reference, other, _ = reference_of(point, summary, entries[0], first)
+        for metric, label in ("se", "Mean SE"), ("se_95_likely", "95%-likely SE"):
+            series = []
+            for (place, entry), (variant, combiner) in itertools.product(
+                enumerate(entries), enumerate(point.model.combiners)
+            ):
+                x = _ratios(point, entry, other, combiner, "ee", False, first)
+                y = _ratios(point, entry, other, combiner, metric, True, first)
+                style = (
+                    COLOURS[(1 + place) % len(COLOURS)],
+                    MARKERS[place % len(MARKERS)],
+                    DASHES[variant % len(DASHES)],
+                )
+                family = entry.name.replace("LSFD", "LSFD/P").replace("LSFP", "LSFD/P")
+                series.append(
+                    Series(f"{family}, {combiner}", x[:, 0], y[:, 0], "curve", *style, y[:, 1:])
+                )
+            limit = _LOSS_SHOWN[metric]
+            highest = np.nanmax([0, *(np.nan_to_num(each.y).max() for each in series)])
+            options = {"xscale": "log", "ylim": (-limit, highest + 0.08 * limit)}
+            x_label, y_label = f"EE over that of {reference}", f"{label} against it (%)"
+            panels.append(Panel(link.capitalize(), x_label, y_label, series, options=options))
+    caption = (
+        f"The frontier as deployed, where each AP knows only the UEs that it serves: {describe(point)} "
+        f"({sizes(point)}). The reference has {first}. Up and right is better."
+    )
+    return Chart(name, caption, panels, 2, 2.5)

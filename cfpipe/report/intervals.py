@@ -21,7 +21,8 @@ def half_width(samples: Floats) -> Floats:
 
 def mean_interval(samples: Floats) -> Floats:
     """The mean over the last axis, its lower bound and its upper bound, on a new last axis."""
-    return samples.mean(axis=-1)[..., None] + half_width(samples)[..., None] * np.array([0, -1, 1])
+    mean, reach = samples.mean(axis=-1), half_width(samples)
+    return np.stack([mean, mean - reach, mean + reach], axis=-1)
 
 
 def quantile_interval(values: Floats, levels: Sequence[float] | Floats) -> Floats:

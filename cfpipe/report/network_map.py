@@ -1,48 +1,112 @@
 """A map of one network, with the links of the heuristic association and of a sparse scheme."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from cfpipe.core.arrays import Bools, Floats
+from cfpipe.core.arrays import Bools, Floats, abs2
+from cfpipe.network.coverage import uncovered
 from cfpipe.network.geometry import offsets
 from cfpipe.report.chart import COLOURS, Chart, Panel, Series
 from cfpipe.report.results import PointResults
 from cfpipe.report.styles import describe, sizes
+from cfpipe.report.summary import Summary, within_budget
 
 
-def network_map(name: str, point: PointResults) -> Chart:
-    """The first setup. Without positions, the links are shown as a matrix."""
-    topology, weights, keys = point.stores["topology"], point.stores["weights"], point.model.network
-    aps, ues, serves = (
-        topology.read((variable, None), 0, 1)[0]
-        for variable in ("ap_position_m", "ue_position_m", "serves")
+def _sparse_links(point: PointResults, summary: Summary) -> dict[str, Bools]:
+    """Of the stored scheme with the best EE within the budget, or else of the first at its last λ."""
+    weights, keys = point.stores.get("weights", ()), point.model.sparsity
+    choices = [x for x in within_budget(point, summary) if x.cell]
+    choices.sort(
+        key=lambda x: (
+            point.entries[x.scheme].link != "uplink",
+            -summary[x.scheme]["ee"][x.cell][0],
+        )
     )
-    associations = {"Heuristic association": serves}
-    for entry in point.entries.values():
-        if "lam" in entry.axes and entry.name in weights:
-            stored = weights.read((entry.name, None), 0, 1)[0]
-            if stored.dtype.kind == "c":
-                lam = point.model.sparsity.lam[-1]
-                last = stored.reshape(-1, point.grid[1], *stored.shape[-len(entry.axes) - 1 :])[
-                    0, -1
+    fallback = [(name, (0, -1, 0)) for name, entry in point.entries.items() if "lam" in entry.axes]
+    for name, cell in [*((x.scheme, x.cell) for x in choices), *fallback]:
+        if cell and name in weights:
+            stored, axes = (
+                point.stores["weights"].read((name, None), 0, 1)[0],
+                point.entries[name].axes,
+            )
+            if stored.dtype.kind == "c" and stored.ndim == 3 + len(axes):
+                index = [
+                    i
+                    for i, axis in zip(cell, ("combiner", "lam", "gamma"), strict=True)
+                    if axis in ("combiner", *axes)
                 ]
-                title = f"{entry.name}, {point.model.combiners[0]}, λ = {lam:g}"
-                associations[title] = last.reshape(-1, *serves.shape)[0] != 0
-                break
+                setting = f", λ = {keys.lam[cell[1]]:g}" * ("lam" in axes)
+                return {
+                    f"{name}, {point.model.combiners[cell[0]]}{setting}": stored[tuple(index)] != 0
+                }
+    return {}
+
+
+def network_map(name: str, point: PointResults, summary: Summary) -> Chart:
+    """The first setup."""
+    serves = point.stores["topology"].read(("serves", None), 0, 1)[0]
+    return links_map(
+        name, point, 0, {"Heuristic association": serves} | _sparse_links(point, summary)
+    )
+
+
+def site_map(name: str, point: PointResults, summary: Summary) -> Chart:
+    """A scene from above, with the coverage of its pool and the links of the first setup."""
+    serves = point.stores["topology"].read(("serves", None), 0, 1)[0]
+    chart = links_map(
+        name, point, 0, _sparse_links(point, summary) or {"Heuristic association": serves}
+    )
+    paths, panel = point.stores["paths"], chart.panels[0]
+    scattered, direct = (paths.read((x, None), 0, paths.setups) for x in ("scattered", "direct"))
+    gain = (np.einsum("lkaa->lk", scattered.real) + abs2(direct).sum(axis=2)) / direct.shape[2]
+    with np.errstate(divide="ignore"):
+        total_db = 10 * np.log10(gain.sum(axis=0)) - point.model.propagation.noise_dbm
+    lost, (x, y, _) = uncovered(total_db[None]), paths.whole("place_point_m").T
+    pool = [
+        Series("Covered place", x[~lost], y[~lost], "shaded", shades=total_db[~lost]),
+        Series("Out of coverage", x[lost], y[lost], "dots", "#000000", "x"),
+    ]
+    series = [*(each for each in pool if len(each.x)), *panel.series]
+    caption = (
+        f"The site from above, with buildings in grey: {lost.mean():.0%} of the {len(x)} traced "
+        f"places are out of coverage. {chart.caption}"
+    )
+    return Chart(name, caption, [replace(panel, series=series)], 1, 4.0)
+
+
+def links_map(name: str, point: PointResults, setup: int, associations: dict[str, Bools]) -> Chart:
+    """Without positions, the links are shown as a matrix."""
+    topology, keys = point.stores["topology"], point.model.network
+    aps, ues = (topology.read((f"{x}_position_m", None), setup, setup + 1)[0] for x in ("ap", "ue"))
     located = np.isfinite(aps).all() and np.isfinite(ues).all()
     period_m = keys.side_m if keys.wrap_around and not keys.file else None
+    paths = point.stores.get("paths")
     panels = [
-        _map(title, aps, ues, links, period_m) if located else _matrix(title, links)
+        _map(title, aps, ues, links, period_m, paths is None) if located else _matrix(title, links)
         for title, links in associations.items()
     ]
-    wraps = " Links that leave the square wrap around." if period_m else ""
-    caption = f"The links of the first network of {describe(point)} ({sizes(point)}).{wraps}"
-    return Chart(name, caption, panels, 2, 3.7)
+    note = " Links that leave the square wrap around." if period_m else ""
+    if paths:
+        x, y = paths.whole("x_m")[[0, -1]], paths.whole("y_m")[[0, -1]]
+        view = {"xlim": tuple(x), "ylim": tuple(y), "aspect": "equal"}
+        backdrop = paths.whole("building"), (*x, *y)
+        panels = [replace(panel, options=view, backdrop=backdrop) for panel in panels]
+        note = f" {paths.attrs['credit']}".rstrip()
+    which = "the first network" if setup == 0 else f"network {setup}"
+    return Chart(
+        name, f"The links of {which} of {describe(point)} ({sizes(point)}).{note}", panels, 2, 3.7
+    )
 
 
-def _map(title: str, aps: Floats, ues: Floats, links: Bools, period_m: float | None) -> Panel:
+def _map(
+    title: str, aps: Floats, ues: Floats, links: Bools, period_m: float | None, shift: bool
+) -> Panel:
     sites = np.vstack([aps, ues])
     low, high = sites.min(axis=0), sites.max(axis=0)
-    origin = np.where(np.abs(low) > 1e4, np.floor(low / 100) * 100, 0)  # keeps the ticks short
+    origin = np.where(
+        shift & (np.abs(low) > 1e4), np.floor(low / 100) * 100, 0
+    )  # keeps the ticks short
     aps, ues, centre = aps - origin, ues - origin, (low + high) / 2 - origin
     half = period_m / 2 if period_m else 0.53 * max((high - low).max(), 1)
     if period_m and low.min() >= 0 and high.max() <= period_m:

@@ -9,16 +9,18 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+import numpy as np
 import yaml
 
 from cfpipe import __version__
 from cfpipe.metrics.power_model import COMPONENTS
+from cfpipe.pipeline.study import Study
 from cfpipe.report.chart import Chart
 from cfpipe.report.figures import by_scenario
 from cfpipe.report.results import PointResults
 from cfpipe.report.scheme_charts import component_label
 from cfpipe.report.styles import describe, sizes
-from cfpipe.report.summary import Summary
+from cfpipe.report.summary import REFERENCE, Summary, best_choice
 from cfpipe.report.tables import Summarised, budget_rows
 
 _LIBRARIES = ("numpy", "scipy", "numba", "distributed", "snakemake", "matplotlib")
@@ -49,19 +51,50 @@ def _section(point: PointResults, summary: Summary) -> dict[str, Any]:
         "model": point.model,
         "setting": f"λ = {keys.lam[-1]:g} and γ = {keys.gamma[0]:g}",
         "rows": rows,
+        "out_of_coverage": summary.out_of_coverage,
         "budget": list(budget_rows([(point, summary)])),
     }
 
 
+def _answer(point: PointResults, summary: Summary) -> list[dict[str, Any]]:
+    """For each link, the best EE within the budget, or failing that the best SE."""
+    found = []
+    for link in (link for link in REFERENCE if point.on(link)):
+        if choice := best_choice(point, summary, link):
+            name, cell = choice.scheme, choice.cell or ()
+        else:
+            means = {entry.name: summary[entry.name]["se"][..., 0] for entry in point.on(link)}
+            name = max(means, key=lambda name: means[name].max())
+            cell = tuple(np.unravel_index(means[name].argmax(), point.grid))
+        entry = point.entries[name]
+        at = zip("λγ", ("lam", "gamma"), cell[1:], strict=True)
+        setting = [
+            f"{x} = {getattr(point.model.sparsity, axis)[i]:g}"
+            for x, axis, i in at
+            if axis in entry.axes
+        ]
+        found.append(
+            {
+                "link": link,
+                "entry": entry,
+                "choice": choice,
+                "setting": ", ".join([point.model.combiners[cell[0]], *setting]),
+            }
+            | {metric: summary[name][metric][cell][0] for metric in ("se", "ee")}
+        )
+    return found
+
+
 def write_page(
-    folder: Path,
+    path: Path,
+    study: Study,
     points: Summarised,
-    charts: list[Chart],
+    figures: list[tuple[Chart, Path]],
     claims: list[dict[str, Any]],
-    config: dict[str, Any],
     work: dict[str, Any],
 ) -> None:
-    """From the figures in `folder`. `work` has what each stage of this run did."""
+    """Each figure comes with its PNG, and the first opens the page."""
+    config, summaries = study.resolved_config(), dict(points)
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -70,15 +103,15 @@ def write_page(
         undefined=jinja2.StrictUndefined,
     )
     environment.filters["number"] = _number
-    pictures = (
-        (chart, base64.b64encode((folder / "figures" / f"{chart.name}.png").read_bytes()).decode())
-        for chart in charts
-    )
+    pictures = ((chart, base64.b64encode(file.read_bytes()).decode()) for chart, file in figures)
     page = environment.get_template("page.html").stream(
         name=config["name"],
         points=len(points),
         networks=sum(point.model.setups for point, _ in points),
-        sections=[_section(*scenario[0]) for scenario in by_scenario(points)],
+        answer=_answer(*points[0]),
+        doubts=study.doubts,
+        opening=next(pictures),
+        sections=[_section(x[0], summaries[x[0]]) for x in by_scenario(list(summaries))],
         components=[component_label(component) for component in COMPONENTS],
         claims=[claim for claim in claims if claim["holds"] != "not run"],
         pictures=pictures,
@@ -87,5 +120,5 @@ def write_page(
         versions={"cfpipe": __version__, "Python": platform.python_version()}
         | {library: metadata.version(library) for library in _LIBRARIES},
     )
-    with (folder / "report.html").open("w", encoding="utf-8") as file:
+    with path.open("w", encoding="utf-8") as file:
         file.writelines(page)

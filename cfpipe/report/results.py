@@ -8,9 +8,14 @@ import numpy as np
 
 from cfpipe.config.schema import Model
 from cfpipe.core.arrays import Array
+from cfpipe.core.registry import GRID_AXES
+from cfpipe.metrics.power_model import COMPONENTS
+from cfpipe.pipeline.plan import StorePlan
+from cfpipe.pipeline.stages import ResultsOf
 from cfpipe.pipeline.store import Store
+from cfpipe.pipeline.study import Study
 
-_PIECE_BYTES = 1e6
+_PIECE_BYTES = 3e7
 
 
 @dataclass(frozen=True)
@@ -22,10 +27,14 @@ class Entry:
     index: int
     axes: tuple[str, ...]
     sparse: bool
+    has_ee: bool = True
+    deployed: bool = False
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class PointResults:
+    """`stores` may be filled later: what a study's report holds follows from the rest alone."""
+
     scenario: str
     swept: dict[str, Any]
     model: Model
@@ -41,25 +50,55 @@ class PointResults:
     def on(self, link: str) -> list[Entry]:
         return [entry for entry in self.entries.values() if entry.link == link]
 
+    def distinct(self, name: str) -> tuple[int, ...]:
+        """The shape of the cells in which a scheme does not just repeat."""
+        axes = self.entries[name].axes
+        return self.grid[0], *(
+            n if x in axes else 1 for x, n in zip(GRID_AXES, self.grid[1:], strict=True)
+        )
+
     def pieces(self, name: str, variable: str) -> Iterator[Array]:
-        """A variable as (cell, setup, ...), a few cells at a time so that memory stays flat."""
-        cells = int(np.prod(self.grid))
-        step = max(1, int(_PIECE_BYTES / (8 * self.model.setups * self.model.network.ues)))
-        step = step if variable == "se" else step * 3
-        for first in range(0, cells, step):
-            yield self._read(name, variable, slice(first, first + step))
+        """A variable's distinct cells as (cell, setup, ...), a few at a time so that memory stays flat."""
+        cells = np.ravel_multi_index(tuple(np.indices(self.distinct(name))), self.grid).ravel()
+        width = {"se": self.model.network.ues, "power_w": len(COMPONENTS)}.get(variable, 1)
+        step = max(1, int(_PIECE_BYTES / (8 * self.model.setups * width)))
+        for first in range(0, len(cells), step):
+            yield self._read(name, variable, cells[first : first + step].tolist())
 
     def cell(self, name: str, variable: str, combiner: str, lam: int = 0, gamma: int = 0) -> Array:
         """A variable as (setup, ...), at these indices of the grid."""
         place = self.model.combiners.index(combiner), lam % self.grid[1], gamma
-        cell = int(np.ravel_multi_index(place, self.grid))
-        return self._read(name, variable, slice(cell, cell + 1))[0]
+        return self._read(name, variable, [int(np.ravel_multi_index(place, self.grid))])[0]
 
-    def _read(self, name: str, variable: str, cells: slice) -> Array:
+    def _read(self, name: str, variable: str, cells: list[int]) -> Array:
         entry = self.entries[name]
-        store = self.stores[entry.link]
-        blocks = []
+        store, blocks = self.stores[entry.link], []
         for start, stop in store.blocks():
-            rows = store.read((variable, entry.index), start, stop)
-            blocks.append(rows.reshape(len(rows), -1, *rows.shape[4:])[:, cells].copy())
-        return np.ascontiguousarray(np.concatenate(blocks).swapaxes(0, 1))
+            by_cell = np.moveaxis(store.read((variable, entry.index), start, stop), 0, 3)
+            blocks.append(by_cell.reshape(-1, *by_cell.shape[3:])[cells])
+        return np.concatenate(blocks, axis=1)
+
+
+def point_results(study: Study, plans: list[dict[str, StorePlan]]) -> list[PointResults]:
+    """Without their stores."""
+    points = []
+    for point, own in zip(study.points, plans, strict=True):
+        entries = {}
+        for link in "uplink", "downlink", "joint":
+            for index, part in enumerate(own[link].parts if link in own else ()):
+                if isinstance(part.subject, ResultsOf):
+                    name, schemes = (
+                        part.subject.label,
+                        [study.blocks[x] for x in part.subject.schemes],
+                    )
+                    axes = tuple(dict.fromkeys(axis for s in schemes for axis in s.axes))
+                    sparse, has_ee = (
+                        any(s.sparse for s in schemes),
+                        all(s.has_power_model for s in schemes),
+                    )
+                    deployed = (
+                        any(s.deployed for s in schemes) or sparse and point.model.sparsity.deployed
+                    )
+                    entries[name] = Entry(name, link, index, axes, sparse, has_ee, deployed)
+        points.append(PointResults(point.scenario, point.swept, point.model, {}, entries))
+    return points

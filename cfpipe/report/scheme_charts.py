@@ -65,7 +65,7 @@ def against_lam(
     return Chart(name, caption, panels)
 
 
-def _dense_downlink(point: PointResults) -> list[Entry]:
+def dense_downlink(point: PointResults) -> list[Entry]:
     return [entry for entry in point.on("downlink") if not entry.axes]
 
 
@@ -73,9 +73,9 @@ def downlink_cdf(name: str, points: Summarised, styles: Styles) -> Chart:
     """The distribution of the SE per UE for the schemes without a grid: Figure 5."""
     panels = []
     for point, _ in points:
-        for combiner in point.model.combiners if _dense_downlink(point) else ():
+        for combiner in point.model.combiners if dense_downlink(point) else ():
             series = []
-            for variant, entry in enumerate(_dense_downlink(point)):
+            for variant, entry in enumerate(dense_downlink(point)):
                 se = point.cell(entry.name, "se", combiner)[None]
                 values = quantile_interval(se, _CDF_LEVELS)[0]
                 colour, dash = styles(entry.name)["colour"], DASHES[variant % len(DASHES)]
@@ -90,11 +90,11 @@ def downlink_cdf(name: str, points: Summarised, styles: Styles) -> Chart:
 def downlink_ee(name: str, points: Summarised, styles: Styles) -> Chart:
     """The EE of the same schemes: Figure 6."""
     panels = []
-    tops = [s[e.name]["ee"] for point, s in points for e in _dense_downlink(point)]
+    tops = [s[e.name]["ee"] for point, s in points for e in dense_downlink(point)]
     options = {"ylim": (0, 1.05 * max((np.nan_to_num(ee).max() for ee in tops), default=0) or 1)}
     for point, summary in points:
         x, series = np.arange(point.grid[0]), []
-        for entry in _dense_downlink(point):
+        for entry in dense_downlink(point):
             ee = summary[entry.name]["ee"][:, 0, 0]
             style = styles(entry.name)
             series.append(Series(entry.name, x, ee[:, 0], "bars", y_bounds=ee[:, 1:], **style))
@@ -104,14 +104,14 @@ def downlink_ee(name: str, points: Summarised, styles: Styles) -> Chart:
     return Chart(name, "Downlink EE of the schemes without λ.", panels, 2)
 
 
+def with_power(point: PointResults) -> list[Entry]:
+    return [entry for entry in point.entries.values() if entry.link != "joint" and entry.has_ee]
+
+
 def power_breakdown(name: str, point: PointResults, summary: Summary) -> Chart:
     """Where the power goes, at the largest λ."""
     keys, panels = point.model.sparsity, []
-    entries = [
-        entry
-        for entry in point.entries.values()
-        if entry.link != "joint" and np.isfinite(summary[entry.name]["power_w"]).all()
-    ]
+    entries = with_power(point)
     for c, combiner in enumerate(point.model.combiners if entries else ()):
         watts = np.array([summary[entry.name]["power_w"][c, -1, 0] for entry in entries])
         rows = np.arange(len(entries))

@@ -1,12 +1,14 @@
 """Means with their intervals, and the best setting within a budget of SE loss."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from cfpipe.core.arrays import Array, Floats
+from cfpipe.network.coverage import uncovered
 from cfpipe.report.intervals import mean_interval, quantile_interval
-from cfpipe.report.results import PointResults
+from cfpipe.report.results import Entry, PointResults
 
 #: Each metric's long name and unit.
 METRICS = {
@@ -19,12 +21,26 @@ METRICS = {
 #: The scheme that a loss of SE is counted from: every AP serves every UE.
 REFERENCE = {"uplink": "O-LSFD", "downlink": "V-LSFP"}
 
-#: By scheme and metric: (combiner, lam, gamma, value or bound). `power_w` ends in the component.
-Summary = dict[str, dict[str, Floats]]
+
+class Summary(dict[str, dict[str, Floats]]):
+    """By scheme and metric: (combiner, lam, gamma, value or bound). `power_w` ends in the component.
+
+    `baseline` is the point whose reference schemes a loss counts from, if not this one itself.
+    """
+
+    out_of_coverage = 0.0
+    baseline: "tuple[PointResults, Summary] | None" = None
 
 
-def summarise(points: list[PointResults]) -> list[Summary]:
-    return [{name: _summarise(point, name) for name in point.entries} for point in points]
+def summarise(wanted: list[tuple[PointResults, str | None]]) -> list[Any]:
+    """For each point and scheme its summary, and for no scheme the share of UEs out of coverage."""
+    return [_summarise(point, name) if name else _out_of_coverage(point) for point, name in wanted]
+
+
+def _out_of_coverage(point: PointResults) -> float:
+    store = point.stores["topology"]
+    count = sum(uncovered(store.read(("gain_db", None), *block)).sum() for block in store.blocks())
+    return float(count / (point.model.setups * point.model.network.ues))
 
 
 def _summarise(point: PointResults, name: str) -> dict[str, Floats]:
@@ -35,7 +51,8 @@ def _summarise(point: PointResults, name: str) -> dict[str, Floats]:
     for metric in "ee", "aps_per_ue", "active_aps":
         pieces[metric] = [mean_interval(values) for values in point.pieces(name, metric)]
     pieces["power_w"] = [values.mean(axis=1) for values in point.pieces(name, "power_w")]
-    return {metric: np.concatenate(x).reshape(*point.grid, -1) for metric, x in pieces.items()}
+    found = {key: np.concatenate(x).reshape(*point.distinct(name), -1) for key, x in pieces.items()}
+    return {key: np.broadcast_to(x, (*point.grid, x.shape[-1])) for key, x in found.items()}
 
 
 @dataclass(frozen=True)
@@ -47,24 +64,62 @@ class Choice:
     reference: str
     cell: tuple[int, int, int] | None
     se_loss_percent: float
+    ee_ratio: float
 
 
-def within_budget(point: PointResults, summary: Summary) -> list[Choice]:
-    """For each sparse scheme and combiner, the setting with the best EE within the budget.
+def reference_of(
+    point: PointResults, summary: Summary, entry: Entry, combiner: str
+) -> tuple[str, PointResults, dict[str, Floats]]:
+    """The name, the point and the summary, for this combiner, of the scheme that a loss counts from.
 
     A run without the reference scheme counts the loss from the scheme's own best SE.
     """
+    name = REFERENCE[entry.link]
+    for other, values in filter(None, [summary.baseline, (point, summary)]):
+        if name in values and combiner in other.model.combiners:
+            c = other.model.combiners.index(combiner)
+            label = name if other is point else f"{name} of {other.scenario}"
+            return label, other, {metric: x[c] for metric, x in values[name].items()}
+    c = point.model.combiners.index(combiner)
+    return entry.name, point, {metric: x[c] for metric, x in summary[entry.name].items()}
+
+
+def budgeted(point: PointResults) -> list[Entry]:
+    return [entry for entry in point.entries.values() if entry.sparse and entry.link in REFERENCE]
+
+
+def within_budget(point: PointResults, summary: Summary) -> list[Choice]:
+    """For each sparse scheme and combiner, the setting with the best EE within the budget."""
     choices = []
-    for entry in point.entries.values():
-        if not entry.sparse or entry.link not in REFERENCE:
-            continue
-        reference = REFERENCE[entry.link] if REFERENCE[entry.link] in summary else entry.name
+    for entry in budgeted(point):
         for c, combiner in enumerate(point.model.combiners):
-            best = summary[reference]["se"][c, ..., 0].max()
+            reference, _, base = reference_of(point, summary, entry, combiner)
+            at = np.unravel_index(base["se"][..., 0].argmax(), base["se"].shape[:2])
+            best_se, base_ee = base["se"][at][0], base["ee"][at][0]
             se, ee = (summary[entry.name][metric][c, ..., 0] for metric in ("se", "ee"))
-            loss = 100 * (1 - se / best) if best > 0 else np.zeros_like(se)
+            loss = 100 * (1 - se / best_se) if best_se > 0 else np.zeros_like(se)
             fits = (loss <= point.model.sparsity.max_se_loss_percent + 1e-9) & np.isfinite(ee)
+            fits &= se > 0  # a setting that serves nobody is no answer
             lam, gamma = map(int, np.unravel_index(np.where(fits, ee, -1).argmax(), ee.shape))
-            cell, lost = ((c, lam, gamma), loss[lam, gamma]) if fits.any() else (None, np.nan)
-            choices.append(Choice(entry.name, combiner, reference, cell, float(lost)))
+            found = (
+                (c, lam, gamma),
+                float(loss[lam, gamma]),
+                float(ee[lam, gamma] / (base_ee or np.nan)),
+            )
+            choices.append(
+                Choice(
+                    entry.name,
+                    combiner,
+                    reference,
+                    *(found if fits.any() else (None, np.nan, np.nan)),
+                )
+            )
     return choices
+
+
+def best_choice(point: PointResults, summary: Summary, link: str) -> Choice | None:
+    """The scheme, combiner and setting with the best EE of a link within the budget."""
+    found = [
+        x for x in within_budget(point, summary) if x.cell and point.entries[x.scheme].link == link
+    ]
+    return max(found, key=lambda x: summary[x.scheme]["ee"][x.cell][0], default=None)

@@ -3,16 +3,21 @@
 import numpy as np
 
 from cfpipe.report.chart import Chart, Kind, Panel, Series
+from cfpipe.report.results import PointResults
 from cfpipe.report.scheme_charts import MAIN_METRICS
 from cfpipe.report.styles import Styles, axis_label
 from cfpipe.report.tables import Summarised, unit_of
 
 
-def against_key(name: str, points: Summarised, styles: Styles, key: str, link: str) -> Chart:
-    """For one scenario's points. The other swept keys stay at their first values."""
-    first = points[0][0]
+def line_along(points: list[PointResults], key: str) -> list[PointResults]:
+    """Those of one scenario's points at which the other swept keys have their first values."""
+    held = {other: value for other, value in points[0].swept.items() if other != key}
+    return [point for point in points if point.swept.items() >= held.items()]
+
+
+def against_key(name: str, line: Summarised, styles: Styles, key: str, link: str) -> Chart:
+    first = line[0][0]
     held = {other: value for other, value in first.swept.items() if other != key}
-    line = [(p, s) for p, s in points if all(p.swept[other] == held[other] for other in held)]
     values = [point.swept[key] for point, _ in line]
     numeric = all(isinstance(v, int | float) and not isinstance(v, bool) for v in values)
     x = np.array(values, float) if numeric else np.arange(len(values))

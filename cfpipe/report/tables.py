@@ -25,9 +25,19 @@ _BUDGET = {
     "lam": ("λ", "1"),
     "gamma": ("γ", "1"),
     "se_loss_percent": ("loss of mean SE", "%"),
-    **{metric: METRICS[metric] for metric in ("se", "ee", "aps_per_ue")},
+    **{metric: METRICS[metric] for metric in ("se", "ee", "aps_per_ue", "se_95_likely")},
+    "ee_ratio": ("EE over the reference's", "1"),
 }
-_UNITS = {"m": "m", "mw": "mW", "w": "W", "db": "dB", "deg": "degree", "mhz": "MHz", "percent": "%"}
+_UNITS = {
+    "m": "m",
+    "mw": "mW",
+    "w": "W",
+    "db": "dB",
+    "deg": "degree",
+    "mhz": "MHz",
+    "ghz": "GHz",
+    "percent": "%",
+}
 
 
 def unit_of(key: str) -> str:
@@ -86,7 +96,7 @@ def budget_rows(points: Summarised) -> Iterator[Row]:
             }
             if cell := choice.cell:
                 row |= {"lam": keys.lam[cell[1]], "gamma": keys.gamma[cell[2]]}
-                row["se_loss_percent"] = choice.se_loss_percent
+                row |= {"se_loss_percent": choice.se_loss_percent, "ee_ratio": choice.ee_ratio}
                 row |= {m: float(summary[choice.scheme][m][cell][0]) for m in METRICS if m in row}
             yield row
 
@@ -126,6 +136,9 @@ def write_summary_store(path: Path, points: Summarised, config: dict[str, Any]) 
     for point, summary in points:
         model = point.model
         at = tuple(index[dim][value] for dim, value in _place(point).items())
+        array("out_of_coverage", (), "share of the UEs out of coverage", "1")[at] = (
+            summary.out_of_coverage
+        )
         grid = {
             "combiner": model.combiners,
             "lam": model.sparsity.lam,

@@ -1,5 +1,5 @@
-"""Uplink and downlink schemes, and the power rules. Importing this registers the built-in ones."""
+"""Uplink and downlink schemes, and the power rules. Importing this registers every built-in block."""
 
-from cfpipe.schemes import paper, refined, textbook
-
-__all__ = ["paper", "refined", "textbook"]
+# The order is that of `cfpipe list`.
+from cfpipe.network import drawing  # noqa: F401, I001
+from cfpipe.schemes import power_control, paper, textbook, refined, deployed  # noqa: F401

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from cfpipe.config.schema import Model
-from cfpipe.core.arrays import Complexes, Floats
+from cfpipe.core.arrays import Bools, Complexes, Floats
 from cfpipe.core.errors import InputError
-from cfpipe.network.access import neighbours
+from cfpipe.network.association import neighbours
 from cfpipe.network.topology import Network
 from cfpipe.statistics.channels import Association, Channels
 from cfpipe.statistics.moments import Moments, Quadratic, quadratic
@@ -37,20 +37,35 @@ class Statistics:
     def network(self) -> Network:
         return self.channels.network
 
-    def moments(self, association: Association = "all") -> Moments:
-        return self.channels.moments(self.combiner, association)
+    def moments(self, association: Association = "all", *, packed: bool = False) -> Moments:
+        """With `packed`, here and below, a sparse association's arrays hold only its links."""
+        return self.channels.moments(self.combiner, association, packed)
 
     def uplink(
-        self, association: Association = "all", *, normalize: bool = False, partial: bool = False
+        self,
+        association: Association = "all",
+        *,
+        normalize: bool = False,
+        partial: bool = False,
+        packed: bool = False,
     ) -> Quadratic:
         """Δ and ξ of the uplink. With `partial`, Δ_k counts only the UEs that share an AP."""
-        return self._quadratic(association, self.channels.power_mw[association], normalize, partial)
+        power_mw = self.channels.power_mw[association]
+        return self._quadratic(association, power_mw, normalize, partial, packed)
 
     def virtual_uplink(
-        self, association: Association = "all", *, partial: bool = False
+        self, association: Association = "all", *, partial: bool = False, packed: bool = False
     ) -> Quadratic:
         """Δ and ξ of the normalised combiners, from which the downlink takes its directions."""
-        return self._quadratic(association, self.virtual_power_mw(association), True, partial)
+        power_mw = self.virtual_power_mw(association)
+        return self._quadratic(association, power_mw, True, partial, packed)
+
+    def deployed(self, serves: Bools, link: str) -> tuple[Moments, Quadratic]:
+        """Packed, when each AP builds its combiners from the UEs in `serves` alone."""
+        moments = self.channels.deployed(serves, self.combiner, packed=True)
+        if link == "uplink":
+            return moments, quadratic(moments, self.channels.power_mw["all"])
+        return moments, quadratic(moments, self.virtual_power_mw(), normalize=True)
 
     def virtual_power_mw(self, association: Association = "all") -> Floats:
         """The q_k of the virtual uplink."""
@@ -68,11 +83,19 @@ class Statistics:
         return self.memo[key]
 
     def _quadratic(
-        self, association: Association, power_mw: Floats, normalize: bool, partial: bool
+        self,
+        association: Association,
+        power_mw: Floats,
+        normalize: bool,
+        partial: bool,
+        packed: bool,
     ) -> Quadratic:
-        def compute() -> Quadratic:
+        held = self.remember("quadratics", dict)
+        key = association, power_mw.tobytes(), normalize, partial, packed
+        if key not in held:
+            if len(self.channels.cuts) > 1:  # a large network has room for one
+                held.clear()
             counted = neighbours(self.channels.serves[association]) if partial else None
-            moments = self.moments(association)
-            return quadratic(moments, power_mw, normalize=normalize, counted=counted)
-
-        return self.remember((association, power_mw.tobytes(), normalize, partial), compute)
+            moments = self.moments(association, packed=packed)
+            held[key] = quadratic(moments, power_mw, normalize=normalize, counted=counted)
+        return held[key]

@@ -16,14 +16,23 @@ _FPA_KEYS = ("downlink.nu", "downlink.max_power_mw")
 
 
 def _sparse(stats: Statistics, quadratic: Quadratic, lam: float, gamma: float) -> Solution:
-    """The whole λ grid is solved at once, each point starting from the one below it."""
+    """Each point of the grid is solved by itself, so that a new one leaves the others as they are."""
     keys = stats.config.sparsity
+    if "problem" not in quadratic.derived:
+        quadratic.derived["problem"] = Problem.from_quadratic(quadratic)
+    penalty = Penalty(keys.scale * lam, keys.scale * gamma, keys.penalty)
+    return solve_path(quadratic.derived["problem"], [penalty], keys.solver, keys.tolerance)[0]
 
-    def path() -> list[Solution]:
-        penalties = [Penalty(keys.scale * x, keys.scale * gamma, keys.penalty) for x in keys.lam]
-        return solve_path(Problem.from_quadratic(quadratic), penalties, keys.solver, keys.tolerance)
 
-    return stats.remember(("path", id(quadratic), gamma), path)[keys.lam.index(lam)]
+def refitted(
+    stats: Statistics, quadratic: Quadratic, name: str, lam: float, gamma: float
+) -> Complexes:
+    """The optimal weights on the links of the scheme `name`. Its whole grid is one batch."""
+    keys, key = stats.config.sparsity, f"refitted to {name}"
+    if key not in quadratic.derived:
+        links = [[stats.weights(name, x, y) != 0 for y in keys.gamma] for x in keys.lam]
+        quadratic.derived[key] = optimal_weights(quadratic, np.array(links))
+    return quadratic.derived[key][keys.lam.index(lam), keys.gamma.index(gamma)]
 
 
 def _distributed_power(stats: Statistics) -> Floats:
@@ -44,12 +53,10 @@ def optimal_lsfd(stats: Statistics) -> Complexes:
 @scheme("P-LSFD", "uplink", association="dcc", closed_form=True, uses=())
 def partial_lsfd(stats: Statistics) -> Complexes:
     """The heuristic association, with weights that count only the neighbours' interference."""
-    return optimal_weights(stats.uplink("dcc", partial=True))
+    return optimal_weights(stats.uplink("dcc", partial=True, packed=True))
 
 
-@scheme(
-    "S-LSFD", "uplink", returns="solution", uses=(*_SOLVER_KEYS, "sparsity.normalize_combiners")
-)
+@scheme("S-LSFD", "uplink", uses=(*_SOLVER_KEYS, "sparsity.normalize_combiners"))
 def sparse_lsfd(stats: Statistics, lam: float, gamma: float) -> Solution:
     """The minimiser of the penalised sum of mean squared errors."""
     normalize = stats.config.sparsity.normalize_combiners
@@ -87,10 +94,10 @@ def virtual_lsfp(stats: Statistics) -> Complexes:
 def partial_lsfp(stats: Statistics) -> Complexes:
     """V-LSFP on the heuristic association."""
     partial = stats.config.downlink.partial_interference
-    return optimal_weights(stats.virtual_uplink("dcc", partial=partial))
+    return optimal_weights(stats.virtual_uplink("dcc", partial=partial, packed=True))
 
 
-@scheme("S-LSFP", "downlink", returns="solution", uses=_SOLVER_KEYS)
+@scheme("S-LSFP", "downlink", uses=_SOLVER_KEYS)
 def sparse_lsfp(stats: Statistics, lam: float, gamma: float) -> Solution:
     """The sparse problem on the virtual uplink."""
     return _sparse(stats, stats.virtual_uplink(), lam, gamma)
@@ -99,4 +106,4 @@ def sparse_lsfp(stats: Statistics, lam: float, gamma: float) -> Solution:
 @scheme("SV-LSFP", "downlink", needs=["S-LSFD"], closed_form=True, uses=())
 def sparse_virtual_lsfp(stats: Statistics, lam: float, gamma: float) -> Complexes:
     """V-LSFP on the association of S-LSFD."""
-    return optimal_weights(stats.virtual_uplink(), stats.weights("S-LSFD", lam, gamma) != 0)
+    return refitted(stats, stats.virtual_uplink(), "S-LSFD", lam, gamma)

@@ -1,10 +1,123 @@
-"""Transmit powers for fixed weights. Every array has a batch axis first."""
+"""Transmit powers for fixed weights. The functions below the blocks have a batch axis first."""
+
+from collections import deque
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from cfpipe.config.schema import Downlink
-from cfpipe.core.arrays import Floats, ratio
+from cfpipe.config.schema import Downlink, Model
+from cfpipe.core.arrays import Bools, Floats, ratio
+from cfpipe.core.errors import InputError, SchemeError, suggest
+from cfpipe.core.registry import Block, Function, Kind, checked, registering, require_finite
+from cfpipe.schemes.sum_se import downlink_steps, uplink_steps
 from cfpipe.statistics.coupling import Coupling
+
+KINDS = {"uplink": Kind.UPLINK_POWER_CONTROL, "downlink": Kind.DOWNLINK_POWER_CONTROL}
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True)
+class Powers(Coupling):
+    """What a power control gets: SINR_k = signal[k] p_k / (Σ_i interference[k, i] p_i + noise[k]).
+
+    `max_power_mw` limits each UE in the uplink, and each AP in the downlink, where `shares` has
+    the part of each UE's power that each AP sends. `gain`, `serves` and `shares` are (ap, ue).
+    `power_mw` has the powers that the weights were found under, in the (virtual) uplink, and
+    `fixed_mw` those that a scheme such as FPA brings along.
+    """
+
+    max_power_mw: float
+    gain: Floats
+    serves: Bools
+    power_mw: Floats
+    config: Model
+    shares: Floats | None = None
+    fixed_mw: Floats | None = None
+
+    @property
+    def limits(self) -> Floats:
+        """The powers p must keep limits @ p ≤ 1."""
+        own = np.eye(len(self.power_mw))[None] if self.shares is None else self.shares
+        return own / self.max_power_mw
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PowerControl(Block):
+    """A `batched` rule gets all the points of a grid at once, on a first axis, and is trusted."""
+
+    batched: bool = False
+
+    def powers(self, batch: Powers, setup: int, scheme: str) -> Floats:
+        where, given = f"{self.label(setup)}, for {scheme},", batch.config.parameters.flat()
+        if self.batched:
+            return self.call(batch, given, where)
+        names = "signal", "interference", "noise", "serves", "shares", "fixed_mw"
+        along = {name: x for name in names if (x := getattr(batch, name)) is not None}
+        found = np.zeros(batch.signal.shape)
+        for i in np.flatnonzero(batch.serves.any(axis=(1, 2))):
+            own = {name: x[i].copy() for name, x in along.items()}
+            one = replace(batch, gain=batch.gain.copy(), power_mw=batch.power_mw.copy(), **own)
+            power_mw = checked(self.call(one, given, where), "powers", found.shape[1:], where)
+            found[i] = require_finite(power_mw, "powers", where)
+            if found[i].min() < 0:
+                raise SchemeError(f"{where} gave UE {found[i].argmin()} a negative power")
+            who, sent = (
+                ("UE", found[i]) if batch.shares is None else ("AP", batch.shares[i] @ found[i])
+            )
+            if sent.max() > batch.max_power_mw * (1 + _ROUNDING):
+                raise SchemeError(
+                    f"{where} has {who} {sent.argmax()} send {sent.max():.6g} mW, over its limit "
+                    f"of {batch.max_power_mw:g} mW; scale the powers down"
+                )
+        return found
+
+
+def power_control(
+    name: str, link: str = "uplink", *, uses: Iterable[str] = (), **traits: Any
+) -> Callable[[Function], Function]:
+    """Register `function(link)`, which returns each UE's power in mW. See `Powers`."""
+    if link not in KINDS:
+        raise InputError(f"{name}: link={link!r} is unknown; {suggest(link, KINDS)}")
+    return registering(KINDS[link], name, uses, PowerControl, **traits)
+
+
+@power_control("fractional", "uplink", batched=True)
+def fractional_uplink(link: Powers) -> Floats:
+    """In proportion to a UE's total gain to the power of −θ."""
+    return np.broadcast_to(link.power_mw, link.signal.shape)
+
+
+@power_control("fractional", "downlink", batched=True)
+def fractional_downlink(link: Powers) -> Floats:
+    """The paper's central rule, or a scheme's own powers."""
+    if link.fixed_mw is not None:
+        return link.fixed_mw
+    assert link.shares is not None
+    return central_power(link.gain, link.shares, link.config.downlink)
+
+
+@power_control("max-min", "downlink", batched=True)
+@power_control("max-min", "uplink", batched=True)
+def max_min(link: Powers) -> Floats:
+    """The largest SINR that all served UEs can have at once."""
+    return max_min_power(link, link.limits)
+
+
+@power_control("sum-se", "downlink", batched=True)
+@power_control("sum-se", "uplink", batched=True)
+def sum_se(link: Powers) -> Floats:
+    """A local maximum of the sum SE, by weighted-MMSE steps."""
+    uplink = link.shares is None
+    steps = uplink_steps(link, link.max_power_mw) if uplink else downlink_steps(link, link.limits)
+    return deque(steps, maxlen=1)[0]
+
+
+@power_control("duality", "downlink", batched=True)
+def duality(link: Powers) -> Floats:
+    """Each UE gets the SINR of the virtual uplink; an AP may pass its limit."""
+    return duality_power(link.dual(), link.power_mw)
 
 
 def central_power(gain: Floats, shares: Floats, keys: Downlink) -> Floats:

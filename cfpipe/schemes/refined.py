@@ -2,6 +2,7 @@
 
 from cfpipe.core.arrays import Complexes
 from cfpipe.schemes.context import Statistics
+from cfpipe.schemes.paper import refitted
 from cfpipe.schemes.registry import scheme
 from cfpipe.solvers.certified import optimal_weights
 from cfpipe.solvers.greedy import rank_aps
@@ -9,20 +10,22 @@ from cfpipe.statistics.moments import Quadratic
 
 
 def _greedy(stats: Statistics, quadratic: Quadratic, price: float) -> Complexes:
-    ranking = stats.remember(("ranking", id(quadratic)), lambda: rank_aps(quadratic))
+    if "ranking" not in quadratic.derived:
+        quadratic.derived["ranking"] = rank_aps(quadratic)
+    ranking = quadratic.derived["ranking"]
     return optimal_weights(quadratic, ranking.association(price / stats.config.frame.data_share))
 
 
 @scheme("R-LSFD", "uplink", needs=["S-LSFD"], closed_form=True, uses=())
 def refitted_lsfd(stats: Statistics, lam: float, gamma: float) -> Complexes:
     """The association of S-LSFD, without the penalty's shrinkage of the weights."""
-    return optimal_weights(stats.uplink(), stats.weights("S-LSFD", lam, gamma) != 0)
+    return refitted(stats, stats.uplink(), "S-LSFD", lam, gamma)
 
 
 @scheme("R-LSFP", "downlink", needs=["S-LSFP"], closed_form=True, uses=())
 def refitted_lsfp(stats: Statistics, lam: float, gamma: float) -> Complexes:
     """The association of S-LSFP, refitted on the virtual uplink."""
-    return optimal_weights(stats.virtual_uplink(), stats.weights("S-LSFP", lam, gamma) != 0)
+    return refitted(stats, stats.virtual_uplink(), "S-LSFP", lam, gamma)
 
 
 @scheme("G-LSFD", "uplink", uses=["frame.coherence"])
@@ -33,5 +36,5 @@ def greedy_lsfd(stats: Statistics, lam: float) -> Complexes:
 
 @scheme("G-LSFP", "downlink", uses=["frame.coherence"])
 def greedy_lsfp(stats: Statistics, lam: float) -> Complexes:
-    """The same on the virtual uplink."""
+    """Greedy association on the virtual uplink."""
     return _greedy(stats, stats.virtual_uplink(), lam)

@@ -2,27 +2,27 @@
 
 import inspect
 import re
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, Literal, TypeVar
+from functools import cached_property
+from typing import Any, Literal
 
-from cfpipe.config.keys import MODEL_KEYS
+from cfpipe.core import registry
 from cfpipe.core.arrays import Bools, Floats
 from cfpipe.core.errors import InputError, suggest
+from cfpipe.core.registry import GRID_AXES, Block, Function, Kind, names, registering
+from cfpipe.solvers.problem import Solution
+from cfpipe.statistics import channels
+from cfpipe.statistics.centralized import Precoded
 from cfpipe.statistics.channels import ASSOCIATIONS, Association
 
 Link = Literal["uplink", "downlink"]
-Returns = Literal["weights", "solution", "decoded"]
-Function = TypeVar("Function", bound=Callable[..., Any])
-
 LINKS: tuple[Link, ...] = ("uplink", "downlink")
-GRID_AXES = ("lam", "gamma")
-_USABLE = (*MODEL_KEYS, *dict.fromkeys(key.partition(".")[0] for key in MODEL_KEYS))
+BUILT_IN: dict[str, "Scheme"] = registry.BUILT_IN.schemes
+
 _DEFAULT_USES = ("frame", "uplink", "downlink", "sparsity")
 # A name becomes a variable in weights.zarr, beside these.
-_TAKEN = r"(?i)setup|ap|ue|lam|gamma|combiner|.*_(gap|serves)"
+_TAKEN = r"(?i)setup|ap|ue|other_ue|lam|gamma|combiner|.*_(gap|serves|interference|shares)"
 
 
 @dataclass(frozen=True)
@@ -33,39 +33,68 @@ class Decoded:
     serves: Bools
 
 
-@dataclass(frozen=True)
-class Scheme:
-    """A registered function. `scheme` describes the fields; `axes` are those of its grid."""
+#: What a scheme may return, and the arrays that it is stored as.
+FIELDS = {
+    "weights": ("weights",),
+    "solution": ("weights", "gap"),
+    "decoded": ("sinr", "serves"),
+    "precoded": ("signal", "interference", "shares"),
+}
+RESULT_TYPES = {Solution: "solution", Decoded: "decoded", Precoded: "precoded"}
 
-    name: str
-    function: Callable[..., Any]
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Scheme(Block):
+    """`scheme` describes the first fields. These are for the rarer cases:
+
+    closed_form      it is cheap enough to compute again, so its weights are not stored
+    fixed_power      in the downlink, its weights are √ρ_kl in √mW, and not only a direction
+    has_power_model  false if the paper's power model does not describe it: its EE is then NaN
+    own_combiner     it ignores `combiners`, so it is computed once and repeats along them
+    deployed         it is always evaluated as deployed, so it needs no stored moments
+    on_grid          its result at one λ or γ depends on the others; found from the code for users
+    reads_links      it reads the heuristic association, whatever its own `association`
+    """
+
     link: Link
     association: Association
-    axes: tuple[str, ...]
-    sparse: bool
     needs: tuple[str, ...]
-    uses: tuple[str, ...]
-    returns: Returns
-    closed_form: bool
-    fixed_power: bool
-    has_power_model: bool
-    own_combiner: bool
-    source_digest: str = ""
+    declared_sparse: bool | None = None
+    declared_returns: str | None = None
+    closed_form: bool = False
+    fixed_power: bool = False
+    has_power_model: bool = True
+    own_combiner: bool = False
+    deployed: bool = False
+    on_grid: bool = False
+    reads_links: bool = False
 
+    @cached_property
+    def axes(self) -> tuple[str, ...]:
+        """Those of its grid."""
+        return tuple(x for x in GRID_AXES if x in inspect.signature(self.function).parameters)
 
-BUILT_IN: dict[str, Scheme] = {}
-_target: ContextVar[dict[str, Scheme] | None] = ContextVar("schemes", default=None)
+    @property
+    def sparse(self) -> bool:
+        return bool(self.axes) if self.declared_sparse is None else self.declared_sparse
 
+    @cached_property
+    def returns(self) -> str:
+        annotation = inspect.signature(self.function).return_annotation
+        inferred = next((name for kind, name in RESULT_TYPES.items() if kind is annotation), None)
+        old = self.source_digest and inferred == "solution"  # its gap is stored only if it asks
+        return self.declared_returns or (not old and inferred) or "weights"
 
-@contextmanager
-def collecting() -> Iterator[dict[str, Scheme]]:
-    """Collect the schemes that are registered inside the block."""
-    found: dict[str, Scheme] = {}
-    token = _target.set(found)
-    try:
-        yield found
-    finally:
-        _target.reset(token)
+    @property
+    def has_weights(self) -> bool:
+        return "weights" in FIELDS[self.returns]
+
+    @cached_property
+    def keys(self) -> tuple[str, ...]:
+        """What its function may read."""
+        virtual = ("downlink.virtual_power_mw",) if self.link == "downlink" else ()
+        own = (*self.uses, *(f"parameters.{name}" for name in self.parameters))
+        return (*channels.USES, *virtual, *own, *(f"sparsity.{axis}" for axis in self.axes))
 
 
 def scheme(
@@ -76,53 +105,31 @@ def scheme(
     sparse: bool | None = None,
     needs: Iterable[str] = (),
     uses: Iterable[str] = _DEFAULT_USES,
-    returns: Returns = "weights",
-    closed_form: bool = False,
-    fixed_power: bool = False,
-    has_power_model: bool = True,
-    own_combiner: bool = False,
+    returns: str | None = None,
+    **traits: Any,
 ) -> Callable[[Function], Function]:
     """Register `function(stats)`, which turns one network's `Statistics` into (ap, ue) weights.
 
     With further arguments named `lam` or `gamma`, it is called at each point of that grid.
 
-    association      the moments and powers it is evaluated with: "all" or "dcc"
-    sparse           whether the budget and `sparsity.deployed` apply; by default, if it has a grid
-    needs            the schemes whose weights it reads through `stats.weights`
-    uses             the config keys it reads, beyond those that decide the statistics
-    returns          "weights", a `Solution` whose gap is stored too, or a `Decoded`
-    closed_form      it is cheap enough to compute again, so its weights are not stored
-    fixed_power      in the downlink, its weights are √ρ_kl in √mW, and not only a direction
-    has_power_model  false if the paper's power model does not describe it: its EE is then NaN
-    own_combiner     it ignores `combiners`, so it is computed once and repeats along them
+    association  the moments and powers it is evaluated with: "all" or "dcc"
+    sparse       whether the budget and `sparsity.deployed` apply; by default, if it has a grid
+    needs        the schemes whose weights it reads through `stats.weights`
+    uses         the config keys it reads, beyond those that decide the statistics
+    returns      "weights", "solution" for a `Solution` whose gap is stored too, or "decoded"
+    traits       closed_form, fixed_power, has_power_model and own_combiner: see `Scheme`
     """
-    needs, uses = ((x,) if isinstance(x, str) else tuple(x) for x in (needs, uses))
-    if not isinstance(name, str):
-        raise InputError('give the scheme a name, like @scheme("Mine", link="uplink")')
-    if not re.fullmatch(r"[A-Za-z0-9]([\w .+-]{0,38}[\w+-])?", name) or re.fullmatch(_TAKEN, name):
-        raise InputError(f"{name!r} cannot name a scheme; use letters, digits, spaces and . + -")
-    choices: list[tuple[str, str, tuple[str, ...]]] = [
+    if isinstance(name, str) and re.fullmatch(_TAKEN, name):
+        raise InputError(f"{name!r} cannot name a scheme; weights.zarr has that name already")
+    choices: list[tuple[str, str, Iterable[str]]] = [
         ("link", link, LINKS),
         ("association", association, ASSOCIATIONS),
-        ("returns", returns, ("weights", "solution", "decoded")),
-        *(("uses", key, _USABLE) for key in uses),
+        ("returns", returns or "weights", FIELDS),
     ]
     for argument, value, known in choices:
         if value not in known:
             raise InputError(f"{name}: {argument}={value!r} is unknown; {suggest(value, known)}")
-
-    def register(function: Function) -> Function:
-        axes = tuple(axis for axis in GRID_AXES if axis in inspect.signature(function).parameters)
-        entry = Scheme(
-            name, function, link, association, axes, bool(axes) if sparse is None else sparse,
-            tuple(needs), tuple(uses), returns, closed_form, fixed_power, has_power_model,
-            own_combiner,
-        )  # fmt: skip
-        function.__dict__["scheme"] = entry  # for `simulate`, which takes a notebook's functions
-        built_in = function.__module__.startswith("cfpipe.schemes.")
-        found = BUILT_IN if built_in else _target.get()
-        if found is not None and found.setdefault(name, entry) is not entry:
-            raise InputError(f"the scheme {name} is registered twice; rename one")
-        return function
-
-    return register
+    return registering(
+        Kind.SCHEME, name, uses, Scheme, link=link, association=association, needs=names(needs),
+        declared_sparse=sparse, declared_returns=returns, **traits,
+    )  # fmt: skip

@@ -11,17 +11,16 @@ import numpy as np
 
 from cfpipe.config.schema import Model
 from cfpipe.core.arrays import Array, Complexes
-from cfpipe.core.errors import ConvergenceError, InputError, ResultsError, SchemeError
-from cfpipe.dependencies import scheme_keys
-from cfpipe.schemes.catalogue import own_traceback
+from cfpipe.core.errors import InputError
+from cfpipe.core.registry import Registry, checked, require_finite
 from cfpipe.schemes.context import Statistics
-from cfpipe.schemes.registry import Decoded, Scheme
-from cfpipe.solvers.problem import Solution
+from cfpipe.schemes.registry import FIELDS, RESULT_TYPES, Scheme
 from cfpipe.statistics.channels import Channels
 
-#: A scheme's arrays by field, with its grid's axes first: weights, gap, sinr or serves.
+#: A scheme's arrays by field, with its grid's axes first.
 Output = dict[str, Array]
-FIELDS = {"weights": ("weights",), "solution": ("weights", "gap"), "decoded": ("sinr", "serves")}
+#: Its arrays at some points of its grid.
+Cells = dict[tuple[float, ...], Output]
 
 
 def grid(scheme: Scheme, model: Model) -> dict[str, tuple[float, ...]]:
@@ -31,24 +30,28 @@ def grid(scheme: Scheme, model: Model) -> dict[str, tuple[float, ...]]:
 
 @dataclass
 class Runner:
-    """Outputs of the schemes on one network. `stored` supplies those that a store holds."""
+    """Outputs of the schemes on one network.
+
+    `stored` supplies those that a store holds, and `known` the points that another grid had.
+    """
 
     channels: Channels
     model: Model
-    schemes: dict[str, Scheme]
+    schemes: Registry
     stored: Callable[[Scheme, str], Output | None] | None = None
+    known: Callable[[Scheme, str], Cells] | None = None
 
     def __post_init__(self) -> None:
         self._outputs: dict[tuple[str, str | None], Output] = {}
-        self._memo: dict[Hashable, Any] = {}
-        self._combiner = ""
+        self._memos: dict[str, dict[Hashable, Any]] = {}
 
     def statistics(self, combiner: str, config: Model) -> Statistics:
-        """Only one combiner's moments are held at a time, so finish one before the next."""
-        if combiner != self._combiner:
-            self._combiner, self._memo = combiner, {}
+        """A large network holds one combiner's moments at a time, so finish one before the next."""
+        if combiner not in self._memos and len(self.channels.cuts) > 1:
+            self._memos.clear()
+            self._outputs = {key: x for key, x in self._outputs.items() if key[1] is None}
             self.channels.release()
-        return Statistics(self.channels, combiner, config, self._memo)
+        return Statistics(self.channels, combiner, config, self._memos.setdefault(combiner, {}))
 
     def output(self, scheme: Scheme, combiner: str) -> Output:
         key = scheme.name, None if scheme.own_combiner else combiner
@@ -61,7 +64,7 @@ class Runner:
         self, scheme: Scheme, combiner: str, lam: float | None, gamma: float | None
     ) -> Complexes:
         """A scheme's weights at one point of its grid."""
-        if scheme.returns == "decoded":
+        if not scheme.has_weights:
             raise InputError(f"{scheme.name} has no large-scale weights")
         point, index = {"lam": lam, "gamma": gamma}, []
         for axis, values in grid(scheme, self.model).items():
@@ -78,46 +81,48 @@ class Runner:
         return self.weights(self.schemes[name], combiner, lam, gamma)
 
     def _compute(self, scheme: Scheme, combiner: str) -> Output:
+        stats = self.statistics(combiner, self.model.only(scheme.keys))
         for name in scheme.needs:
             self.output(self.schemes[name], combiner)
-        stats = self.statistics(combiner, self.model.only(scheme_keys(scheme)))
         stats = replace(stats, lookup=partial(self._needed, scheme, combiner))
         if scheme.source_digest:  # whatever a user's scheme edits in place stays its own
             stats = replace(stats, channels=copy.deepcopy(self.channels), memo={})
-        axes = grid(scheme, self.model)
+        axes, given = grid(scheme, self.model), stats.config.parameters.flat()
         where = f"{scheme.name} with {combiner} on setup {self.channels.network.setup}"
-        results = []
-        for values in itertools.product(*axes.values()):
-            try:
-                result = scheme.function(stats, **dict(zip(axes, values, strict=True)))
-            except ConvergenceError as error:
-                raise ConvergenceError(f"{where}: {error}") from None
-            except ResultsError:
-                raise
-            except (Exception, SystemExit) as error:
-                raise SchemeError(f"{where} failed:\n{own_traceback(error)}") from None
-            results.append(_checked(result, scheme, self.channels.network.serves.shape, where))
-        shape = tuple(map(len, axes.values()))
-        stacked = {name: np.array([result[name] for result in results]) for name in results[0]}
-        return {name: x.reshape(shape + x.shape[1:]) for name, x in stacked.items()}
+        cells, links = (
+            self.known(scheme, combiner) if self.known else {},
+            stats.network.serves.shape,
+        )
+        shape, output = tuple(map(len, axes.values())), {}
+        for index, values in zip(np.ndindex(shape), itertools.product(*axes.values()), strict=True):
+            cell = cells.get(values)
+            if cell is None:
+                result = scheme.call(stats, given, where, **dict(zip(axes, values, strict=True)))
+                cell = _checked(result, scheme, links, where)
+            for name, value in cell.items():
+                if name not in output:
+                    output[name] = np.empty(shape + value.shape, value.dtype)
+                output[name][index] = value
+        return output
 
 
 def _checked(result: Any, scheme: Scheme, links: tuple[int, ...], where: str) -> Output:
+    ues = links[1:]
     kinds = {
         "weights": (complex, links),
         "gap": (float, ()),
-        "sinr": (float, links[1:]),
+        "sinr": (float, ues),
         "serves": (bool, links),
+        "signal": (float, ues),
+        "interference": (float, ues + ues),
+        "shares": (float, links),
     }
     output: Output = {}
     for name in FIELDS[scheme.returns]:
-        plain = name == "weights" and not isinstance(result, Solution | Decoded)
-        value = np.asarray(result if plain else getattr(result, name, None))
+        plain = name == "weights" and not isinstance(result, tuple(RESULT_TYPES))
         dtype, shape = kinds[name]
-        if value.dtype.kind not in "biufc" or value.shape != shape:
-            got = f"shape {value.shape}" if value.dtype.kind in "biufc" else type(result).__name__
-            raise SchemeError(f"{where} returned {got}; return {name} of shape {shape}")
-        if not np.isfinite(value).all():
-            raise SchemeError(f"{where} returned {name} with NaN or infinity; make them finite")
-        output[name] = value.astype(dtype, copy=False)
+        value = checked(
+            result if plain else getattr(result, name, None), name, shape, where, "biufc"
+        )
+        output[name] = require_finite(value, name, where).astype(dtype, copy=False)
     return output

@@ -1,4 +1,4 @@
-"""Uplink baselines on the heuristic association.
+"""Baselines on the heuristic association.
 
 From Demir, Björnson and Sanguinetti, "Foundations of User-Centric Cell-Free Massive MIMO".
 """
@@ -7,46 +7,94 @@ from functools import partial
 
 import numpy as np
 
+from cfpipe.config.schema import Model
 from cfpipe.core.arrays import Bools
 from cfpipe.core.randomness import Stream, generator
-from cfpipe.network.access import master_links, neighbours
+from cfpipe.core.registry import Registry
+from cfpipe.network.association import master_links, neighbours
 from cfpipe.schemes.context import Statistics
 from cfpipe.schemes.registry import Decoded, scheme
-from cfpipe.statistics.centralized import centralized_sinr
-
-_instantaneous = partial(scheme, association="dcc", returns="decoded", own_combiner=True, uses=())
+from cfpipe.statistics.centralized import Centralized, Precoded
 
 
-def _centralized(stats: Statistics, serves: Bools, counted: Bools | None = None) -> Decoded:
-    power_mw = stats.channels.power_mw["dcc"]
-    if counted is None:
-        counted = np.ones((len(power_mw), len(power_mw)), bool)
-    rng = generator(stats.config.seed, stats.network.setup, Stream.JOINT_CHANNELS)
-    estimates, realizations = stats.channels.estimates, stats.config.realizations
-    return Decoded(
-        centralized_sinr(estimates, serves, power_mw, counted, realizations, rng), serves
+def _needs_fixed_powers(model: Model, blocks: Registry) -> str | None:
+    """Under max-min they keep the fractional powers, as they always have, and the run says so."""
+    if model.uplink.power_control in ("fractional", "max-min"):
+        return None
+    return (
+        f"its combiners change with the powers, so uplink.power_control: "
+        f"{model.uplink.power_control} has no fixed SINR to work on; run it in another scenario"
     )
 
 
-@_instantaneous("C-MMSE", has_power_model=False)
+_instantaneous = partial(scheme, association="dcc", own_combiner=True, uses=())
+_uplink = partial(_instantaneous, link="uplink", refuses=_needs_fixed_powers)
+_downlink = partial(_instantaneous, link="downlink", has_power_model=False)
+
+
+def _combining(stats: Statistics, serves: Bools, scalable: bool, errors: bool) -> Centralized:
+    power_mw = stats.channels.power_mw["dcc"]
+    counted = neighbours(serves) if scalable else np.ones((len(power_mw), len(power_mw)), bool)
+    return Centralized(stats.channels.estimates, serves, power_mw, counted, errors)
+
+
+def _draws(stats: Statistics) -> tuple[int, np.random.Generator]:
+    keys = stats.config
+    return keys.realizations, generator(keys.seed, stats.network.setup, Stream.JOINT_CHANNELS)
+
+
+def _decoded(stats: Statistics, serves: Bools, scalable: bool, errors: bool = True) -> Decoded:
+    return Decoded(_combining(stats, serves, scalable, errors).uplink(*_draws(stats)), serves)
+
+
+def _precoded(stats: Statistics, scalable: bool, errors: bool = True) -> Precoded:
+    return _combining(stats, stats.network.serves, scalable, errors).downlink(*_draws(stats))
+
+
+@_uplink("C-MMSE", has_power_model=False)
 def centralized_mmse(stats: Statistics) -> Decoded:
     """One combiner across a UE's APs, which suppresses every UE."""
-    return _centralized(stats, stats.network.serves)
+    return _decoded(stats, stats.network.serves, scalable=False)
 
 
-@_instantaneous("P-MMSE", has_power_model=False)
+@_uplink("P-MMSE", has_power_model=False)
 def partial_mmse(stats: Statistics) -> Decoded:
-    """The same, suppressing only the UEs that share an AP with it."""
-    return _centralized(stats, stats.network.serves, neighbours(stats.network.serves))
+    """C-MMSE that suppresses only the UEs that share an AP with it."""
+    return _decoded(stats, stats.network.serves, scalable=True)
 
 
-@_instantaneous("small-cell")
+@_uplink("P-RZF", has_power_model=False)
+def partial_rzf(stats: Statistics) -> Decoded:
+    """P-MMSE without the covariances of the estimation errors."""
+    return _decoded(stats, stats.network.serves, scalable=True, errors=False)
+
+
+@_uplink("small-cell")
 def small_cell(stats: Statistics) -> Decoded:
     """MMSE combining at the master AP alone."""
-    return _centralized(stats, master_links(stats.network.gain))
+    gain = stats.network.gain
+    return _decoded(stats, master_links(gain) & (gain > 0), scalable=False)
 
 
 @scheme("no-LSFD", association="dcc", closed_form=True, uses=())
 def equal_weights(stats: Statistics) -> Bools:
     """The plain sum of the local estimates."""
     return stats.network.serves
+
+
+@_downlink("C-MMSE-DL")
+def centralized_mmse_precoding(stats: Statistics) -> Precoded:
+    """The combiners of C-MMSE as precoders."""
+    return _precoded(stats, scalable=False)
+
+
+@_downlink("P-MMSE-DL")
+def partial_mmse_precoding(stats: Statistics) -> Precoded:
+    """The combiners of P-MMSE as precoders."""
+    return _precoded(stats, scalable=True)
+
+
+@_downlink("P-RZF-DL")
+def partial_rzf_precoding(stats: Statistics) -> Precoded:
+    """The combiners of P-RZF as precoders."""
+    return _precoded(stats, scalable=True, errors=False)

@@ -11,10 +11,9 @@ is real: column s, which is u, stands for the two real columns u and j·u, numbe
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from cfpipe.core.arrays import Complexes, Floats, Ints
-from cfpipe.core.compiling import cached_kernel
+from cfpipe.core.compiling import inner
 from cfpipe.core.simd import (
     LANES,
     Lanes,
@@ -36,10 +35,8 @@ from cfpipe.core.simd import (
     zero,
 )
 
-_SOURCES = "solvers/dual.py", "solvers/hessian.py"
-kernel = cached_kernel(*_SOURCES)
 # The steps allocate nothing. Counting references to their many arrays would outlast their work.
-step = cached_kernel(*_SOURCES, _nrt=False)
+step = inner(_nrt=False)
 TINY = 1e-300
 _NEGLIGIBLE = 1e-100  # a λ whose inverse square is still finite
 
@@ -50,6 +47,8 @@ class Work(NamedTuple):
     groups: int
     parts: bool
     start: Ints
+    active: Ints  # for each UE, the groups in which it has a weight, as of the last Hessian
+    count: Ints  # how many those are
     diagonal: Floats
     columns: Floats
     target: Floats
@@ -70,8 +69,9 @@ class Work(NamedTuple):
     spare: Floats
 
 
-@kernel
-def pack(diagonal: Floats, factor: Complexes, target: Complexes, parts: bool) -> Work:
+@inner()
+def pack(diagonal: Floats, factor: Complexes, target: Complexes, order: Ints, parts: bool) -> Work:
+    """`order` has the AP of each lane, padded with −1."""
     aps, ues, width = factor.shape
     groups = -(-aps // LANES)
     start = np.zeros(ues + 1, np.int64)
@@ -91,33 +91,34 @@ def pack(diagonal: Floats, factor: Complexes, target: Complexes, parts: bool) ->
     memory = allocate_raw(at[12] // LANES)  # one allocation is faster than twelve
     numbers = np.zeros((8, size))
     w = Work(
-        groups, parts, start, memory[: at[1]], memory[at[1] : at[2]], memory[at[2] : at[3]],
+        groups, parts, start, np.empty((ues, groups), np.int64), np.empty(ues, np.int64),
+        memory[: at[1]], memory[at[1] : at[2]], memory[at[2] : at[3]],
         memory[at[3] : at[4]], memory[at[4] : at[5]], memory[at[5] : at[6]], memory[at[6] : at[7]],
         memory[at[7] : at[8]], memory[at[8] : at[9]], memory[at[9] : at[10]],
         memory[at[10] : at[11]], memory[at[11] :], np.empty((size, 2 * width)),
         numbers[0], numbers[1], numbers[2], numbers[3], numbers[4:],
     )  # fmt: skip
-    w.radius[:] = 0
     for g in range(groups):
-        ap, count = g * LANES, aps - g * LANES
+        store(w.radius, g, spread(0.0))
+        rows = order[g * LANES :]
         for k in range(ues):
-            link, slot = ap * ues + k, k * groups + g
-            d = gather(diagonal, link, ues, count)
+            slot = k * groups + g
+            d = gather(diagonal, k, ues, rows)
             exists = if_greater(d, 0.0, 1.0, 0.0)
             store(w.diagonal, slot, if_greater(d, 0.0, d, 1.0))
-            store(w.target, slot, scaled(gather(target, link, ues, count), exists))
+            store(w.target, slot, scaled(gather(target, k, ues, rows), exists))
             for s in range(start[k], start[k + 1]):
-                u = gather(factor, link * width + s - start[k], ues * width, count)
+                u = gather(factor, k * width + s - start[k], ues * width, rows)
                 store(w.columns, s * groups + g, scaled(u, exists))
     return w
 
 
-@njit(forceinline=True)
+@inner(forceinline=True)
 def _shrink(x: Lanes, lam: float) -> Lanes:
     return if_greater(x, lam, x - lam, if_greater(-lam, x, x + lam, 0.0))
 
 
-@njit(forceinline=True)
+@inner(forceinline=True)
 def _threshold(r: Pair, lam: float, parts: bool) -> tuple[Pair, Lanes]:
     """The soft threshold of r, as a vector and a factor, from which its slope follows cheaply."""
     if lam == 0:
@@ -128,7 +129,7 @@ def _threshold(r: Pair, lam: float, parts: bool) -> tuple[Pair, Lanes]:
     return r, if_greater(size, lam, 1.0 - lam / size, 0.0)
 
 
-@njit(forceinline=True)
+@inner(forceinline=True)
 def threshold_slope(r: Pair, keep: Lanes, lam: float, parts: bool) -> tuple[Lanes, Lanes, Lanes]:
     """The symmetric 2 × 2 Jacobian of the threshold: entries 11, 12 and 22."""
     if lam < _NEGLIGIBLE:
@@ -198,11 +199,11 @@ def evaluate(w: Work, first: int, last: int, lam: float, gamma: float) -> tuple[
             store(w.weights, at, a)
             energy += dot(a, a) * load(w.diagonal, at)
         for s in range(w.start[k], w.start[k + 1]):
-            inner = zero()
+            product = zero()
             for g in range(groups):
                 u, a = load_pair(w.columns, s * groups + g), load_pair(w.weights, k * groups + g)
-                inner = add_inner(inner, u, a)
-            sums, c = totals(inner), pair_at(w.dual, s)
+                product = add_inner(product, u, a)
+            sums, c = totals(product), pair_at(w.dual, s)
             real, imaginary = sums[0] - c[0], sums[1] - c[1]
             set_pair(w.gradient, s, real, imaginary)
             value -= c[0] * c[0] + c[1] * c[1]
@@ -210,11 +211,11 @@ def evaluate(w: Work, first: int, last: int, lam: float, gamma: float) -> tuple[
     return value - total(energy), gap
 
 
-@njit(forceinline=True)
+@inner(forceinline=True)
 def pair_at(numbers: Floats, s: int) -> tuple[float, float]:
     return numbers[np.uintp(2 * s)], numbers[np.uintp(2 * s + 1)]  # unsigned skips a check for < 0
 
 
-@njit(forceinline=True)
+@inner(forceinline=True)
 def set_pair(numbers: Floats, s: int, first: float, second: float) -> None:
     numbers[np.uintp(2 * s)], numbers[np.uintp(2 * s + 1)] = first, second

@@ -22,25 +22,28 @@ from cfpipe.solvers.dual import Work, pair_at, set_pair, step, threshold_slope
 def _factor_block(w: Work, k: int, lam: float) -> None:
     """L D Lᵀ of UE k's block of the Hessian, I + Uᵀ (∂a/∂r) U, two rows at a time."""
     groups, first = w.groups, w.start[k]
-    slopes = 4 * groups
+    slopes, count = 4 * groups, 0
     for g in range(groups):
         at = k * groups + g
         slope = threshold_slope(load_pair(w.residual, at), load(w.keep, at), lam, w.parts)
         for entry in range(3):
-            store(w.scratch, slopes + 3 * g + entry, slope[entry] * load(w.inverse, at))
-    upper_row, lower_row = w.spare[0], w.spare[1]  # of L D
+            store(w.scratch, slopes + 3 * count + entry, slope[entry] * load(w.inverse, at))
+        w.active[k, count] = g
+        count += total(slope[0] + slope[2]) > 0
+    w.count[k] = count
+    upper_row, lower_row, active = w.spare[0], w.spare[1], w.active[k]  # rows of L D
     for s in range(first, w.start[k + 1]):
-        for g in range(groups):
-            u, at = load_pair(w.columns, s * groups + g), slopes + 3 * g
+        for i in range(count):
+            u, at = load_pair(w.columns, s * groups + active[i]), slopes + 3 * i
             m11, m12, m22 = load(w.scratch, at), load(w.scratch, at + 1), load(w.scratch, at + 2)
-            store(w.scratch, 2 * g, (m11 * u[0] + m12 * u[1], m12 * u[0] + m22 * u[1]))
-            store(w.scratch, 2 * g + 1, (m12 * u[0] - m11 * u[1], m22 * u[0] - m12 * u[1]))
+            store(w.scratch, 2 * i, (m11 * u[0] + m12 * u[1], m12 * u[0] + m22 * u[1]))
+            store(w.scratch, 2 * i + 1, (m12 * u[0] - m11 * u[1], m22 * u[0] - m12 * u[1]))
         for t in range(first, s + 1):
             above = below = zero()
-            for g in range(groups):
-                u = load_pair(w.columns, t * groups + g)
-                above = add_inner(above, u, load_pair(w.scratch, 2 * g))
-                below = add_inner(below, u, load_pair(w.scratch, 2 * g + 1))
+            for i in range(count):
+                u = load_pair(w.columns, t * groups + active[i])
+                above = add_inner(above, u, load_pair(w.scratch, 2 * i))
+                below = add_inner(below, u, load_pair(w.scratch, 2 * i + 1))
             (a, b), (c, d) = totals(above), totals(below)
             left, right, done = w.lower[2 * t], w.lower[2 * t + 1], t - first
             for z in range(2 * done):
@@ -96,12 +99,13 @@ def _backward(w: Work, k: int) -> None:
 
 @step
 def _whiten_coupling(w: Work, k: int) -> None:
-    """UE k's rows of L⁻¹ v, for every AP's v."""
-    groups, first = w.groups, w.start[k]
+    """UE k's rows of L⁻¹ v, for every AP's v. It is zero outside the active groups."""
+    groups, first, active = w.groups, w.start[k], w.active[k]
     for s in range(first, w.start[k + 1]):
         upper, lower = w.lower[2 * s], w.lower[2 * s + 1]
         own = pair_at(lower, s - first)[0]
-        for g in range(groups):
+        for i in range(w.count[k]):
+            g = active[i]
             at, slot = k * groups + g, s * groups + g
             v = add_inner(zero(), load_pair(w.columns, slot), load_pair(w.weights, at))
             x, y = scaled(v, load(w.inverse, at))
@@ -109,7 +113,8 @@ def _whiten_coupling(w: Work, k: int) -> None:
         for t in range(first, s):
             above, below = pair_at(upper, t - first), pair_at(lower, t - first)
             below = below[0] - own * above[0], below[1] - own * above[1]
-            for g in range(groups):
+            for i in range(w.count[k]):
+                g = active[i]
                 x, y = load_pair(w.coupling, s * groups + g)
                 done = load_pair(w.coupling, t * groups + g)
                 store(w.coupling, s * groups + g, (x - dot(above, done), y - dot(below, done)))
@@ -126,13 +131,17 @@ def _couple(w: Work, accuracy: float) -> None:
     along, scaled_along, fresh = 0, groups, 2 * groups  # vᵀ search, σ times it, and vᵀ D⁻¹ residual
     for x in range(size):
         residual[x], search[x], pushed[x], w.direction[x] = w.gradient[x], 0, 0, 0
-    w.scratch[: 3 * groups * LANES] = 0
+    for slot in range(3 * groups):
+        store(w.scratch, slot, spread(0.0))
     length, fit, enough = 0.0, np.inf, 0.0
     for iteration in range(4 * groups * LANES):
-        previous, fit = fit, 0.0
+        previous, fit, k = fit, 0.0, 0
         for s in range(size >> 1):
-            inner = zero()
-            for g in range(groups if iteration else 0):
+            while s >= w.start[k + 1]:
+                k += 1
+            inner, active = zero(), w.active[k]
+            for i in range(w.count[k] if iteration else 0):
+                g = active[i]
                 v, y = load_pair(w.coupling, s * groups + g), load(w.scratch, scaled_along + g)
                 inner = inner[0] + v[0] * y, inner[1] + v[1] * y
             sums, r, p = totals(inner), pair_at(residual, s), pair_at(pushed, s)
@@ -140,7 +149,8 @@ def _couple(w: Work, accuracy: float) -> None:
             solved = r[0] * pair_at(w.pivots, s)[0], r[1] * pair_at(w.pivots, s)[1]
             set_pair(residual, s, r[0], r[1])
             fit += dot(r, solved)
-            for g in range(groups):
+            for i in range(w.count[k]):
+                g = active[i]
                 v = load_pair(w.coupling, s * groups + g)
                 store(w.scratch, fresh + g, load(w.scratch, fresh + g) + dot(v, solved))
         if fit <= enough:

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cfpipe.core.arrays import Complexes, Floats
+from cfpipe.core.arrays import Complexes, Floats, Ints
+from cfpipe.core.compiling import cached_kernel
 from cfpipe.core.simd import (
     LANES,
     dot,
@@ -15,7 +16,7 @@ from cfpipe.core.simd import (
     store,
     total,
 )
-from cfpipe.solvers.dual import TINY, Work, evaluate, kernel, pack, step
+from cfpipe.solvers.dual import TINY, Work, evaluate, pack, step
 from cfpipe.solvers.hessian import factorise, newton_direction
 from cfpipe.solvers.problem import Penalty, Problem, Solution
 
@@ -38,6 +39,7 @@ def solve_newton_path(
         np.ascontiguousarray(problem.diagonal, float),
         np.ascontiguousarray(problem.factor, complex),
         np.ascontiguousarray(problem.target, complex),
+        problem.lane_order,
         np.array([penalty.lam / 2 for penalty in penalties]),
         penalties[0].gamma / 2,
         penalties[0].kind == "parts",
@@ -84,7 +86,7 @@ def _ascend(
 def _reweigh(w: Work, lam: float, gamma: float) -> bool:
     """Fold the penalty's slope at the present a into `inverse`, if the group norms weigh much."""
     links = (len(w.start) - 1) * w.groups
-    cost, _ = evaluate(w, 0, len(w.start) - 1, 0.0, 0.0)
+    cost, _ = evaluate(w, np.int64(0), len(w.start) - 1, 0.0, 0.0)
     norms = spread(0.0)
     for g in range(w.groups):
         energy = spread(TINY)
@@ -111,25 +113,27 @@ def _start(w: Work, lam: float, gamma: float) -> None:
     There r is so small that a large γ would put every AP to sleep, and Newton's steps would
     overshoot. A few rounds of reweighted least squares cost less than recovering from that.
     """
-    ues = len(w.start) - 1
+    first, ues = np.int64(0), len(w.start) - 1  # a literal 0 would compile each step once more
     for at in range(ues * w.groups):
         store(w.inverse, at, 1.0 / load(w.diagonal, at))
     for rounds_left in range(3, -1, -1):
-        w.dual[:] = 0
-        evaluate(w, 0, ues, 0.0, 0.0)
-        factorise(w, 0, ues, 0.0, 0.0)
-        newton_direction(w, 0, ues, 0.0)
+        for x in range(len(w.dual)):
+            w.dual[x] = 0
+        evaluate(w, first, ues, 0.0, 0.0)
+        factorise(w, first, ues, 0.0, 0.0)
+        newton_direction(w, first, ues, 0.0)
         for x in range(len(w.dual)):
             w.dual[x] = w.direction[x]
         if gamma == 0 or rounds_left == 0 or not _reweigh(w, lam, gamma):
             break
 
 
-@kernel
+@cached_kernel("solvers/dual.py", "solvers/hessian.py")
 def _solve(
     diagonal: Floats,
     factor: Complexes,
     target: Complexes,
+    order: Ints,
     lams: Floats,
     gamma: float,
     parts: bool,
@@ -138,21 +142,21 @@ def _solve(
 ) -> tuple[Complexes, Floats]:
     """For each λ, the weights, and a record of the objective, the relative gap and the steps."""
     aps, ues = diagonal.shape
-    w = pack(diagonal, factor, target, parts)
+    w = pack(diagonal, factor, target, order, parts)
     _start(w, lams[0], gamma)
     weights = np.empty((len(lams), aps, ues), np.complex128)
     records = np.empty((len(lams), 3))
-    packed = w.weights.reshape(ues, w.groups, 2, LANES)
     together = ues if gamma > 0 else 1  # without γ the problem splits by UE
-    for i, lam in enumerate(lams):
-        objective, gap, steps = 0.0, 0.0, 0
+    for i in range(len(lams)):
+        lam, objective, gap, steps = lams[i], 0.0, 0.0, 0
         for k in range(0, ues, together):
             result = _ascend(w, k, k + together, lam, gamma, tolerance, limit)
             objective, gap, steps = objective + result[0], gap + result[1], max(steps, result[2])
         records[i, 0], records[i, 2] = objective, steps
         records[i, 1] = gap / abs(objective) if gap != 0 else 0.0
-        for ap in range(aps):
+        for lane in range(aps):
             for k in range(ues):  # adding zero turns −0 into 0, which compresses
-                real, imaginary = packed[k, ap >> 3, 0, ap & 7], packed[k, ap >> 3, 1, ap & 7]
-                weights[i, ap, k] = complex(real + 0.0, imaginary + 0.0)
+                at = (k * w.groups + (lane >> 3)) * 2 * LANES + (lane & 7)
+                real, imaginary = w.weights[at] + 0.0, w.weights[at + LANES] + 0.0
+                weights[i, order[lane], k] = complex(real, imaginary)
     return weights, records

@@ -1,14 +1,18 @@
 """The sparse problem that every solver takes, and the result that every solver returns."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cfpipe.core.arrays import Bools, Complexes, Floats, abs2, adjoint
+from cfpipe.core.arrays import Bools, Complexes, Floats, Ints, abs2, adjoint, ratio
 from cfpipe.core.errors import InputError
 from cfpipe.statistics.moments import Quadratic
+
+_GROUP = 8
+_LARGE = 200_000
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,25 @@ class Problem:
                     matrix[np.ix_(links, links)], k
                 )
         return cls(diagonal.T, factor.swapaxes(0, 1), target.T)
+
+    @cached_property
+    def lane_order(self) -> Ints:
+        """The APs in groups of eight, padded with −1, for the Newton solver's vectors.
+
+        It skips a group in which a UE has no weight. So in a large problem, APs that hear the
+        same UEs go together.
+        """
+        aps = len(self.diagonal)
+        order = np.append(np.arange(aps), np.full(-aps % _GROUP, -1))
+        if self.factor.size > _LARGE:
+            heard = ratio(abs2(self.target), self.diagonal) ** 0.25
+            heard = ratio(heard, np.linalg.norm(heard, axis=1, keepdims=True))
+            free = np.arange(aps)
+            for first in range(0, aps, _GROUP):
+                nearest = np.argsort(-(heard[free] @ heard[free[0]]), kind="stable")[:_GROUP]
+                order[first : first + len(nearest)] = free[nearest]
+                free = np.delete(free, nearest)
+        return order
 
     def restricted(self, serves: Bools) -> "Problem":
         """The problem on the links in `serves` alone."""

@@ -1,60 +1,105 @@
-"""Centralized MMSE combining, where the decoder sees the estimates of all of a UE's APs."""
+"""Centralized combining and precoding, from the estimates of all of a UE's APs."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from cfpipe.core.arrays import Bools, Complexes, Floats, abs2, adjoint, ratio
-from cfpipe.statistics.estimation import Estimates
+from cfpipe.core.arrays import Bools, Floats, ratio
+from cfpipe.statistics.estimation import Estimates, summed
 
-_BLOCK_BYTES = 4e6
+_BLOCK_BYTES = 2e6
+_SHARED_GRAM_BYTES = 16e6
 
 
-def centralized_sinr(
-    estimates: Estimates,
-    serves: Bools,
-    power_mw: Floats,
-    counted: Bools,
-    realizations: int,
-    rng: np.random.Generator,
-) -> Floats:
-    """The SINR with log2(1 + SINR) equal to the mean of that over the realizations, per UE.
+@dataclass(frozen=True)
+class Precoded:
+    """Precoders of unit mean power, which leave only the UEs' powers to choose.
 
-    UE k's combiner spans the APs that serve it and suppresses the UEs in `counted[k]`, a
-    (ue, ue) mask. Its SINR counts every UE.
+    SINR_k = ρ_k signal[k] / (Σ_i interference[k, i] ρ_i + 1). `shares` is (ap, ue): the part of
+    each UE's power that each AP sends.
     """
-    aps, ues, antennas, _ = estimates.mixing.shape
-    pilots = int(estimates.pilot.max()) + 1
-    block = max(1, int(_BLOCK_BYTES / (16 * aps * antennas * ues)))
-    whiteners, floors = [], []
-    full = np.einsum("k,lkab->lab", power_mw, estimates.error) + np.eye(antennas)
-    for k in range(ues):
-        own = np.einsum("k,lkab->lab", power_mw * counted[k], estimates.error[serves[:, k]])
-        whiteners.append(np.linalg.inv(np.linalg.cholesky(own + np.eye(antennas))))
-        floors.append(whiteners[k] @ full[serves[:, k]] @ adjoint(whiteners[k]))
 
-    rate = np.zeros(ues)
-    for first in range(0, realizations, block):
-        size = min(block, realizations - first)
-        white = rng.standard_normal((aps, pilots, antennas, 2 * size)).view(complex)
-        sent = estimates.mixing @ white[:, estimates.pilot] * np.sqrt(power_mw / 2)[:, None, None]
-        sent = sent.transpose(0, 2, 3, 1).reshape(aps, antennas, size * ues)
-        for k in np.flatnonzero(serves.any(axis=0)).tolist():
-            channel = (whiteners[k] @ sent[serves[:, k]]).reshape(-1, size, ues).swapaxes(0, 1)
-            rate[k] += np.log2(1 + _sinr(channel, floors[k], counted[k], k)).sum()
-    return 2 ** (rate / realizations) - 1
+    signal: Floats
+    interference: Floats
+    shares: Floats
 
 
-def _sinr(channel: Complexes, floor: Complexes, counted: Bools, k: int) -> Floats:
-    """For whitened √p ĥ of shape (realization, antenna, ue), and the whitened noise and errors."""
-    known = channel if counted.all() else channel[:, :, counted]
-    _, antennas, ues = known.shape
-    if antennas <= ues:
-        combiner = np.linalg.solve(known @ adjoint(known) + np.eye(antennas), channel[:, :, [k]])
-    else:  # the same vector from the smaller system
-        unit = (np.flatnonzero(counted) == k).astype(float)[:, None]
-        combiner = known @ np.linalg.solve(adjoint(known) @ known + np.eye(ues), unit)
-    received = abs2(adjoint(combiner) @ channel)[:, 0]
-    signal = received[:, k].copy()
-    received[:, k] = 0
-    by_ap = combiner.reshape(len(channel), *floor.shape[:2]).transpose(1, 2, 0)
-    noise = (by_ap.conj() * (floor @ by_ap)).real.sum(axis=(0, 1))
-    return ratio(signal, received.sum(axis=1) + noise)
+@dataclass(frozen=True)
+class Centralized:
+    """UE k's combiner spans the APs in `serves` and suppresses the UEs in `counted[k]`.
+
+    `counted` is a (ue, ue) mask. With `errors`, the combiner knows their covariances C too: it is
+    MMSE, and without them regularised zero-forcing. The results count every UE.
+    """
+
+    estimates: Estimates
+    serves: Bools
+    power_mw: Floats
+    counted: Bools
+    errors: bool = True
+
+    def uplink(self, realizations: int, rng: np.random.Generator) -> Floats:
+        """The SINR with log2(1 + SINR) equal to the mean of that over the realizations."""
+        return np.expm1(self._sums(realizations, rng, precode=False)[0] / realizations)
+
+    def downlink(self, realizations: int, rng: np.random.Generator) -> Precoded:
+        """The combiners as precoders, to UEs that know only the mean of their channel."""
+        _, own, cross, outer = self._sums(realizations, rng, precode=True)
+        error, n = self.estimates.error, self.estimates.mixing.shape[-1]
+        ue, ap = np.nonzero(self.serves.T)
+        outer = outer.reshape(len(ap), n, n, 2, -1).sum(axis=-1)
+        energy = np.zeros(self.serves.shape)
+        energy[ap, ue] = np.einsum("naa->n", outer[..., 0])
+        both_triangles = (outer * (2 - np.eye(n))[..., None]).reshape(len(ap), 2 * n * n)
+        spread = ratio(cross, self.power_mw)
+        for each in range(len(error)):
+            flat = error[each].reshape(len(cross), -1).view(float)
+            spread[ue[ap == each]] += both_triangles[ap == each] @ flat.T
+        norm = energy.sum(axis=0)
+        signal = ratio(own**2, realizations * self.power_mw * norm)
+        interference = np.maximum(ratio(spread.T, norm) - np.diag(signal), 0)
+        return Precoded(signal, interference, ratio(energy, norm))
+
+    def _sums(self, realizations: int, rng: np.random.Generator, precode: bool) -> list[Floats]:
+        from cfpipe.core.simd import LANES, aligned  # these import Numba
+        from cfpipe.statistics.centralized_kernel import Task, combine
+        from cfpipe.statistics.small_matrices import unrolling
+
+        law, power_mw = self.estimates, self.power_mw
+        aps, ues, n, _ = law.mixing.shape
+        ue, ap = np.nonzero(self.serves.T)
+        first = np.searchsorted(ue, np.arange(ues + 1))
+        others = self.counted & ~np.eye(ues, dtype=bool)
+        counted = np.argsort(np.where(others, 0, 2 - np.eye(ues)), axis=1, kind="stable")
+        floor = summed(law.error, power_mw) + np.eye(n)
+        matched = self.errors and bool(self.counted[ue].all())
+        common = floor if matched else np.broadcast_to(np.eye(n, dtype=complex), floor.shape)
+        known = common[ap]
+        for k in range(ues) if self.errors and not matched else ():
+            links = slice(first[k], first[k + 1])
+            known[links] += summed(law.error[ap[links]], power_mw * self.counted[k])
+        worth_sharing = 64 * aps * ues**2 < _SHARED_GRAM_BYTES and len(ap) * n > ues**2
+        shared = common if (matched or not self.errors) and worth_sharing else common[:0]
+        amplitude = np.sqrt(power_mw / 2)[:, None]  # the draws' parts have unit variance
+        direct = np.empty((aps, 0, n), complex) if law.mean is None else law.mean * amplitude
+        task = Task(
+            law.mixing * amplitude[..., None], direct, law.pilot, first, ap.copy(), counted,
+            others.sum(axis=1) + 1, *(np.linalg.inv(np.linalg.cholesky(x)) for x in (known, shared)),
+            floor, matched and not precode,
+        )  # fmt: skip
+
+        rate, own, cross = np.zeros(ues), np.zeros(ues), np.zeros((ues, ues))
+        outer = aligned(len(ap) * precode * n * n * 2 * LANES)
+        groups = max(1, int(_BLOCK_BYTES / (16 * LANES * aps * law.pilots * n)))
+        white = aligned(groups, aps, law.pilots * n * 2, LANES)
+        phases = aligned(groups, aps, direct.shape[1], 2, LANES)
+        for done in range(0, realizations, groups * LANES):
+            used, spare = divmod(min(groups * LANES, realizations - done) - 1, LANES)
+            used, sinr = used + 1, aligned(used + 1, ues, LANES)
+            rng.standard_normal(out=white[:used])
+            angle = 2 * np.pi * rng.random(phases[:used, ..., 0, :].shape)
+            phases[:used] = np.sqrt(2) * np.stack([np.cos(angle), np.sin(angle)], axis=-2)
+            white[used - 1, ..., spare + 1 :] = phases[used - 1, ..., spare + 1 :] = 0
+            combine(unrolling(n), task, white[:used], phases[:used], sinr, own, cross, outer)
+            rate += np.log1p(np.maximum(sinr, 0)).sum(axis=(0, 2))
+        return [rate, own, cross, outer]

@@ -1,38 +1,84 @@
 """All the statistics of one network, each computed when it is first asked for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
-from cfpipe.config.schema import Model
-from cfpipe.core.arrays import Bools, Complexes, Floats
-from cfpipe.network.access import fractional_power
+from cfpipe.config.schema import Model, Uplink
+from cfpipe.core.arrays import Bools, Complexes, Floats, Ints, ratio
+from cfpipe.core.randomness import Stream, generator
+from cfpipe.core.registry import BUILT_IN, Kind, Registry
+from cfpipe.network import topology
+from cfpipe.network.association import neighbours
 from cfpipe.network.topology import Network
-from cfpipe.statistics.draws import white_blocks
+from cfpipe.statistics.combiners import Combiner
+from cfpipe.statistics.draws import Draws, batch_sizes, white_blocks, with_phases
 from cfpipe.statistics.estimation import Estimates, estimate
-from cfpipe.statistics.lmmse import lmmse_moments
-from cfpipe.statistics.moments import Moments
-from cfpipe.statistics.mr import mr_moments
+from cfpipe.statistics.moments import Moments, Rows, SlicedMoments
+from cfpipe.statistics.monte_carlo import Batches, error_shares, main_sharers
+from cfpipe.statistics.sampled import Sampler
 
 Association = Literal["all", "dcc"]
 ASSOCIATIONS: tuple[Association, ...] = ("all", "dcc")
 
+#: The config keys that the statistics read, and that every combiner and scheme may.
+USES = (
+    *topology.USES,
+    "realizations",
+    *(f"uplink.{key}" for key in ("pilot_power_mw", "max_power_mw", "theta", "power_reference")),
+)
+
+#: Gives a combiner's moments of an association for a slice of the APs, if a store has them.
+Stored = Callable[[Combiner, Association, slice], Moments | None]
+
 _DEPLOYED_CACHE_BYTES = 200e6
+_SLICE_ENTRIES = 2_000_000
+
+
+def aps_per_slice(model: Model) -> int:
+    """A network with more APs is worked on in slices, which bounds the memory that it takes."""
+    keys = model.network
+    return min(
+        keys.aps, max(1, _SLICE_ENTRIES // (keys.ues * max(keys.ues, keys.antennas**2 // 8)))
+    )
+
+
+def ap_slices(model: Model) -> list[slice]:
+    aps, step = model.network.aps, aps_per_slice(model)
+    return [slice(first, min(first + step, aps)) for first in range(0, aps, step)]
+
+
+def fractional_power(gain: Floats, serves: Bools, keys: Uplink) -> Floats:
+    """Uplink power of each UE in mW: p_k ∝ (Σ_l β_kl)^−θ over its serving APs.
+
+    A positive θ favours weak UEs. A UE that no AP hears stays silent.
+    """
+    heard = (gain * serves).sum(axis=0)
+    share = np.power(heard, -keys.theta, out=np.zeros_like(heard), where=heard > 0)
+    rivals = neighbours(serves) if keys.power_reference == "neighbours" else True
+    return keys.max_power_mw * ratio(share, (share * rivals).max(axis=-1, keepdims=True).ravel())
 
 
 class Channels:
-    """`stored` supplies the L-MMSE moments of an association, in place of simulating them."""
+    """Every simulation of one network uses the same draws, so `stored` changes no number."""
 
     def __init__(
-        self, network: Network, model: Model, stored: Callable[[Association], Moments] | None = None
+        self,
+        network: Network,
+        model: Model,
+        stored: Stored | None = None,
+        blocks: Registry = BUILT_IN,
     ) -> None:
-        self.network = network
-        self.model = model
-        self._stored = stored
-        self._moments: dict[tuple[str, Association], Moments] = {}
-        self._deployed: dict[bytes, Moments] = {}
+        self.network, self.blocks, self.model = network, blocks, model.only(USES)
+        self.cuts = ap_slices(model)
+        self._whole_model, self._stored = model, stored
+        self._estimates: dict[int, Estimates] = {}
+        self._rows: dict[tuple[str, Association], Rows] = {}
+        self._shares: dict[str, tuple[slice, Complexes]] = {}
+        self._moments: dict[Hashable, Moments] = {}
+        self._deployed: dict[tuple[str, bytes], Moments] = {}
 
     @cached_property
     def estimates(self) -> Estimates:
@@ -49,42 +95,122 @@ class Channels:
         gain, keys = self.network.gain, self.model.uplink
         return {name: fractional_power(gain, links, keys) for name, links in self.serves.items()}
 
-    def moments(self, combiner: str, association: Association) -> Moments:
-        if (combiner, association) not in self._moments:
-            self._moments[combiner, association] = self._find(combiner, association)
-        return self._moments[combiner, association]
+    def combiner(self, name: str) -> Combiner:
+        return self.blocks.find(Kind.COMBINER, name)
 
-    def _find(self, combiner: str, association: Association) -> Moments:
-        if combiner == "MR":
-            if association == "all":
-                return mr_moments(self.estimates, self.network.correlation)
-            return self.moments("MR", "all").restricted(self.network.serves)
-        if self._stored:
-            return self._stored(association)
-        return self.simulate(self.serves[association], self.power_mw[association])[0]
+    def estimates_of(self, aps: slice, keep: bool = False) -> Estimates:
+        """For one of `cuts`."""
+        if len(self.cuts) == 1:
+            return self.estimates
+        keys = self.model
+        found = self._estimates.get(aps.start) or estimate(
+            self.network.part(aps), keys.frame.pilots, keys.uplink.pilot_power_mw
+        )
+        if keep:
+            self._estimates[aps.start] = found
+        return found
+
+    def draws(self, realizations: int, stream: Stream = Stream.CHANNELS) -> Iterator[Draws]:
+        network, seed = self.network, self.model.seed
+        shape = realizations, len(np.unique(network.pilot)), network.antennas
+        rician = (
+            network.part(slice(1)).mean is not None
+            if len(self.cuts) > 1
+            else network.mean is not None
+        )
+        rng = generator(seed, network.setup, stream, part=2) if rician else None
+        blocks = white_blocks(seed, network.setup, *shape, stream)
+        return with_phases(blocks, len(network.pilot), rng)
+
+    def sample(
+        self, combiner: str, serves: Bools, power_mw: Floats, aps: slice
+    ) -> tuple[Rows, Batches | None]:
+        """The moments of one of `cuts`, and each batch's part of them if they are not exact."""
+        block, serves = self.combiner(combiner), serves[aps]
+        law = self.estimates_of(aps, keep=bool(block.closed_form) and bool(serves.all()))
+        if block.closed_form:
+            return block.closed_form(law, serves), None
+        draws = self.draws(self.model.realizations)
+        if block.floor:
+            from cfpipe.statistics.local import local_moments  # imports Numba
+
+            floor = block.floor(law.error, law.network.total_correlation, power_mw, serves)
+            return local_moments(law, serves, power_mw, floor, draws)
+        config = self._whole_model.only((*USES, *block.keys))
+        return Sampler(block, law, serves, power_mw, config).moments(draws)
+
+    def simulate(
+        self, serves: Bools, power_mw: Floats, combiner: str = "L-MMSE"
+    ) -> tuple[Moments, Batches | None]:
+        """The moments when each AP builds its combiners from the UEs in `serves` alone."""
+        parts = [self.sample(combiner, serves, power_mw, aps) for aps in self.cuts]
+        moments = Rows.joined([rows for rows, _ in parts]).dense(self.network.sharers)
+        return moments, parts[0][1] if len(parts) == 1 else None
+
+    def sampled(self, combiner: str, association: Association, aps: slice) -> Rows:
+        """The moments of one of `cuts`, afresh. Those of a small network are kept."""
+        power_mw = self.power_mw[association]
+        rows, batches = self.sample(combiner, self.serves[association], power_mw, aps)
+        if batches and association == "all":
+            sizes, sharers = batch_sizes(self.model.realizations), self.network.sharers
+            shares = error_shares(batches, sizes, sharers, self._main_sharers, power_mw)
+            self._shares[combiner] = aps, shares
+        if len(self.cuts) == 1:
+            self._rows[combiner, association] = rows
+        return rows
+
+    @cached_property
+    def _main_sharers(self) -> Ints:
+        return main_sharers(self.network)
+
+    def error_shares(self, combiner: str, aps: slice) -> Complexes:
+        """One slice's part of what `monte_carlo.rate_error` takes."""
+        if combiner not in self._shares or self._shares[combiner][0] != aps:
+            self.sampled(combiner, "all", aps)
+        return self._shares[combiner][1]
+
+    def moments(self, combiner: str, association: Association, packed: bool = False) -> Moments:
+        """With `packed`, those of a sparse association hold only its links."""
+        key = combiner, association, packed and association != "all"
+        if key not in self._moments:
+            self._moments[key] = self._find(*key)
+        return self._moments[key]
+
+    def _slice(self, combiner: str, association: Association, aps: slice) -> Rows:
+        block, serves = self.combiner(combiner), self.serves[association]
+        if self._stored and (stored := self._stored(block, association, aps)):
+            return Rows.of(stored, serves[aps])
+        return self.sampled(combiner, association, aps)
+
+    def _find(self, combiner: str, association: Association, packed: bool) -> Moments:
+        sharers, key = self.network.sharers, (combiner, association)
+        if len(self.cuts) > 1 and association == "all":
+            block, last = self.combiner(combiner), self.cuts[-1]
+            if block.closed_form or (self._stored and self._stored(block, association, last)):
+
+                def load(aps: slice) -> Moments:
+                    return self._slice(*key, aps).dense(sharers)
+
+                norm = np.concatenate([load(aps).norm for aps in self.cuts])
+                return SlicedMoments(load, self.cuts, norm, sharers)
+        if key not in self._rows:
+            self._rows[key] = Rows.joined([self._slice(*key, aps) for aps in self.cuts])
+        return self._rows[key].packed(sharers) if packed else self._rows[key].dense(sharers)
 
     def release(self) -> None:
-        """Free the moments, which are large for a large network."""
-        self._moments.clear()
-        self._deployed.clear()
+        """Free the moments of a large network."""
+        if len(self.cuts) > 1:
+            for held in self._moments, self._rows, self._deployed, self._estimates:
+                held.clear()
 
-    def simulate(self, serves: Bools, power_mw: Floats) -> tuple[Moments, Complexes]:
-        """L-MMSE moments, and each batch's part of their mean. Every call uses the same draws."""
-        draws = white_blocks(
-            self.model.seed,
-            self.network.setup,
-            self.model.realizations,
-            int(self.estimates.pilot.max()) + 1,
-            self.network.antennas,
-        )
-        return lmmse_moments(self.estimates, serves, power_mw, draws)
-
-    def deployed(self, serves: Bools) -> Moments:
-        """L-MMSE moments when each AP knows only the UEs that it serves. Powers stay the same."""
-        key = serves.tobytes()
+    def deployed(self, serves: Bools, combiner: str = "L-MMSE", packed: bool = False) -> Moments:
+        """The moments when each AP knows only the UEs that it serves. Powers stay the same."""
+        if not packed:
+            return self.simulate(serves, self.power_mw["all"], combiner)[0]
+        key = combiner, serves.tobytes()
         if key not in self._deployed:
-            moments = self.simulate(serves, self.power_mw["all"])[0]
-            if len(self._deployed) * 2 * moments.second.nbytes > _DEPLOYED_CACHE_BYTES:
+            parts = [self.sample(combiner, serves, self.power_mw["all"], a)[0] for a in self.cuts]
+            if sum(x.second.nbytes for x in self._deployed.values()) > _DEPLOYED_CACHE_BYTES:
                 self._deployed.clear()
-            self._deployed[key] = moments
+            self._deployed[key] = Rows.joined(parts).packed(self.network.sharers)
         return self._deployed[key]

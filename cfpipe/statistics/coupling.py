@@ -30,16 +30,22 @@ class Coupling:
 
 
 def uplink_coupling(moments: Moments, weights: Complexes) -> Coupling:
-    """For weights of shape (batch, ap, ue) on the combiners as they are defined."""
+    """For weights of shape (batch, ap, ue) on the combiners as they are defined.
+
+    Packed moments take packed weights.
+    """
     by_ue = np.ascontiguousarray(weights.transpose(2, 0, 1))
     energy = abs2(by_ue)
-    mean = moments.mean.swapaxes(0, 1)
-    coherent = abs2(by_ue.conj() @ mean).swapaxes(0, 1)
+    amplitude = own = interference = np.zeros(())
+    for aps, part in moments.slices():
+        amplitude = amplitude + by_ue[..., aps].conj() @ part.mean.swapaxes(0, 1)
+        own = own + energy[..., aps] @ part.mean_power.swapaxes(0, 1)
+        interference = interference + energy[..., aps] @ part.second.swapaxes(0, 1)
+    coherent = abs2(amplitude).swapaxes(0, 1)
     signal = coherent[..., 0].copy()
     coherent[..., 0] = 0
     # `second` includes each AP's |mean|², which the coherent sum over the APs replaces.
-    coherent -= (energy @ moments.mean_power.swapaxes(0, 1)).swapaxes(0, 1)
-    interference = (energy @ moments.second.swapaxes(0, 1)).swapaxes(0, 1)
-    interference = np.maximum(interference + scatter_sharers(coherent, moments.sharers), 0)
+    coherent -= own.swapaxes(0, 1)
+    interference = interference.swapaxes(0, 1) + scatter_sharers(coherent, moments.sharers)
     noise = (energy @ moments.norm.T[..., None])[..., 0].T
-    return Coupling(signal, interference, noise)
+    return Coupling(signal, np.maximum(interference, 0), noise)

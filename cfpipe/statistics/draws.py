@@ -4,20 +4,17 @@ The realizations are split into batches, each with a digital shift of its own. T
 batch unbiased and independent of the others, so their spread measures the error.
 """
 
-import copy
 from collections.abc import Iterator
-from functools import lru_cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from cfpipe.core.arrays import Complexes, Ints
 from cfpipe.core.randomness import Stream, generator
+from cfpipe.statistics.sobol import BITS, MAX_DIMENSIONS, sobol_points
 
 _BATCHES = 8
 _BLOCK = 128
-_BITS = 30
-_MAX_SOBOL_DIMENSIONS = 21201
 
 
 def batch_sizes(realizations: int) -> Ints:
@@ -27,7 +24,12 @@ def batch_sizes(realizations: int) -> Ints:
 
 
 def white_blocks(
-    seed: int, setup: int, realizations: int, pilots: int, antennas: int
+    seed: int,
+    setup: int,
+    realizations: int,
+    pilots: int,
+    antennas: int,
+    stream: Stream = Stream.CHANNELS,
 ) -> Iterator[Complexes]:
     """Blocks of CN(0, I) vectors, (batch, realization, pilot, antenna), padded with zeros.
 
@@ -37,15 +39,15 @@ def white_blocks(
     """
     sizes = batch_sizes(realizations)
     dimensions = (2 * antennas - 1) * pilots
-    rng = generator(seed, setup, Stream.CHANNELS)
-    shifts = rng.integers(2**_BITS, size=(len(sizes), 1, dimensions))
-    blocks = _sobol_blocks(seed, min(dimensions, _MAX_SOBOL_DIMENSIONS))
+    rng = generator(seed, setup, stream)
+    shifts = rng.integers(2**BITS, size=(len(sizes), 1, dimensions))
     for first in range(0, sizes[0], _BLOCK):
-        points = next(blocks)[: sizes[0] - first]
+        points = sobol_points(seed, stream, min(dimensions, MAX_DIMENSIONS), first, _BLOCK)
+        points = points[: sizes[0] - first]
         if (missing := dimensions - points.shape[1]) > 0:
-            extra = rng.integers(2**_BITS, size=(len(sizes), len(points), missing))
+            extra = rng.integers(2**BITS, size=(len(sizes), len(points), missing))
             points = np.dstack([np.broadcast_to(points, (len(sizes), *points.shape)), extra])
-        uniform = ((points ^ shifts) + 0.5) / 2**_BITS
+        uniform = ((points ^ shifts) + 0.5) / 2**BITS
         uniform = uniform.reshape(len(sizes), -1, 2 * antennas - 1, pilots)
         white = np.sqrt(-np.log(uniform[:, :, :antennas])).astype(complex)
         white[:, :, 1:] *= np.exp(2j * np.pi * uniform[:, :, antennas:])
@@ -53,22 +55,20 @@ def white_blocks(
         yield white.swapaxes(2, 3)
 
 
-def _sobol_blocks(seed: int, dimensions: int) -> Iterator[Ints]:
-    points, sobol = _first_block(seed, dimensions)
-    yield points
-    sobol = copy.deepcopy(sobol)
-    while True:
-        yield _next_block(sobol)
+class Draws(NamedTuple):
+    """A block of `white_blocks`, and for Rician fading each UE's exp(jψ): (batch, realization, ue)."""
+
+    white: Complexes
+    phases: Complexes | None = None
 
 
-@lru_cache(maxsize=2)
-def _first_block(seed: int, dimensions: int) -> tuple[Ints, Any]:
-    """The points that every network starts with, and the generator after them."""
-    from scipy.stats import qmc  # takes over half a second, and only this stage needs it
-
-    sobol = qmc.Sobol(dimensions, bits=_BITS, rng=generator(seed, 0, Stream.CHANNELS, part=1))
-    return _next_block(sobol), sobol
-
-
-def _next_block(sobol: Any) -> Ints:
-    return (sobol.random(_BLOCK) * 2**_BITS).astype(np.int64)
+def with_phases(
+    blocks: Iterator[Complexes], ues: int, rng: np.random.Generator | None
+) -> Iterator[Draws]:
+    """Without an `rng` there are no phases. Those of the padding are zero."""
+    for white in blocks:
+        if rng is None:
+            yield Draws(white)
+        else:
+            phases = np.exp(2j * np.pi * rng.random((*white.shape[:2], ues)))
+            yield Draws(white, phases * (white[..., 0, :1] != 0))

@@ -1,26 +1,47 @@
 """MMSE channel estimation from shared pilots."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from cfpipe.core.arrays import Complexes, Ints, adjoint
+from cfpipe.core.arrays import Complexes, Floats, Ints, adjoint
 from cfpipe.network.topology import Network
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """The law of the estimates: ĥ_kl = mixing[l, k] z, for one white vector z per AP and pilot.
+    """The law of the estimates: ĥ_kl = mixing[l, k] z + mean[l, k] exp(jψ).
 
-    `mixing`, `covariance` (B) and `error` (C) are (ap, ue, antenna, antenna). `pilot` numbers
-    the pilots in use from zero, without gaps.
+    z is one white vector per AP and pilot, and `mean` is there only for Rician fading. `mixing`,
+    `covariance` (B) and `error` (C) are (ap, ue, antenna, antenna). `pilot` numbers the pilots
+    in use from zero, without gaps.
     """
 
     mixing: Complexes
-    covariance: Complexes
-    error: Complexes
     pilot: Ints
-    sharers: Ints
+    network: Network
+
+    @property
+    def sharers(self) -> Ints:
+        return self.network.sharers
+
+    @property
+    def mean(self) -> Complexes | None:
+        return self.network.mean
+
+    @property
+    def pilots(self) -> int:
+        return int(self.pilot.max()) + 1
+
+    @cached_property
+    def covariance(self) -> Complexes:
+        mixing = self.mixing
+        return mixing * mixing if mixing.shape[-1] == 1 else mixing @ adjoint(mixing)
+
+    @cached_property
+    def error(self) -> Complexes:
+        return self.network.correlation - self.covariance
 
 
 def estimate(network: Network, pilots: int, pilot_power_mw: float) -> Estimates:
@@ -37,10 +58,14 @@ def estimate(network: Network, pilots: int, pilot_power_mw: float) -> Estimates:
     psi = received.reshape(aps, -1, antennas, antennas) + np.eye(antennas)
     if antennas == 1:  # LAPACK's overhead on thousands of 1 × 1 matrices would outlast the kernel
         mixing = correlation * np.sqrt(energy / psi.real)[:, pilot]
-        covariance = mixing * mixing
     else:
         whitener = np.sqrt(energy) * adjoint(np.linalg.inv(np.linalg.cholesky(psi)))
         mixing = correlation @ whitener[:, pilot]
-        covariance = mixing @ adjoint(mixing)
-    mixing = np.ascontiguousarray(mixing)
-    return Estimates(mixing, covariance, correlation - covariance, pilot, network.sharers)
+    return Estimates(np.ascontiguousarray(mixing), pilot, network)
+
+
+def summed(matrices: Complexes, power_mw: Floats) -> Complexes:
+    """Σ_i power_mw[l, i] matrices[l, i]: (ap, antenna, antenna)."""
+    aps, ues, antennas, _ = matrices.shape
+    flat = np.ascontiguousarray(matrices).reshape(aps, ues, -1).view(float)
+    return (power_mw[..., None, :] @ flat).view(complex).reshape(aps, antennas, antennas)

@@ -1,11 +1,45 @@
 """The three moments per AP that every later stage works from."""
 
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
 from cfpipe.core.arrays import Array, Bools, Complexes, Floats, Ints, abs2, ratio
+
+
+@dataclass(frozen=True)
+class Packing:
+    """A sparse association's links, with each UE's own APs moved up its column.
+
+    Every formula sums over the APs of one UE at a time, so it holds for packed arrays too, and
+    then costs what the links cost. Link n joins `ap[n]` and `ue[n]`, and lies in row `row[n]`.
+    """
+
+    ap: Ints
+    ue: Ints
+    row: Ints
+    aps: int
+    shape: tuple[int, int]
+
+    @classmethod
+    def of(cls, serves: Bools) -> Self:
+        ap, ue = np.nonzero(serves)
+        row = serves.cumsum(axis=0)[ap, ue] - 1
+        return cls(ap, ue, row, len(serves), (int(row.max(initial=0)) + 1, serves.shape[1]))
+
+    def gather(self, values: Array) -> Array:
+        """From (..., ap, ue) to (..., row, ue)."""
+        packed = np.zeros((*values.shape[:-2], *self.shape), values.dtype)
+        packed[..., self.row, self.ue] = values[..., self.ap, self.ue]
+        return packed
+
+    def scatter(self, packed: Array) -> Array:
+        values = np.zeros((*packed.shape[:-2], self.aps, self.shape[1]), packed.dtype)
+        values[..., self.ap, self.ue] = packed[..., self.row, self.ue]
+        return values
 
 
 @dataclass(frozen=True)
@@ -23,6 +57,11 @@ class Moments:
     second: Floats
     norm: Floats
     sharers: Ints
+    packing: Packing | None = None
+
+    def slices(self) -> Iterator[tuple[slice, "Moments"]]:
+        """A few APs at a time: here, all of them."""
+        yield slice(None), self
 
     @cached_property
     def normalizer(self) -> Floats:
@@ -44,6 +83,73 @@ class Moments:
         return scatter_sharers(self.mean, self.sharers)
 
 
+class SlicedMoments(Moments):
+    """Those of a large network. `load` gives a slice of the APs, and none is held on to.
+
+    Reading `mean` or `second` joins the slices.
+    """
+
+    load: Callable[[slice], Moments]
+    cuts: Sequence[slice]
+
+    def __init__(
+        self, load: Callable[[slice], Moments], cuts: Sequence[slice], norm: Floats, sharers: Ints
+    ) -> None:
+        self.__dict__.update(load=load, cuts=cuts, norm=norm, sharers=sharers)
+
+    def slices(self) -> Iterator[tuple[slice, Moments]]:
+        return ((aps, self.load(aps)) for aps in self.cuts)
+
+    def __getattr__(self, name: str) -> Array:
+        if name not in ("mean", "second"):
+            raise AttributeError(name)
+        self.__dict__[name] = np.concatenate([getattr(part, name) for _, part in self.slices()])
+        return self.__dict__[name]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The moments of the links in `serves` alone, a row for each, AP after AP."""
+
+    serves: Bools
+    mean: Complexes
+    second: Floats
+    norm: Floats
+
+    @classmethod
+    def of(cls, moments: Moments, serves: Bools) -> Self:
+        return cls(serves, moments.mean[serves], moments.second[serves], moments.norm[serves])
+
+    @classmethod
+    def joined(cls, slices: Sequence[Self]) -> Self:
+        fields = zip(*((x.serves, x.mean, x.second, x.norm) for x in slices), strict=True)
+        return slices[0] if len(slices) == 1 else cls(*map(np.concatenate, fields))
+
+    def dense(self, sharers: Ints) -> Moments:
+        mean, second, norm = (by_link(x, self.serves) for x in (self.mean, self.second, self.norm))
+        return Moments(mean, second, norm, sharers)
+
+    def packed(self, sharers: Ints) -> Moments:
+        packing = Packing.of(self.serves)
+
+        def placed(rows: Array) -> Array:
+            values = np.zeros((*packing.shape, *rows.shape[1:]), rows.dtype)
+            values[packing.row, packing.ue] = rows
+            return values
+
+        return Moments(placed(self.mean), placed(self.second), placed(self.norm), sharers, packing)
+
+
+def by_link(rows: Array, serves: Bools) -> Array:
+    """From a row for each link that is served to (ap, ue, ...), with zeros for the others."""
+    shape = (*serves.shape, *rows.shape[1:])
+    if len(rows) == serves.size:
+        return rows.reshape(shape)
+    values = np.zeros(shape, rows.dtype)
+    values[serves] = rows
+    return values
+
+
 @dataclass(frozen=True)
 class Quadratic:
     """Δ_k = diag(diagonal[:, k]) + U_k U_kᴴ with U_k = factor[:, k], and ξ_k = factor[:, k, 0].
@@ -54,6 +160,12 @@ class Quadratic:
     diagonal: Floats
     factor: Complexes
     power_mw: Floats
+    packing: Packing | None = None
+
+    @cached_property
+    def derived(self) -> dict[str, Any]:
+        """For what follows from it alone, and is worth keeping for as long as it is kept."""
+        return {}
 
     @property
     def xi(self) -> Complexes:
@@ -76,19 +188,25 @@ def quadratic(
 
     `counted` is a (ue, ue) mask of the interferers that each Δ_k includes; by default, all.
     """
-    if counted is None:
-        sharer_power = power_mw[moments.sharers]
-        received = moments.second @ power_mw
-    else:
-        sharer_power = np.take_along_axis(power_mw * counted, moments.sharers, axis=1)
-        received = np.einsum("lki,ki->lk", moments.second, power_mw * counted)
-    factor = moments.mean * np.sqrt(sharer_power)
-    # The noise is a lower bound that rounding must not cross.
-    diagonal = np.maximum(received - row_power(factor), 0) + moments.norm
+    heard = power_mw if counted is None else power_mw * counted
+    sharers = moments.sharers
+    amplitude = np.sqrt(
+        heard[sharers] if counted is None else np.take_along_axis(heard, sharers, 1)
+    )
+    diagonal = np.empty(moments.norm.shape)
+    factor = np.empty((len(diagonal), *sharers.shape), complex)
+    for aps, part in moments.slices():
+        np.multiply(part.mean, amplitude, out=factor[aps])
+        if counted is None:
+            received = part.second @ heard
+        else:
+            received = np.einsum("lki,ki->lk", part.second, heard)
+        # The noise is a lower bound that rounding must not cross.
+        diagonal[aps] = np.maximum(received - row_power(factor[aps]), 0) + part.norm
     if normalize:
         diagonal *= moments.normalizer**2
         factor *= moments.normalizer[..., None]
-    return Quadratic(diagonal, factor, power_mw)
+    return Quadratic(diagonal, factor, power_mw, moments.packing)
 
 
 def row_power(values: Complexes) -> Floats:
@@ -107,7 +225,12 @@ def scatter_sharers(values: Array, sharers: Ints) -> Array:
     return dense[..., :ues]
 
 
-def pair_traces(left: Complexes, right: Complexes) -> Floats:
-    """tr(left[l, k] right[l, i]) for Hermitian matrices, as (ap, ue, ue)."""
-    flat = [np.ascontiguousarray(x).reshape(*x.shape[:2], -1).view(float) for x in (left, right)]
-    return flat[0] @ flat[1].swapaxes(1, 2)
+def pair_traces(left: Complexes, right: Complexes, serves: Bools) -> Floats:
+    """tr(left[n] right[l, i]) of Hermitian matrices, for each link n of an AP l: (link, ue)."""
+    aps, ues, antennas, _ = right.shape
+    flat = np.ascontiguousarray(right).reshape(aps, ues, -1).view(float)
+    load = serves.sum(axis=1)
+    filled = np.arange(load.max()) < load[:, None]
+    own = by_link(np.ascontiguousarray(left).reshape(-1, antennas**2).view(float), filled)
+    traces = own @ flat.swapaxes(1, 2)
+    return traces.reshape(-1, ues) if filled.all() else traces[filled]

@@ -2,20 +2,33 @@
 
 import numpy as np
 
-from cfpipe.core.arrays import Complexes, abs2
+from cfpipe.core.arrays import Bools, abs2
 from cfpipe.statistics.estimation import Estimates
-from cfpipe.statistics.moments import Moments, pair_traces
+from cfpipe.statistics.moments import Rows, pair_traces
 
 
-def mr_moments(estimates: Estimates, correlation: Complexes) -> Moments:
-    """mean = τp p_p tr(R_i Ψ⁻¹ R_k), second = |mean|² + tr(B_k R_i), norm = tr B_k."""
-    sharers = estimates.sharers
-    mixing = estimates.mixing.reshape(*correlation.shape[:2], -1)
-    mean = np.zeros((len(mixing), *sharers.shape), complex)
-    second = pair_traces(estimates.covariance, correlation)
+def mr_moments(estimates: Estimates, serves: Bools) -> Rows:
+    """With t = τp p_p tr(R_i Ψ⁻¹ R_k) on a shared pilot, and the Rician mean h̄:
+
+    mean = t + ‖h̄_k‖² if i = k, and else t. norm is that for i = k.
+    second = |mean|² + tr((B_k + h̄_k h̄_kᴴ)(R_i + h̄_i h̄_iᴴ)), less ‖h̄_k‖⁴ if i = k.
+    """
+    ap, ue = np.nonzero(serves)
+    sharers, each = estimates.sharers[ue], np.arange(len(ue))
+    mixing = estimates.mixing.reshape(*serves.shape, -1)
+    known, own = estimates.covariance[ap, ue], mixing[ap, ue].conj()
+    mean = np.zeros(sharers.shape, complex)
     for position, others in enumerate(sharers.T):
-        ues = np.flatnonzero(others >= 0)
-        column = np.einsum("lkn,lkn->lk", mixing[:, ues].conj(), mixing[:, others[ues]])
-        mean[:, ues, position] = column
-        second[:, ues, others[ues]] += abs2(column)
-    return Moments(mean, second, mean[..., 0].real.copy(), sharers)
+        links = np.flatnonzero(others >= 0)
+        mean[links, position] = np.einsum("nx,nx->n", own[links], mixing[ap[links], others[links]])
+    if estimates.mean is not None:
+        direct = estimates.mean[ap, ue]
+        known = known + direct[..., None] * direct[:, None].conj()
+    second = pair_traces(known, estimates.network.total_correlation, serves)
+    if estimates.mean is not None:
+        power = abs2(direct).sum(axis=1)
+        mean[:, 0] += power
+        second[each, ue] -= power**2
+    link, position = np.nonzero(sharers >= 0)
+    second[link, sharers[link, position]] += abs2(mean[link, position])
+    return Rows(serves, mean, second, mean[:, 0].real.copy())

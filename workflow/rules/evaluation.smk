@@ -1,11 +1,12 @@
 rule evaluation:
-    """SE, power and EE of every scheme: uplink.zarr and downlink.zarr."""
+    """SE, power and EE of every scheme: uplink.zarr, downlink.zarr or joint.zarr."""
     input:
-        pipeline.stamps["solves"],
+        cfpipe_study.inputs("evaluation"),
     output:
-        pipeline.stamps["evaluation"],
-    log:
-        pipeline.log("evaluation"),
-    threads: workflow.cores
+        update(directory(cfpipe_study.store("evaluation"))),
+    params:
+        cfpipe_study.digest("evaluation"),
+    threads: cfpipe_study.cores
+    localrule: True
     run:
-        pipeline.execute(rule)
+        cfpipe_study.execute("evaluation", wildcards)

@@ -1,9 +1,10 @@
 rule solver_figures:
     """Figures 8 and 9: the solvers' accuracy and time. Needs CVXPY."""
     output:
-        pipeline.stamps["solver_figures"],
-    log:
-        pipeline.log("solver_figures"),
-    threads: workflow.cores
+        [update(file) for file in cfpipe_study.files("solver_figures")],
+    params:
+        cfpipe_study.digest("solver_figures"),
+    threads: cfpipe_study.cores
+    localrule: True
     run:
-        pipeline.execute(rule)
+        cfpipe_study.execute("solver_figures", wildcards)

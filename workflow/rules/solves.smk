@@ -1,11 +1,12 @@
 rule solves:
-    """The sparse problems at each λ and γ, and users' schemes: weights.zarr."""
+    """The sparse problems at each λ and γ, and the other stored schemes: weights.zarr."""
     input:
-        pipeline.stamps["statistics"],
+        cfpipe_study.inputs("solves"),
     output:
-        pipeline.stamps["solves"],
-    log:
-        pipeline.log("solves"),
-    threads: workflow.cores
+        update(directory(cfpipe_study.store("solves"))),
+    params:
+        cfpipe_study.digest("solves"),
+    threads: cfpipe_study.cores
+    localrule: True
     run:
-        pipeline.execute(rule)
+        cfpipe_study.execute("solves", wildcards)

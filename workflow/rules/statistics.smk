@@ -1,11 +1,12 @@
 rule statistics:
     """The moments that Δ and ξ are made of: statistics.zarr."""
     input:
-        pipeline.stamps["topology"],
+        cfpipe_study.inputs("statistics"),
     output:
-        pipeline.stamps["statistics"],
-    log:
-        pipeline.log("statistics"),
-    threads: workflow.cores
+        update(directory(cfpipe_study.store("statistics"))),
+    params:
+        cfpipe_study.digest("statistics"),
+    threads: cfpipe_study.cores
+    localrule: True
     run:
-        pipeline.execute(rule)
+        cfpipe_study.execute("statistics", wildcards)

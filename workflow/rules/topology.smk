@@ -1,9 +1,12 @@
 rule topology:
     """Positions, gains, pilots and the heuristic association: topology.zarr."""
+    input:
+        cfpipe_study.inputs("topology"),
     output:
-        pipeline.stamps["topology"],
-    log:
-        pipeline.log("topology"),
-    threads: workflow.cores
+        update(directory(cfpipe_study.store("topology"))),
+    params:
+        cfpipe_study.digest("topology"),
+    threads: cfpipe_study.cores
+    localrule: True
     run:
-        pipeline.execute(rule)
+        cfpipe_study.execute("topology", wildcards)

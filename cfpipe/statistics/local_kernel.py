@@ -1,106 +1,85 @@
-"""The Numba kernels that sum the L-MMSE moments over realizations, eight at a time.
+"""The Numba kernels that sum a local combiner's moments over realizations, eight at a time.
 
-With Z = Σ_{i∈D} p_i ĥ_i ĥ_iᴴ + floor, both add to their outputs, for every served k:
+With Z = Σ_{i∈D} p_i ĥ_i ĥ_iᴴ + floor, they add to their outputs, for each served link n to a UE k:
 
-    mean[batch, l, k, s] += Σ ĥ_kᴴ Z⁻¹ ĥ_i      for i = sharers[k, s]
-    second[l, k, i]      += Σ |ĥ_kᴴ Z⁻¹ ĥ_i|²
-    outer[l, k]          += Σ (Z⁻¹ ĥ_k)(Z⁻¹ ĥ_k)ᴴ
+    mean[batch, n, s] += Σ ĥ_kᴴ Z⁻¹ ĥ_i      for i = sharers[k, s]
+    second[n, i]      += Σ |ĥ_kᴴ Z⁻¹ ĥ_i|²
+    outer[batch, n]   += Σ (Z⁻¹ ĥ_k)(Z⁻¹ ĥ_k)ᴴ
 
-`white` is (batch, group, pilot, antenna, real or imaginary, lane). A lane of zeros adds nothing.
+`outer` is packed: real parts on and below the diagonal, and imaginary parts above it. `white` is
+(batch, group, pilot, antenna, real or imaginary, lane), and `phases` has a UE for the pilot and
+the antenna. `direct`, the Rician mean, has no UEs under Rayleigh fading. A lane of zeros adds nothing.
 """
 
 import numpy as np
 
 from cfpipe.core.arrays import Bools, Complexes, Floats, Ints
-from cfpipe.core.compiling import cached_kernel
+from cfpipe.core.compiling import cached_kernel, inner
 from cfpipe.core.simd import (
     add_inner,
-    add_product,
     allocate,
     dot,
     load,
     load_pair,
     registers,
-    scaled,
     spread,
-    sqrt,
     store,
-    sub_inner,
-    sub_product,
     total,
+    totals,
     zero,
 )
+from cfpipe.statistics.small_matrices import (
+    add_outer,
+    backward,
+    cholesky,
+    draw_estimate,
+    forward,
+    set_lower,
+)
 
-_kernel = cached_kernel()
+_kernel = cached_kernel("statistics/small_matrices.py")
+_step = inner(_nrt=False)
 
 
-@_kernel
+@_step
 def _whiten(
     unrolled: tuple[int, ...],
     mixing: Complexes,
+    direct: Complexes,
     floor: Complexes,
     power: Floats,
     pilot: Ints,
     order: Ints,
     served: int,
     white: Floats,
+    phases: Floats,
     whitened: Floats,
     outer: Floats,
-    spare: Floats,
+    combiners: Floats,
+    spare: tuple[Floats, Floats],
 ) -> None:
-    """For one group of realizations: whitened[j] = chol(Z)⁻¹ ĥ, and the sums in `outer`."""
+    """For one group of realizations: whitened[j] = chol(Z)⁻¹ ĥ, Z⁻¹ ĥ, and the sums in `outer`."""
     n = len(unrolled) or len(floor)
     root = registers(unrolled, spare[0])
     vector = registers(unrolled, spare[1])
     for j in range(len(order)):
         k = order[j]
-        for b in range(n):
-            store(vector, b, load_pair(white, pilot[k] * n + b))
-        for a in range(n):
-            value = zero()
-            for b in range(n):
-                entry = mixing[k, a, b]
-                value = add_product(value, (entry.real, entry.imag), load_pair(vector, b))
-            store(whitened, j * n + a, value)
-
-    for a in range(n):
-        for b in range(a + 1):
-            store(root, a * n + b, (spread(floor[a, b].real), spread(floor[a, b].imag)))
+        draw_estimate(n, mixing, direct, k, pilot[k], white, phases, vector, whitened, j)
+    set_lower(n, root, floor)
     for j in range(served):
-        for a in range(n):
-            row = scaled(load_pair(whitened, j * n + a), power[order[j]])
-            for b in range(n):
-                if b <= a:
-                    column = load_pair(whitened, j * n + b)
-                    store(root, a * n + b, add_inner(load_pair(root, a * n + b), column, row))
-
-    for a in range(n):  # Cholesky in place; the diagonal holds reciprocals
-        for b in range(a + 1):
-            value = load_pair(root, a * n + b)
-            for c in range(b):
-                value = sub_inner(value, load_pair(root, b * n + c), load_pair(root, a * n + c))
-            if b < a:
-                store(root, a * n + b, scaled(value, load_pair(root, b * n + b)[0]))
-            else:
-                store(root, a * n + a, (1.0 / sqrt(value[0]), spread(0.0)))
-
+        add_outer(n, root, whitened, j, power[order[j]])
+    cholesky(n, root)
     for j in range(len(order)):
+        forward(n, root, whitened, j, vector)
         for a in range(n):
-            value = load_pair(whitened, j * n + a)
-            for b in range(a):
-                value = sub_product(value, load_pair(root, a * n + b), load_pair(vector, b))
-            value = scaled(value, load_pair(root, a * n + a)[0])
-            store(vector, a, value)
-            store(whitened, j * n + a, value)
+            store(whitened, j * n + a, load_pair(vector, a))
 
     for j in range(served):
-        for a in range(n - 1, -1, -1):
-            value = load_pair(whitened, j * n + a)
-            for b in range(a + 1, n):
-                value = sub_inner(value, load_pair(root, b * n + a), load_pair(vector, b))
-            store(vector, a, scaled(value, load_pair(root, a * n + a)[0]))
-        for a in range(n):  # real parts on and below the diagonal, imaginary parts above it
+        backward(n, root, whitened, j, vector)
+        for a in range(n):
             row = load_pair(vector, a)
+            if len(combiners):
+                store(combiners, j * n + a, row)
             for b in range(a):
                 below, above = (j * n + a) * n + b, (j * n + b) * n + a
                 sums = load(outer, below), load(outer, above)
@@ -111,7 +90,7 @@ def _whiten(
             store(outer, at, load(outer, at) + row[0] * row[0] + row[1] * row[1])
 
 
-@_kernel
+@_step
 def _gram(
     unrolled: tuple[int, ...],
     antennas: int,
@@ -121,7 +100,7 @@ def _gram(
     whitened: Floats,
     mean: Floats,
     second: Floats,
-    spare: Floats,
+    spare: tuple[Floats, Floats],
 ) -> None:
     """For one group of realizations: half of the Hermitian matrix of the ĥ_kᴴ Z⁻¹ ĥ_i."""
     n = len(unrolled) or antennas
@@ -146,15 +125,17 @@ def _gram(
 def many_antennas(
     unrolled: tuple[int, ...],
     mixing: Complexes,
+    direct: Complexes,
     floor: Complexes,
     power: Floats,
     pilot: Ints,
     position: Ints,
     serves: Bools,
     white: Floats,
+    phases: Floats,
     mean: Complexes,
     second: Floats,
-    outer: Complexes,
+    outer: Floats,
 ) -> None:
     """Any N. `position[k, i]` is i's place in sharers[k], or −1.
 
@@ -164,14 +145,16 @@ def many_antennas(
     aps, ues, n, _ = mixing.shape
     width = mean.shape[-1]
     whitened = allocate(2 * ues * n)
-    spare = allocate(4 * n * n).reshape(2, -1)
+    spare = allocate(2 * n * n), allocate(2 * n * n)
     mean_sums = allocate(2 * ues * width)
     second_sums = allocate(ues * (ues + 1) // 2)
     outer_sums = allocate(ues * n * n)
     order = np.empty(ues, np.int64)
-    reordered = np.empty_like(position)
+    reordered = np.empty((ues, ues), np.int64)
+    row = served = np.int64(0)
     for ap in range(aps):
-        served, last = 0, ues
+        row += served
+        served, last = np.int64(0), ues
         for k in range(ues):  # the served UEs come first
             if serves[ap, k]:
                 order[served] = k
@@ -186,23 +169,27 @@ def many_antennas(
                 reordered[j, m] = position[order[j], order[m]]
 
         for batch in range(len(white)):
-            for group in white[batch]:
+            for group in range(white.shape[1]):
                 _whiten(
-                    unrolled, mixing[ap], floor[ap], power, pilot, order, served,
-                    group, whitened, outer_sums, spare,
+                    unrolled, mixing[ap], direct[ap], floor[ap], power, pilot, order, served,
+                    white[batch, group], phases[batch, group], whitened, outer_sums,
+                    outer_sums[:0], spare,
                 )  # fmt: skip
                 _gram(
                     unrolled, n, served, reordered, width, whitened, mean_sums, second_sums, spare
                 )
             for j in range(served):
+                for x in range(n * n):
+                    outer[batch, row + j, x] += total(load(outer_sums, j * n * n + x))
+                    store(outer_sums, j * n * n + x, spread(0.0))
                 for m in range(j, ues):
                     if reordered[j, m] >= 0:
                         sums = load_pair(mean_sums, j * width + reordered[j, m])
                         store(mean_sums, j * width + reordered[j, m], zero())
                         value = complex(total(sums[0]), total(sums[1]))
-                        mean[batch, ap, order[j], reordered[j, m]] += value
+                        mean[batch, row + j, reordered[j, m]] += value
                         if j < m < served:
-                            mean[batch, ap, order[m], reordered[m, j]] += value.conjugate()
+                            mean[batch, row + m, reordered[m, j]] += value.conjugate()
 
         at = 0
         for j in range(served):
@@ -210,20 +197,57 @@ def many_antennas(
                 squares = total(load(second_sums, at))
                 store(second_sums, at, spread(0.0))
                 at += 1
-                second[ap, order[j], order[m]] += squares
+                second[row + j, order[m]] += squares
                 if j < m < served:
-                    second[ap, order[m], order[j]] += squares
-            for a in range(n):
-                for b in range(n):
-                    part = total(load(outer_sums, (j * n + a) * n + b))
-                    store(outer_sums, (j * n + a) * n + b, spread(0.0))
-                    value = complex(part, 0) if b <= a else complex(0, -part)
-                    outer[ap, order[j], a, b] += value
-                    if a != b:
-                        outer[ap, order[j], b, a] += value.conjugate()
+                    second[row + m, order[j]] += squares
 
 
 @_kernel
+def combiner_products(
+    unrolled: tuple[int, ...],
+    mixing: Complexes,
+    floor: Complexes,
+    power: Floats,
+    pilot: Ints,
+    order: Ints,
+    white: Floats,
+    products: Floats,
+    cross: Complexes,
+) -> None:
+    """For one AP under Rayleigh fading, and u_j = Z⁻¹ ĥ of the UEs in `order`, which it serves.
+
+    `products` is each realization's packed u uᴴ, as (link and entry, batch, group, lane), and
+    cross[batch, j, a, b] = Σ conj(u_a) z_b, with the z of the UE's own pilot.
+    """
+    n, served, (batches, groups) = len(unrolled) or len(floor), len(order), white.shape[:2]
+    whitened, combiners = allocate(2 * served * n), allocate(2 * served * n)
+    outer, sums = allocate(served * n * n), allocate(2 * served * n * n)
+    spare = allocate(2 * n * n), allocate(2 * n * n)
+    direct = np.empty((0, n), np.complex128)
+    for batch in range(batches):
+        for group in range(groups):
+            z = white[batch, group]
+            _whiten(
+                unrolled, mixing, direct, floor, power, pilot, order, served, z, z[0], whitened,
+                outer, combiners, spare,
+            )  # fmt: skip
+            for j in range(served):
+                for a in range(n):
+                    u = load_pair(combiners, j * n + a)
+                    for b in range(n):
+                        at, own = (j * n + a) * n + b, load_pair(z, pilot[order[j]] * n + b)
+                        store(sums, at, add_inner(load_pair(sums, at), u, own))
+                        store(products, (at * batches + batch) * groups + group, load(outer, at))
+                        store(outer, at, spread(0.0))
+        for j in range(served):
+            for a in range(n):
+                for b in range(n):
+                    real, imaginary = totals(load_pair(sums, (j * n + a) * n + b))
+                    cross[batch, j, a, b] = complex(real, imaginary)
+                    store(sums, (j * n + a) * n + b, zero())
+
+
+@_step
 def _add_products(share: Floats, groups: int, rows: int, sums: Floats) -> None:
     """sums[t, s] += Σ_g share[t, g] share[s, g] for s ≤ t, in 2 × 2 tiles that halve the loads."""
     for t in range(0, rows, 2):
@@ -252,9 +276,9 @@ def single_antenna(
     white: Floats,
     mean: Complexes,
     second: Floats,
-    outer: Complexes,
+    outer: Floats,
 ) -> None:
-    """N = 1, where everything follows from the moments of y_t = |z_t|² / Z on each pilot t."""
+    """N = 1 under Rayleigh fading, where everything follows from the moments of y_t = |z_t|² / Z on each pilot t."""
     aps, ues = serves.shape
     batches, groups, pilots = white.shape[:3]
     rows = pilots + pilots % 2
@@ -263,13 +287,17 @@ def single_antenna(
     for at in range(batches * groups * pilots):
         z = load_pair(white, at)
         store(energy, at, dot(z, z))
-    weight, noise = np.empty(pilots), np.empty(pilots)
+    weight, noise = np.empty(pilots), np.empty((batches, pilots))
     first, cross = np.empty((batches, pilots)), np.empty((pilots, pilots))
+    amplitude, row = np.empty(ues), 0
     for ap in range(aps):
-        amplitude = mixing[ap, :, 0, 0].real
-        weight[:] = noise[:] = products[:] = 0
+        for t in range(pilots):
+            weight[t] = 0
+        for at in range(rows * rows):
+            store(products, at, spread(0.0))
         for k in range(ues):
-            weight[pilot[k]] += serves[ap, k] * power[k] * amplitude[k] ** 2
+            amplitude[k] = mixing[ap, k, 0, 0].real
+            weight[pilot[k]] += serves[ap, k] * power[k] * amplitude[k] * amplitude[k]
         for batch in range(batches):  # one batch's shares stay in the first-level cache
             offset = batch * groups * pilots
             for g in range(groups):
@@ -285,17 +313,19 @@ def single_antenna(
                     shares += y
                     noises += y * load(inverse, g)
                 first[batch, t] = total(shares)
-                noise[t] += total(noises)
+                noise[batch, t] = total(noises)
             _add_products(share, groups, rows, products)
         for t in range(pilots):
             for s in range(t + 1):
                 cross[t, s] = cross[s, t] = total(load(products, t * rows + s))
         for k in range(ues):
             if serves[ap, k]:
-                outer[ap, k, 0, 0] += amplitude[k] ** 2 * noise[pilot[k]]
+                for batch in range(batches):
+                    outer[batch, row, 0] += amplitude[k] * amplitude[k] * noise[batch, pilot[k]]
                 for i in range(ues):
                     both = amplitude[k] * amplitude[i]
-                    second[ap, k, i] += both**2 * cross[pilot[k], pilot[i]]
+                    second[row, i] += both * both * cross[pilot[k], pilot[i]]
                     if position[k, i] >= 0:
                         for batch in range(batches):
-                            mean[batch, ap, k, position[k, i]] += both * first[batch, pilot[k]]
+                            mean[batch, row, position[k, i]] += both * first[batch, pilot[k]]
+                row += 1

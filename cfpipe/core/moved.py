@@ -1,0 +1,47 @@
+"""Modules of release 0.1.0 that have moved. Their old names still import what they held."""
+
+import sys
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+_CORE = ("arrays", "compiling", "digests", "errors", "packaged", "randomness", "simd")
+HOMES = {
+    **{name: [f"core.{name}"] for name in _CORE},
+    **{name: [f"driver.{name}"] for name in ("run", "snakefile", "solver_figures")},
+    **{
+        f"network.{name}": [f"inputs.{name}"]
+        for name in ("array_files", "numbers", "sheets", "tables")
+    },
+    "files": ["inputs.files"],
+    "study": ["pipeline.study"],
+    "config.yaml_file": ["inputs.yaml_file"],
+    "network.access": [
+        "network.pilots",
+        "network.association",
+        "network.topology",
+        "statistics.channels",
+    ],
+    "network.propagation": ["network.path_loss", "network.shadowing"],
+    "network.workspace": ["inputs.workspace", "network.drawing"],
+    "schemes.catalogue": ["pipeline.catalogue", "core.registry"],
+}
+
+
+class _Finder:
+    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+        moved = name.startswith("cfpipe.") and name.removeprefix("cfpipe.") in HOMES
+        return ModuleSpec(name, self) if moved else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        for home in reversed(HOMES[module.__name__.removeprefix("cfpipe.")]):
+            held = vars(import_module(f"cfpipe.{home}"))
+            vars(module).update({name: x for name, x in held.items() if not name.startswith("__")})
+
+
+def install() -> None:
+    sys.meta_path.append(_Finder())

@@ -1,0 +1,208 @@
+"""The one registry of building blocks. A block is a function, a name and what it depends on."""
+
+import inspect
+import re
+import traceback
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from enum import Enum
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from cfpipe.core.arrays import Array
+from cfpipe.core.errors import ConvergenceError, InputError, ResultsError, SchemeError, suggest
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_PACKAGE = str(Path(__file__).parents[1])
+GRID_AXES = ("lam", "gamma")
+
+
+class Kind(Enum):
+    """A step of the chain. Its value is the config key that chooses among its blocks."""
+
+    LAYOUT = "network.layout"
+    PATH_LOSS = "propagation.model"
+    FADING = "propagation.fading"
+    PILOT_ASSIGNMENT = "access.pilots"
+    ASSOCIATION = "access.association"
+    COMBINER = "combiners"
+    UPLINK_POWER_CONTROL = "uplink.power_control"
+    DOWNLINK_POWER_CONTROL = "downlink.power_control"
+    SCHEME = "schemes"
+
+    @property
+    def noun(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Block:
+    """A registered function.
+
+    uses           the config keys or sections that it reads, beyond those of its stage
+    defaults       the config keys whose default it changes, as a preset does
+    refuses        why it cannot run under a config, or nothing; gets the model and the registry
+    source_digest  of a user's code; the package's own code is digested whole
+    """
+
+    kind: Kind
+    name: str
+    function: Callable[..., Any]
+    uses: tuple[str, ...] = ()
+    defaults: Mapping[str, Any] = field(default_factory=dict)
+    refuses: Callable[[Any, "Registry"], str | None] | None = None
+    source_digest: str = ""
+
+    @cached_property
+    def parameters(self) -> dict[str, Any]:
+        """The arguments that `parameters.<argument>` sets, with their defaults."""
+        further = list(inspect.signature(self.function).parameters.values())[1:]
+        on_grid = GRID_AXES if self.kind is Kind.SCHEME else ()
+        return {
+            each.name: each.default
+            for each in further
+            if each.default is not each.empty and each.name not in on_grid
+        }
+
+    @cached_property
+    def keys(self) -> tuple[str, ...]:
+        return (*self.uses, *(f"parameters.{name}" for name in self.parameters))
+
+    @property
+    def summary(self) -> str:
+        return (inspect.getdoc(self.function) or "").partition("\n")[0]
+
+    def label(self, setup: int) -> str:
+        return f"the {self.kind.noun} {self.name} on setup {setup}"
+
+    def call(self, argument: Any, given: Mapping[str, Any], where: str, **more: Any) -> Any:
+        """`given` has the config's parameters, and `where` names the call if it fails."""
+        more |= {name: given[name] for name in self.parameters if name in given}
+        try:
+            return self.function(argument, **more)
+        except ConvergenceError as error:
+            raise ConvergenceError(f"{where}: {error}") from None
+        except (ResultsError, SchemeError, MemoryError):
+            raise
+        except (Exception, SystemExit) as error:
+            raise SchemeError(f"{where} failed:\n{own_traceback(error)}") from None
+
+
+def own_traceback(error: BaseException) -> str:
+    """The traceback from the first frame that is outside cfpipe."""
+    frames = error.__traceback__
+    while frames and frames.tb_frame.f_code.co_filename.startswith(_PACKAGE):
+        frames = frames.tb_next
+    frames = frames or (None if isinstance(error, SyntaxError) else error.__traceback__)
+    return "".join(traceback.format_exception(type(error), error, frames)).rstrip()
+
+
+def checked(
+    result: Any, what: str, shape: tuple[int, ...], where: str, kinds: str = "biuf"
+) -> Array:
+    """What a block returned, as an array of this shape and one of these NumPy kinds."""
+    try:
+        value = np.asarray(result)
+    except ValueError:  # a ragged list
+        value = np.asarray(None)
+    if value.dtype.kind not in "biufc" or value.shape != shape:
+        got = f"shape {value.shape}" if value.dtype.kind in "biufc" else type(result).__name__
+        raise SchemeError(f"{where} returned {got}; return {what} of shape {shape}")
+    if value.dtype.kind not in kinds:
+        raise SchemeError(f"{where} returned complex {what}; return real numbers")
+    return value
+
+
+def require_finite(value: Array, what: str, where: str) -> Array:
+    if not np.isfinite(value).all():
+        raise SchemeError(f"{where} returned {what} with NaN or infinity; make them finite")
+    return value
+
+
+class Registry:
+    """Blocks by kind and name. Indexing gives a scheme."""
+
+    def __init__(self, blocks: Iterable[Block] = ()) -> None:
+        self.kinds: dict[Kind, dict[str, Any]] = {kind: {} for kind in Kind}
+        for block in blocks:
+            self.add(block)
+
+    def __iter__(self) -> Iterator[Block]:
+        return (block for blocks in self.kinds.values() for block in blocks.values())
+
+    def __getitem__(self, name: str) -> Any:
+        return self.schemes[name]
+
+    def __deepcopy__(self, memo: Any) -> "Registry":
+        return self
+
+    @property
+    def schemes(self) -> dict[str, Any]:
+        return self.kinds[Kind.SCHEME]
+
+    def add(self, block: Block) -> None:
+        if block.name.casefold() in map(str.casefold, self.kinds[block.kind]):
+            raise InputError(f"the name {block.name} is taken; choose another")
+        self.kinds[block.kind][block.name] = block
+
+    def find(self, kind: Kind, name: Any, key: str | None = None) -> Any:
+        """The block of this name in any letter case. `key` is where the name was given."""
+        blocks = self.kinds[kind]
+        for known, block in blocks.items():
+            if known.casefold() == str(name).strip().casefold():
+                return block
+        raise InputError(f"{key or kind.value}: {name!r} is unknown; {suggest(str(name), blocks)}")
+
+    def chosen(self, kind: Kind, model: Any) -> Any:
+        """The block that a model's key names."""
+        section, _, key = kind.value.partition(".")
+        return self.find(kind, getattr(getattr(model, section), key))
+
+
+BUILT_IN = Registry()
+_target: ContextVar[Registry | None] = ContextVar("blocks", default=None)
+
+
+@contextmanager
+def collecting() -> Iterator[Registry]:
+    """Collect the users' blocks that are registered inside the `with` block."""
+    found = Registry()
+    token = _target.set(found)
+    try:
+        yield found
+    finally:
+        _target.reset(token)
+
+
+def names(values: str | Iterable[str]) -> tuple[str, ...]:
+    """One name may stand for a list of one."""
+    return (values,) if isinstance(values, str) else tuple(values)
+
+
+def registering(
+    kind: Kind, name: str, uses: Iterable[str], record: type[Block] = Block, **traits: Any
+) -> Callable[[Function], Function]:
+    """The decorator behind every kind of block. `traits` are further fields of its `record`."""
+    if not isinstance(name, str):
+        raise InputError(f'give the {kind.noun} a name in its decorator, like ("Mine")')
+    if not re.fullmatch(r"[A-Za-z0-9]([\w .+-]{0,38}[\w+-])?", name):
+        raise InputError(
+            f"{name!r} cannot name a {kind.noun}; use letters, digits, spaces and . + -"
+        )
+    uses = names(uses)
+
+    def register(function: Function) -> Function:
+        block = record(kind=kind, name=name, function=function, uses=uses, **traits)
+        # For `simulate`, which takes a notebook's functions.
+        function.__dict__["blocks"] = (*getattr(function, "blocks", ()), block)
+        target = BUILT_IN if function.__module__.startswith("cfpipe.") else _target.get()
+        if target is not None:
+            target.add(block)
+        return function
+
+    return register

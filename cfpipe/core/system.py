@@ -1,0 +1,101 @@
+"""All that differs between Linux, macOS and Windows. Each call does what the system allows."""
+
+import atexit
+import getpass
+import hashlib
+import multiprocessing
+import os
+import signal
+import sys
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+#: For workers. More threads would compete for the cores, and change the rounding.
+WORKER_ENVIRONMENT = {
+    "OMP_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "VECLIB_MAXIMUM_THREADS": "1",  # Apple's Accelerate, which threadpoolctl cannot reach
+    # Dask's own setting hands freed memory back at once, and each temporary array then faults.
+    "MALLOC_TRIM_THRESHOLD_": str(2**27),
+    "MALLOC_MMAP_THRESHOLD_": str(2**25),
+}
+
+
+def on_stop_signals(handler: Callable[..., None]) -> None:
+    """Handle Ctrl-C and the other requests to end. A hang-up that nohup ignores stays ignored."""
+    for name in "SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK":
+        number = getattr(signal, name, None)
+        if number and (name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN):
+            signal.signal(number, handler)
+
+
+def ignore_interrupts() -> None:
+    """Ctrl-C reaches a terminal's every process, but workers are ended in order by their run."""
+    with suppress(ValueError):  # not on the main thread
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+@contextmanager
+def children_shielded() -> Iterator[None]:
+    """Threads and processes that start in here do not get Ctrl-C, even while they start."""
+    mask: Any = getattr(signal, "pthread_sigmask", None)
+    block, restore = (getattr(signal, name, None) for name in ("SIG_BLOCK", "SIG_SETMASK"))
+    if None in (mask, block, restore):
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # it would undo the mask as it starts
+    before = mask(block, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        mask(restore, before)
+
+
+def start_method() -> str:
+    """On Linux, workers are forked from one server process, so their imports are paid once."""
+    posix = hasattr(os, "fork") and hasattr(signal, "pthread_sigmask")
+    return "forkserver" if sys.platform == "linux" and posix else "spawn"
+
+
+def start_worker_server(modules: Sequence[str]) -> None:
+    """Begin importing these modules for the workers to come, where the system can share them."""
+    if start_method() != "forkserver":
+        return
+    from multiprocessing import forkserver
+
+    server: Any = forkserver._forkserver  # type: ignore[attr-defined]
+    if server._forkserver_pid:
+        return
+    multiprocessing.set_forkserver_preload(list(modules))
+    before = dict(os.environ)
+    os.environ.update(WORKER_ENVIRONMENT)
+    try:
+        with children_shielded():
+            forkserver.ensure_running()
+    finally:
+        os.environ.clear()
+        os.environ.update(before)
+
+    @atexit.register
+    def end(pid: int = server._forkserver_pid) -> None:  # or it would first finish its imports
+        with suppress(OSError):
+            if os.waitpid(pid, getattr(os, "WNOHANG", 0))[0] == 0:
+                os.kill(pid, signal.SIGTERM)
+
+
+def private_folder(name: str) -> Path:
+    """A lasting folder among the temporary files, which no other user can write to."""
+    own = getattr(os, "getuid", lambda: None)()
+    user = hashlib.sha256(str(getpass.getuser() if own is None else own).encode()).hexdigest()
+    folder = Path(tempfile.gettempdir()) / f"cfpipe-{name}-{user[:12]}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    status = folder.lstat()
+    if own is not None and (status.st_uid != own or status.st_mode & 0o022):
+        raise PermissionError(f"{folder} is open to other users")
+    return folder

@@ -1,0 +1,75 @@
+"""`cfpipe check`: what was understood of a study, and what it will take."""
+
+from pathlib import Path
+
+import numpy as np
+
+from cfpipe.driver.run import Run
+from cfpipe.driver.terminal import warnings_of
+from cfpipe.inputs.gains import span
+from cfpipe.network.drawing import Workspace
+from cfpipe.network.site import Site
+from cfpipe.pipeline import costs, sizing
+from cfpipe.pipeline.progress import in_words
+from cfpipe.pipeline.study import Study
+
+
+def _understood(study: Study) -> dict[str, str]:
+    """Of a file's networks, or of the first that is drawn."""
+    point = study.points[0]
+    source, model, lines = point.source, point.model, {}
+    if isinstance(source, Site):
+        places = np.vstack([source.ap_m, source.pool_m])[:, :2]
+        lines["scene"] = (
+            f"{source.file.name}, with {len(source.pool_m)} places to draw the UEs from"
+        )
+    else:
+        arrays = (
+            source.variables
+            if isinstance(source, Workspace)
+            else source.channels(model, 0, study.blocks)
+        )
+        places = np.vstack([arrays[f"{role}_position_m"].reshape(-1, 2) for role in ("ap", "ue")])
+        lines["gains"] = f"{span(arrays['gain_db'])} dB"
+        if isinstance(source, Workspace):
+            names = {
+                "correlation": "R",
+                "channel_mean": "HMean",
+                "pilot": "pilots",
+                "serves": "links",
+            }
+            lines["file has"] = ", ".join(["gains", *(names[x] for x in names if x in arrays)])
+    if len(places := places[np.isfinite(places).all(axis=1)]):
+        lines["extent"] = "{:.4g} m × {:.4g} m".format(*np.ptp(places, axis=0))
+    return lines
+
+
+def check_lines(study: Study) -> list[str]:
+    run = Run(study, Path("results") / study.name, cores=1)
+    run.check_fit()
+    first, size, keys = study.points[0].model, run.size, study.cluster
+    local = keys.kind == "local"
+    workers = sizing.local_workers(size, sizing.granted()[0]) if local else keys.cores * keys.jobs
+    figures = 0 if run.complete else costs.FIGURE_S * len(run.report.figures)
+    pace = costs.pace()
+    seconds = pace * (
+        costs.START_S + size.core_seconds / min(workers, size.tasks) + figures / workers
+    )
+    lines = {
+        "points": len(study.points),
+        "first": f"{first.network.aps} APs × {first.network.antennas} antennas, "
+        f"{first.network.ues} UEs, {first.frame.pilots} pilots, {first.realizations} realizations",
+        **_understood(study),
+        "schemes": ", ".join(first.schemes or ()),
+        "networks": size.networks,
+        "solves": size.solves,
+        **(
+            {"tracing": f"about {in_words(pace * size.tracing_seconds / workers)}"}
+            if size.tracing_seconds
+            else {}
+        ),
+        "time": f"about {in_words(seconds)} on {workers} cores, once the kernels are compiled",
+        "memory": f"about {sizing.in_units(size.worker_bytes)} per worker",
+        "disk": f"about {sizing.in_units(size.disk_bytes)} more, in results/{study.name}",
+    }
+    return [*(f"{name:9}{value}" for name, value in lines.items()), *warnings_of(study.doubts)]

@@ -1,0 +1,82 @@
+"""A matrix of gains from a text file or a workbook."""
+
+import re
+
+import numpy as np
+
+from cfpipe.core.arrays import Floats
+from cfpipe.core.errors import InputError
+from cfpipe.inputs.headings import role_among
+from cfpipe.inputs.numbers import is_number, read_numbers
+from cfpipe.inputs.sheets import Row, Sheet, filled_rows, sheets_in, without_labels
+
+_BLOCKED = r"(?i)[-\N{MINUS SIGN}]inf(inity)?"
+
+
+def read_matrix(data: bytes) -> tuple[str, Floats]:
+    """Its name, if a heading gives one, and its values. A sheet for each setup gives a third axis."""
+    found = [matrix for sheet in sheets_in(data) if (matrix := _by_link(sheet) or _wide(sheet))]
+    if not found:
+        raise InputError(
+            "cannot be read as a .mat, .npz or .npy file, nor as a table of numbers; save it as one"
+        )
+    sheet, name, values = found[0]
+    if len(found) == 1 or not sheet.title:
+        return name, values
+    if len({values.shape for _, _, values in found}) > 1:
+        raise InputError("its sheets hold matrices of different sizes; keep the gains alone")
+    return name, np.stack([values for _, _, values in found], axis=-1)
+
+
+def _values(sheet: Sheet, rows: list[Row]) -> Floats:
+    cells = [(f"line {n}: column {i}", cell) for n, row in rows for i, cell in enumerate(row, 1)]
+    blocked = np.array([bool(re.fullmatch(_BLOCKED, str(cell))) for _, cell in cells])
+    values = np.full(len(cells), -np.inf)
+    others = [cell for cell, skip in zip(cells, blocked, strict=True) if not skip]
+    values[~blocked] = read_numbers(others, sheet.delimiter)
+    return values.reshape(len(rows), -1)
+
+
+def _wide(sheet: Sheet) -> tuple[Sheet, str, Floats] | None:
+    rows, _ = without_labels(sheet, only_default=False)
+    if not rows or sum(map(is_number, rows[0][1])) < max(len(rows[0][1]) / 2, 1):
+        return None
+    if len(rows[0][1]) == 1 and sheet.delimiter not in ("", " "):  # another delimiter may split it
+        return None
+    for line, cells in rows:
+        if len(cells) != len(rows[0][1]):
+            raise InputError(
+                f"line {line} has {len(cells)} cells, not {len(rows[0][1])}; fill it in"
+            )
+    return sheet, "", _values(sheet, rows)
+
+
+def _by_link(sheet: Sheet) -> tuple[Sheet, str, Floats] | None:
+    """A row for each link, under headings such as ap, ue and gain_db, and perhaps setup."""
+    rows = filled_rows(sheet)
+    titles = [str(cell).casefold() for cell in rows[0][1]] if rows else []
+    kinds = [
+        "setup"
+        if re.match("setup|network|drop", title)
+        else role_among(re.findall("[a-z]+", title))
+        for title in titles
+    ]
+    others = [i for i, kind in enumerate(kinds) if kind is None and titles[i]]
+    if kinds.count("ap") != 1 or kinds.count("ue") != 1 or len(others) != 1 or len(rows) < 2:
+        return None
+    if any(len(cells) != len(titles) for _, cells in rows):
+        raise InputError("a row has more or fewer cells than the header; correct it")
+    places = []
+    for kind in [each for each in ("ap", "ue", "setup") if each in kinds]:
+        labels = [cells[kinds.index(kind)] for _, cells in rows[1:]]  # type: ignore[arg-type]
+        order = list(dict.fromkeys(labels))
+        if all(re.fullmatch(r"\d+(\.0)?", str(label)) for label in order):
+            order.sort(key=float)
+        index = {label: i for i, label in enumerate(order)}
+        places.append([index[label] for label in labels])
+    shape = [max(place) + 1 for place in places]
+    if not len(set(zip(*places, strict=True))) == len(rows) - 1 == np.prod(shape):
+        raise InputError("does not have exactly one row for each AP and UE; add or remove rows")
+    values = np.empty(shape)
+    values[tuple(places)] = _values(sheet, [(n, [x[others[0]]]) for n, x in rows[1:]])[:, 0]
+    return sheet, titles[others[0]], values

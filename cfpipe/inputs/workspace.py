@@ -1,0 +1,381 @@
+"""Networks from the workspace that this field's scripts save.
+
+Messages count APs, UEs and setups from 1, as MATLAB does.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cfpipe.config.schema import Deployment
+from cfpipe.core.arrays import Array, Complexes, Floats, abs2, adjoint
+from cfpipe.core.errors import InputError, suggest
+from cfpipe.inputs import gains
+from cfpipe.inputs.array_files import Variables, open_arrays
+from cfpipe.inputs.axes import ORDERS, Order, arranged, fitting, size_text
+from cfpipe.inputs.variable_names import candidates, is_usual, the_one
+
+_ROUNDING = 1e-5  # allows for single precision, and for numerical integration
+_MAX_GAIN_DB = 100
+_NAME_IT = "name the one with the gains, or with R, in network.variable"
+_DEFAULTS = Deployment()
+
+
+@dataclass(frozen=True)
+class NetworkFile:
+    """Variables named as in topology.zarr, each with the setups on its first axis."""
+
+    variables: dict[str, Array]
+    doubts: tuple[str, ...]
+
+
+def read_workspace(
+    path: Path, keys: Deployment = _DEFAULTS, noise_dbm: float = 0, setups: int | None = None
+) -> NetworkFile:
+    """Read and check a file. The sizes that `keys` was given, and `setups`, decide its axes."""
+
+    def nested(plain: Variables) -> bool:
+        if keys.variable:
+            return keys.variable not in plain
+        return not any(name in plain for name in ("gainOverNoisedB", "R"))
+
+    try:
+        with open_arrays(path, nested) as variables:
+            reader = _Reader(variables, keys, noise_dbm, setups)
+            return NetworkFile(reader.read(), tuple(f"{path}: {doubt}" for doubt in reader.doubts))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+@dataclass
+class _Reader:
+    variables: Variables
+    keys: Deployment
+    noise_dbm: float
+    setups: int | None
+    doubts: list[str] = field(default_factory=list)
+    links: dict[str, int] = field(default_factory=dict)
+    order: Order = ORDERS[0]
+    scope: str = ""
+
+    def read(self) -> dict[str, Array]:
+        gain, correlation = self._main_variables()
+        self.scope = (gain or correlation or "").rpartition(".")[0]
+        found: dict[str, Array] = {}
+        kind = "over-noise" if self.keys.gain_kind in (None, "over-noise") else "absolute"
+        if gain is not None:
+            values = self._by_link(gain, self._real(gain), "L×K")
+            _refuse(np.isnan(values), gain or "the gain", "is not finite")
+            found["gain_db"], kind = gains.in_db(gain, values, self.keys, self.doubts)
+        if correlation is not None:
+            found["correlation"] = _checked_correlation(self._matrices(correlation))
+            if mean := self._other("mean"):
+                found["channel_mean"] = self._mean(mean, found["correlation"].shape[-1])
+        if name := self._other("serves"):
+            self._serves(name, found)
+        if name := self._other("pilot"):
+            self._pilots(name, found)
+        setups = max(map(len, found.values()))
+        if any(len(values) not in (1, setups) for values in found.values()):
+            counts = " and ".join(map(str, sorted({len(values) for values in found.values()})))
+            raise InputError(f"its variables have {counts} setups; save matching variables")
+        if correlation is not None:
+            self._reconcile(gain, correlation, found)
+        self._over_noise(gain or correlation or "", kind, found)
+        for role in "ap", "ue":
+            values = None
+            with suppress(InputError):  # they serve the map alone
+                values = self.variables[name]() if (name := self._other(role)) else None
+            found[f"{role}_position_m"] = _positions(values, self.links[role], setups)
+        return {name: np.broadcast_to(x, (setups, *x.shape[1:])) for name, x in found.items()}
+
+    def _arrays(self, names: list[str], axes: int) -> list[str]:
+        """Scripts use these names for scalars too, such as R for a radius."""
+        found = []
+        for name in names:
+            try:
+                values = self.variables[name]()
+            except InputError:
+                if (
+                    is_usual(name, "gain")
+                    or is_usual(name, "correlation")
+                    or len(self.variables) == 1
+                ):
+                    raise
+                continue
+            if values.size and (values.size > 1 and values.ndim >= axes or is_usual(name, "gain")):
+                found.append(name)
+        return found
+
+    def _main_variables(self) -> tuple[str | None, str | None]:
+        names, wanted = list(self.variables), self.keys.variable
+        if wanted:
+            found = [name for name in names if wanted in (name, name.rpartition(".")[2])]
+            chosen = wanted if wanted in names else the_one(found, _NAME_IT)
+            if chosen is None:
+                raise InputError(
+                    f"network.variable: it has no {wanted!r}; {suggest(wanted, names)}"
+                )
+            if self.variables[chosen]().ndim > 3:
+                return None, chosen
+            names = [
+                chosen,
+                *(n for n in names if n.rpartition(".")[0] == chosen.rpartition(".")[0]),
+            ]
+        gain = names[:1] if wanted else self._arrays(candidates(names, "gain"), 1)
+        matrices = self._arrays(candidates(names, "correlation"), 3 if gain else 2)
+        if not matrices and "R" in names and self.variables["R"]().size:
+            square = self.variables["R"]().shape[:1] == self.variables["R"]().shape[1:2]
+            if not gain or square and self.variables[gain[0]]().size == 1:  # a single link
+                matrices = ["R"]
+        correlation = the_one(matrices, _NAME_IT)
+        if correlation and not wanted and not (gain and is_usual(gain[0], "gain")):
+            gain = gain if _has_no_gain(self.variables[correlation]()) else []
+        if gain or correlation:
+            return the_one(gain, _NAME_IT), correlation
+        sole = self._arrays(names[:50], 2)
+        if len(sole) != 1:
+            held = ", ".join(names[:12]) or "nothing"
+            raise InputError(f"has neither gainOverNoisedB nor R, but {held}; {_NAME_IT}")
+        if sole[0] not in ("", "arr_0"):
+            self.doubts.append(f"its only array, {sole[0]}, is taken for the network; {_NAME_IT}")
+        return (None, sole[0]) if self.variables[sole[0]]().ndim > 3 else (sole[0], None)
+
+    def _other(self, meaning: str) -> str | None:
+        """A variable beside the main one."""
+        beside = [name for name in self.variables if name.rpartition(".")[0] == self.scope]
+        found = candidates(beside, meaning) or candidates(self.variables, meaning)[:1]
+        single = self.links["ue"] == 1 and (meaning == "pilot" or self.links["ap"] == 1)
+        found = [name for name in found if single and is_usual(name, meaning)] or self._arrays(
+            found, 1
+        )
+        return the_one(found, "keep one in the file")
+
+    def _real(self, name: str) -> Floats:
+        values = self.variables[name]()
+        if np.iscomplex(values).any():
+            raise InputError(f"{name or 'it'} is complex; it must be real")
+        return values.real.astype(float)
+
+    def _by_link(self, name: str, values: Array, usual: str, inner: int = 0) -> Array:
+        """As (setup, ap, ue, ...). The first variable settles the sizes, and the others follow."""
+        shape, text = values.shape[: values.ndim - inner], size_text(self.variables[name]().shape)
+        if len(shape) > 3:
+            raise InputError(f"{name or 'it'} is {text}; it must be {usual}, or {usual}×setups")
+        if not self.links:
+            self.order = self._first_order(name or "the array", shape, text)
+            values = arranged(values, self.order, inner)
+            self.links = {"ap": values.shape[1], "ue": values.shape[2]}
+            return values
+        if not (orders := fitting(shape, self.links, self.order)):
+            raise self._misfit(name)
+        return arranged(values, orders[0], inner)
+
+    def _misfit(self, name: str) -> InputError:
+        return InputError(
+            f"{name} is {size_text(self.variables[name]().shape)}, which does not fit "
+            f"L = {self.links['ap']} and K = {self.links['ue']}; save matching variables"
+        )
+
+    def _first_order(self, name: str, shape: tuple[int, ...], text: str) -> Order:
+        keys = self.keys
+        given = {
+            x: getattr(keys, f"{x}s") for x in ("ap", "ue") if f"{x}s" in keys.model_fields_set
+        }
+        orders = fitting(shape, given)
+        if keys.axes:
+            order: Order = (*keys.axes, "setup")[:3]
+        elif orders:
+            hinted = [o for o in orders if o in fitting(shape, {"setup": self.setups or 0})]
+            order = (
+                (hinted if given or not is_usual(name, "gain") and name != "R" else [])
+                and hinted[0]
+                or orders[0]
+            )
+        else:
+            order = ORDERS[0]
+        _, aps, ues = arranged(np.broadcast_to(0, shape), order).shape
+        read = f"{name} is {text}, and is read as {aps} APs and {ues} UEs"
+        if wrong := [x for x, n in (("ap", aps), ("ue", ues)) if given.get(x, n) != n]:
+            said = " and ".join(f"network.{x}s is {given[x]}" for x in wrong)
+            self.doubts.append(f"{read}, but {said}; correct or remove that, or set network.axes")
+        elif ues > aps and not (given or keys.axes or is_usual(name, "gain") or name == "R"):
+            self.doubts.append(
+                f"{read}; if it is the other way round, set network.aps and network.ues"
+            )
+        return order
+
+    def _matrices(self, name: str) -> Array:
+        """The two axes of the matrices come first, as in MATLAB, or last, as in NumPy."""
+        values = self.variables[name]()
+        values = values.reshape(values.shape + (1,) * (2 - values.ndim))
+        options = [
+            x for x in (np.moveaxis(values, (0, 1), (-2, -1)), values) if x.shape[-1] == x.shape[-2]
+        ]
+        if not options:
+            raise InputError(f"{name} is {size_text(values.shape)}; it must be N×N×L×K")
+        hermitian = [x for x in options if not _skewed(x).any()]
+        fits = [x for x in hermitian if fitting(x.shape[:-2], self.links)]
+        return self._by_link(name, (fits or hermitian or options)[0], "N×N×L×K", inner=2)
+
+    def _mean(self, name: str, antennas: int) -> Complexes:
+        values = self.variables[name]().astype(complex)
+        options = [np.moveaxis(values, 0, -1), values]
+        if len(values) == antennas * self.links["ap"]:  # the APs' antennas, one below the other
+            options.append(np.moveaxis(values.reshape(-1, antennas, *values.shape[1:]), 1, -1))
+        for each in options:
+            if (
+                each.shape[-1] == antennas
+                and each.ndim < 5
+                and fitting(each.shape[:-1], self.links)
+            ):
+                mean = np.ascontiguousarray(self._by_link(name, each, "N×L×K", inner=1))
+                _refuse(~np.isfinite(mean).all(axis=-1), name, "is not finite")
+                return mean
+        raise self._misfit(name)
+
+    def _serves(self, name: str, found: dict[str, Array]) -> None:
+        values = self._real(name)
+        if values.ndim > 3 or not fitting(values.shape, self.links):
+            if not np.isin(values, (0, 1)).all() or not is_usual(name, "serves"):
+                return  # another D, such as distances
+        values = self._by_link(name, values, "L×K")
+        _refuse(~np.isin(values, (0, 1)), name, "is neither 0 nor 1")
+        found["serves"] = values == 1
+
+    def _pilots(self, name: str, found: dict[str, Array]) -> None:
+        index, ues = self._real(name), self.links["ue"]
+        index = index.reshape([n for n in index.shape if n > 1] or [1])
+        index = index[:, None] if index.ndim == 1 else index
+        if index.ndim > 2 or ues not in index.shape:
+            if is_usual(name, "pilot"):
+                raise self._misfit(name)
+            return
+        setups_first = index.shape[0] != ues or index.shape[1] == ues and self.order[0] == "setup"
+        index = index if setups_first else index.T
+        index = index + (index.min() == 0 and not is_usual(name, "pilot"))
+        whole = (index >= 1) & (index < 1e9) & (index == index.round())
+        _refuse(~whole, name, "is not a whole number from 1")
+        found["pilot"] = index.astype(np.int64) - 1
+
+    def _reconcile(self, gain: str | None, name: str, found: dict[str, Array]) -> None:
+        """Make the gains and R agree."""
+        matrices, has_gain = found["correlation"], self.keys.correlation_has_gain
+        antennas = matrices.shape[-1]
+        if "antennas" in self.keys.model_fields_set and self.keys.antennas != antennas:
+            self.doubts.append(
+                f"{name} is for {antennas} antennas, but network.antennas is {self.keys.antennas}; "
+                "correct or remove that"
+            )
+        power = np.einsum("...aa", matrices.real) / antennas
+        if "channel_mean" in found:
+            power = power + abs2(found["channel_mean"]).mean(axis=-1)
+        with np.errstate(divide="ignore"):
+            own_db = 10 * np.log10(power)
+        agree = np.isclose(found.setdefault("gain_db", own_db), own_db, rtol=0, atol=3)
+        normalised = (
+            has_gain is None and power.size > 1 and np.allclose(power, power.flat[0], rtol=1e-3)
+        )
+        normalised = normalised and bool(
+            np.isclose(power.flat[0] * np.array([1, antennas]), 1, 1e-3).any()
+        )
+        if gain is None and has_gain is False:
+            raise InputError(
+                f"{name} is said to lack its gain, but there is none; save gainOverNoisedB too"
+            )
+        if normalised and (gain is None or not agree.all()):
+            done = (
+                "every link is read as equally strong"
+                if gain is None
+                else f"it is scaled by {gain}"
+            )
+            self.doubts.append(
+                f"{name} looks normalised, without its gain, and {done}; save gainOverNoisedB "
+                "beside it and set network.correlation_has_gain to false, or to true if it is right"
+            )
+        if gain is not None and (has_gain is False or normalised and not agree.all()):
+            _scale(
+                found,
+                np.where(power > 0, 10 ** (found["gain_db"] / 10) / np.maximum(power, 1e-300), 0),
+            )
+        else:
+            _refuse(~agree, name, f"must include the gain, but is over 3 dB from {gain}")
+
+    def _over_noise(self, name: str, kind: str, found: dict[str, Array]) -> None:
+        if kind == "absolute":
+            found["gain_db"] = found["gain_db"] - self.noise_dbm
+            _scale(found, np.array(10 ** (-self.noise_dbm / 10)))
+        gain_db = found["gain_db"]
+        _refuse(gain_db == np.inf, name or "the gain", "is not finite")
+        fix = gains.LOSS if gain_db.min() > 1 else gains.LINEAR
+        _refuse(
+            gain_db > _MAX_GAIN_DB,
+            name or "the gain",
+            f"is over {_MAX_GAIN_DB} dB above the noise",
+            fix,
+        )
+        self.doubts += gains.level_doubts(name, gain_db, self.keys)
+
+
+def _has_no_gain(matrices: Array) -> bool:
+    return bool(np.isclose(np.abs(matrices).max(), 1, rtol=1e-3))
+
+
+def _scale(found: dict[str, Array], power: Floats) -> None:
+    if "correlation" in found:
+        found["correlation"] = found["correlation"] * power[..., None, None]
+    if "channel_mean" in found:
+        found["channel_mean"] = found["channel_mean"] * np.sqrt(power)[..., None]
+
+
+def _refuse(wrong: Any, name: str, problem: str, fix: str = "correct it") -> None:
+    if wrong.any():
+        *place, ue = np.argwhere(wrong)[0] + 1
+        ap = f"AP {place[1]}, " if len(place) > 1 else ""
+        setup = f", setup {place[0]}" if len(wrong) > 1 else ""
+        raise InputError(f"{name} of {ap}UE {ue}{setup} (counting from 1) {problem}; {fix}")
+
+
+def _skewed(matrices: Array) -> Any:
+    matrices = np.nan_to_num(matrices + 0.0, posinf=0, neginf=0)
+    skew = np.abs(matrices - adjoint(matrices)).max(axis=(-2, -1))
+    return skew > _ROUNDING * np.abs(matrices).max(axis=(-2, -1))
+
+
+def _checked_correlation(matrices: Array) -> Complexes:
+    matrices = np.ascontiguousarray(matrices, complex)
+    _refuse(~np.isfinite(matrices).all(axis=(-2, -1)), "R", "is not finite")
+    _refuse(_skewed(matrices), "R", "is not Hermitian")
+    scale = np.abs(matrices).max(axis=(-2, -1))
+    matrices = (matrices + adjoint(matrices)) / 2
+    values = np.linalg.eigvalsh(matrices)
+    _refuse(values[..., 0] < -_ROUNDING * values[..., -1], "R", "is not positive semidefinite")
+    # At a high SNR even a slightly negative eigenvalue would make Ψ indefinite.
+    if (dented := values[..., 0] < -1e-14 * scale).any():
+        values, vectors = np.linalg.eigh(matrices[dented])
+        matrices[dented] = vectors * np.maximum(values, 0)[:, None] @ adjoint(vectors)
+    return matrices
+
+
+def _positions(values: Array | None, count: int, setups: int) -> Floats:
+    """From x + jy, or from columns. Scripts keep those of their last setup only: those are ignored."""
+    if values is not None and values.dtype.kind != "c":
+        shape = (*values.shape, 1)[:3]
+        if shape[0] != count or shape[1] not in (2, 3):
+            values, shape = (
+                values.swapaxes(0, min(1, values.ndim - 1)),
+                (shape[1], shape[0], *shape[2:]),
+            )
+        fits = values.ndim > 1 and shape[0] == count and shape[1] in (2, 3)
+        values = values[:, 0] + 1j * values[:, 1] if fits else None
+    if values is None or values.size != count * setups:
+        return np.full((1, count, 2), np.nan)
+    values = (
+        values
+        if values.shape == (setups, count) and setups != count
+        else values.reshape(count, setups).T
+    )
+    return np.stack([values.real, values.imag], axis=-1).astype(float)

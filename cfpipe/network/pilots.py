@@ -1,0 +1,99 @@
+"""Which pilot each UE sends."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cfpipe.config.schema import Model
+from cfpipe.core.arrays import Complexes, Floats, Ints, ratio
+from cfpipe.core.registry import Function, Kind, registering
+from cfpipe.network.topology import Network
+
+
+@dataclass(frozen=True)
+class Unassigned:
+    """What a pilot assignment gets. `start` has a network file's pilots, if it has any."""
+
+    config: Model
+    start: Ints | None
+    rng: np.random.Generator = field(repr=False)
+    network: Network = field(repr=False)
+
+    @property
+    def pilots(self) -> int:
+        """τp."""
+        return self.config.frame.pilots
+
+    @property
+    def gain(self) -> Floats:
+        """β, (ap, ue)."""
+        return self.network.gain
+
+    @property
+    def correlation(self) -> Complexes:
+        """E h hᴴ, (ap, ue, antenna, antenna)."""
+        return self.network.total_correlation
+
+
+def pilot_assignment(name: str, *, uses: Iterable[str] = ()) -> Callable[[Function], Function]:
+    """Register `function(network)`, which returns each UE's pilot, from 0.
+
+    It has `gain`, `correlation`, `pilots`, `rng` and `config`, whose further keys `uses` names.
+    """
+    return registering(Kind.PILOT_ASSIGNMENT, name, uses)
+
+
+def assign_pilots(gain: Floats, pilots: int) -> Ints:
+    """The pilot of each UE: a fresh one, or else the one least contaminated at its master AP."""
+    pilot = np.arange(gain.shape[1])
+    master = gain.argmax(axis=0)
+    for k in range(pilots, len(pilot)):
+        pilot[k] = np.bincount(pilot[:k], gain[master[k], :k]).argmin()
+    return pilot
+
+
+@pilot_assignment("least-interference")
+def least_interference(network: Unassigned) -> Ints:
+    """The pilot with the least gain from earlier users at a UE's strongest AP, or a file's own."""
+    return assign_pilots(network.gain, network.pilots) if network.start is None else network.start
+
+
+@pilot_assignment("random")
+def at_random(network: Unassigned) -> Ints:
+    """As even a load as possible, in a random order."""
+    return network.rng.permutation(np.arange(network.gain.shape[1]) % network.pilots)
+
+
+@pilot_assignment("greedy", uses=["uplink.pilot_power_mw"])
+def greedy(network: Unassigned) -> Ints:
+    """From random pilots, or a file's, the worst UE moves to the quietest: Ngo et al. (2017)."""
+    gain, power_mw = network.gain, network.config.uplink.pilot_power_mw
+    pilot = np.array(at_random(network) if network.start is None else network.start)
+    energy, each = network.pilots * power_mw, np.arange(len(pilot))
+    received = power_mw * gain.sum(axis=1) + 1
+    for _ in each:
+        shared = pilot == pilot[:, None]
+        accuracy = energy * gain / (energy * gain @ shared + 1)  # γ / β
+        coherent = power_mw * (accuracy.T @ gain) ** 2 * shared
+        signal = coherent[each, each]
+        coherent[each, each] = 0
+        disturbance = coherent.sum(axis=1) + received @ (accuracy * gain)
+        # No pilot helps a UE that no AP hears.
+        worst = np.where(signal > 0, ratio(signal, disturbance), np.inf).argmin()
+        load = np.bincount(pilot, gain.sum(axis=0) * (each != worst), network.pilots)
+        if load.argmin() == pilot[worst]:
+            break
+        pilot[worst] = load.argmin()
+    return pilot
+
+
+@pilot_assignment("swaps", uses=["uplink.pilot_power_mw", "uplink.max_power_mw"])
+def swaps(network: Unassigned, swap_exponent: float = 0.8) -> Ints:
+    """UEs swap pilots while that raises Σ SE^0.8, as a deterministic equivalent predicts it."""
+    from cfpipe.network.swaps import swap_pilots
+
+    keys = network.config.uplink
+    dealt = np.arange(network.gain.shape[1]) % network.pilots
+    energy = network.pilots * keys.pilot_power_mw
+    return swap_pilots(network.network, dealt, energy, keys.max_power_mw, swap_exponent)

@@ -1,0 +1,103 @@
+"""From a study's position tables to metres in one plane, with the doubts about them."""
+
+from pathlib import Path
+
+import numpy as np
+
+from cfpipe.config.schema import Deployment
+from cfpipe.core.arrays import Floats
+from cfpipe.core.errors import InputError
+from cfpipe.inputs.headings import Role
+from cfpipe.inputs.tables import Positions, read_positions
+from cfpipe.network.geometry import project
+
+_MAX_EXTENT_M = 1e6
+_SMALL_SITE_M = 12
+
+
+def read_sites(keys: Deployment) -> tuple[dict[str, Floats], tuple[str, ...]]:
+    """Positions and heights, named as in topology.zarr."""
+    named: dict[Role, str | None] = {"ap": keys.ap_positions, "ue": keys.ue_positions}
+    paths = {role: path for role, path in named.items() if path}
+    heights = bool(keys.scene) if keys.use_heights is None else keys.use_heights
+    tables: dict[Role, Positions] = {}
+    for role, path in paths.items():
+        try:
+            tables[role] = read_positions(Path(path), role, keys.position_unit, heights)
+        except InputError as error:
+            raise InputError(f"network.{role}_positions: {error}") from None
+    if len({table.geographic for table in tables.values()}) > 1:
+        raise InputError(
+            f"network.ue_positions: one of {paths['ap']} and {paths['ue']} is in degrees and the "
+            "other in metres; give both the same way"
+        )
+    if keys.use_heights and not any(table.height_column for table in tables.values()):
+        raise InputError(
+            "network.use_heights: no position table has a column of heights; add height_m"
+        )
+    given: dict[str, Floats] = {}
+    doubts: list[str] = []
+    for role, table in tables.items():
+        where = f"network.{role}_positions: {paths[role]}"
+        if table.geographic and keys.scene:
+            raise InputError(f"{where}: is in degrees; give x and y in the scene's own metres")
+        metres = _in_metres(table, next(iter(tables.values())).values[0], where)
+        own = list(table.doubts)
+        points = metres if table.heights_m is None else np.column_stack([metres, table.heights_m])
+        kept = np.sort(np.unique(points.round(2) + 0.0, axis=0, return_index=True)[1])
+        if len(kept) < len(points) and keys.repeated_sites is None:
+            own.append(
+                f"its {len(points)} rows repeat {len(kept)} places, as with a row for each sector; "
+                f"set network.repeated_sites to merge, or to keep for an {role.upper()} in each row"
+            )
+        points = points[kept] if keys.repeated_sites == "merge" else points
+        given[f"{role}_position_m"] = np.ascontiguousarray(points[:, :2])
+        if table.heights_m is not None:
+            given[f"{role}_height_m"] = points[:, 2].copy()
+        elif table.height_column and keys.use_heights is None:
+            own.append(
+                f"the heights in its column {table.height_column} are not used; "
+                "set network.use_heights to true to use them, or to false"
+            )
+        if table.others and len(tables) == 1:
+            other = "ue" if role == "ap" else "ap"
+            own.append(
+                f"its {table.others} {other.upper()}s are not used; set network.{other}_positions to it too"
+            )
+        doubts += [f"{paths[role]}: {doubt}" for doubt in own]
+    return given, (*dict.fromkeys(doubts), *_joint_doubts(given, tables, paths))
+
+
+def _in_metres(table: Positions, origin: Floats, where: str) -> Floats:
+    apart = np.abs(table.values - origin)
+    # The far side of the Earth would project to right here.
+    apart_m = np.minimum(apart, 360 - apart) * 111e3 if table.geographic else apart
+    if apart_m.max() > _MAX_EXTENT_M:
+        raise InputError(
+            f"{where}: site {apart_m.max(axis=1).argmax() + 1} "
+            f"is over {_MAX_EXTENT_M / 1e3:.0f} km from the first; check its coordinates"
+        )
+    return project(table.values, origin) if table.geographic else table.values
+
+
+def _joint_doubts(
+    given: dict[str, Floats], tables: dict[Role, Positions], paths: dict[Role, str]
+) -> list[str]:
+    if not tables:
+        return []
+    places, files = (
+        [given[f"{role}_position_m"] for role in tables],
+        " and ".join(dict.fromkeys(paths.values())),
+    )
+    extent = np.ptp(np.vstack(places), axis=0).max()
+    if 0 < extent < _SMALL_SITE_M and not all(table.labelled for table in tables.values()):
+        return [
+            f"{files}: the site spans only {extent:.3g} m, so x and y may be in km; "
+            "set network.position_unit to km, or to m"
+        ]
+    if len(places) == 2 and np.array_equal(*places):
+        return [
+            f"{files}: each UE stands at the same place as an AP; "
+            "add a column that says AP or UE, or give network.ue_positions a table of its own"
+        ]
+    return []

@@ -1,0 +1,178 @@
+"""The blocks that a study can use: the built-in ones, and those in users' own files."""
+
+import linecache
+import sys
+import types
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from cfpipe.config.fields import known_spelling, typed_like
+from cfpipe.config.keys import MODEL_KEYS, resolve_model
+from cfpipe.config.schema import Model
+from cfpipe.core.digests import digest
+from cfpipe.core.errors import InputError, SchemeError, suggest
+from cfpipe.core.registry import BUILT_IN, Block, Kind, Registry, collecting, own_traceback
+from cfpipe.inputs.code import SchemeFile, reads_grid
+from cfpipe.schemes import paper
+from cfpipe.schemes.registry import Scheme
+
+PAPER_SCHEMES = tuple(
+    name for name, block in BUILT_IN.schemes.items() if block.function.__module__ == paper.__name__
+)
+#: Users' blocks: files, or in one process the registered functions themselves.
+Extras = tuple[SchemeFile | Block, ...]
+
+#: The schemes that every release has had.
+_RESERVED = (
+    *PAPER_SCHEMES,
+    "C-MMSE",
+    "P-MMSE",
+    "small-cell",
+    "no-LSFD",
+    "R-LSFD",
+    "R-LSFP",
+    "G-LSFD",
+    "G-LSFP",
+)
+_USABLE = (*MODEL_KEYS, *dict.fromkeys(key.partition(".")[0] for key in MODEL_KEYS), "parameters")
+_SINGLE = [kind for kind in Kind if kind not in (Kind.COMBINER, Kind.SCHEME)]
+_DEFAULTS = Model().flat()
+
+
+@contextmanager
+def _beside(file: SchemeFile) -> Iterator[None]:
+    """Let a file import the modules beside it, as they are now and not as they were cached."""
+    folder = str(Path(file.path).parent)
+    for name, _ in file.modules:
+        sys.modules.pop(name, None)
+    sys.path.insert(0, folder)
+    before = sys.dont_write_bytecode
+    if file.modules:  # bytecode counts as fresh after an edit of the same length in the same second
+        sys.dont_write_bytecode = True
+    try:
+        yield
+    finally:
+        sys.dont_write_bytecode = before
+        sys.path.remove(folder)
+        if folder not in sys.path:  # for imports inside its functions
+            sys.path.append(folder)
+
+
+def _own(block: Block, source: str) -> Block:
+    marked = replace(block, source_digest=digest(source))
+    if isinstance(marked, Scheme):
+        return replace(marked, on_grid=reads_grid(source), reads_links=True)
+    return marked
+
+
+def _load(file: SchemeFile) -> list[Block]:
+    module = types.ModuleType(f"cfpipe_schemes_{file.digest[:12]}")
+    module.__file__ = file.path
+    sys.modules[module.__name__] = module  # dataclasses look their module up
+    linecache.cache[file.path] = (len(file.text), None, file.text.splitlines(True), file.path)
+    with collecting() as found, _beside(file):
+        try:
+            exec(compile(file.text, file.path, "exec"), module.__dict__)
+        except InputError as error:
+            raise InputError(f"{file.path}: {error}") from None
+        except (Exception, SystemExit) as error:
+            raise SchemeError(f"{file.path} failed to load:\n{own_traceback(error)}") from None
+    if not list(found):
+        raise InputError(
+            f"{file.path}: registers no scheme or other block; mark a function with @cfpipe.scheme"
+        )
+    file, blocks = SchemeFile.found(file.path, file.text), []  # it may have added to Python's path
+    for block in found:
+        code = getattr(block.function, "__code__", None)
+        own = code is not None and code.co_filename == file.path and not block.function.__closure__
+        blocks.append(_own(block, file.source_of(code.co_firstlineno if code and own else None)))
+    return blocks
+
+
+@lru_cache(maxsize=16)
+def catalogue(extras: Extras = ()) -> Registry:
+    """Every block. A scheme may need only those registered before it."""
+    blocks = Registry(BUILT_IN)
+    for extra in extras:
+        if isinstance(extra, Block):
+            origin, found = extra.function.__name__, [_own(extra, "in process, so any .lam")]
+        else:
+            origin, found = extra.path, _load(extra)
+        try:
+            for block in found:
+                _admit(block, blocks)
+        except InputError as error:
+            raise InputError(f"{origin}: {error}") from None
+    return blocks
+
+
+def _admit(block: Block, blocks: Registry) -> None:
+    for key in block.uses:
+        if key not in _USABLE and not key.startswith("parameters."):
+            raise InputError(f"{block.name}: uses={key!r} is unknown; {suggest(key, _USABLE)}")
+    for name in getattr(block, "needs", ()):
+        if name not in blocks.schemes:
+            fix = suggest(name, blocks.schemes)
+            raise InputError(f"{block.name} needs the unknown scheme {name}; {fix}")
+    # Users' files may have had the name of a scheme before it was built in. It stays theirs.
+    taken = blocks.schemes.get(known_spelling(block.name, blocks.schemes))
+    if (
+        block.kind is Kind.SCHEME
+        and taken
+        and not taken.source_digest
+        and taken.name not in _RESERVED
+    ):
+        for each in [
+            x
+            for x in blocks.schemes.values()
+            if not x.source_digest and taken.name in (x.name, *x.needs)
+        ]:
+            del blocks.schemes[each.name]
+    blocks.add(block)
+
+
+def select(
+    names: Iterable[str], blocks: Registry, key: str, kind: Kind = Kind.SCHEME
+) -> tuple[str, ...]:
+    """The names as they are registered."""
+    chosen = tuple(blocks.find(kind, name, key).name for name in names)
+    for name in chosen:
+        if chosen.count(name) > 1:
+            raise InputError(f"{key}: {name} is listed twice; remove one")
+    return chosen
+
+
+def with_needs(names: Iterable[str], blocks: Registry) -> list[Scheme]:
+    """These schemes and all that they need, each after its needs."""
+    ordered: dict[str, Scheme] = {}
+    for name in names:
+        ordered |= {needed.name: needed for needed in with_needs(blocks[name].needs, blocks)}
+        ordered[name] = blocks[name]
+    return list(ordered.values())
+
+
+def resolve_blocks(flat: Mapping[str, Any], blocks: Registry) -> Model:
+    """A model from dotted keys, with its blocks found, their defaults, and their parameters typed."""
+    values = dict(flat)
+    for kind in _SINGLE:
+        block = blocks.find(kind, values.get(kind.value, _DEFAULTS[kind.value]))
+        values = dict(block.defaults) | values | {kind.value: block.name}
+    defaults = {name: default for block in blocks for name, default in block.parameters.items()}
+    for key in [key for key in values if key.startswith("parameters.")]:
+        name = key.partition(".")[2]
+        if name not in defaults:
+            raise InputError(f"{key}: no block has this argument; {suggest(name, defaults)}")
+        try:
+            values[key] = typed_like(defaults[name], values[key])
+        except ValueError as error:
+            raise InputError(f"{key}: {error}") from None
+    model = resolve_model(values)
+    combiners = select(model.combiners, blocks, "combiners", Kind.COMBINER)
+    prefixes = [blocks.find(Kind.COMBINER, name).prefix for name in combiners]
+    if len(set(prefixes)) < len(prefixes):
+        raise InputError("combiners: two names differ only in their marks; rename one")
+    return model.model_copy(update={"combiners": combiners})

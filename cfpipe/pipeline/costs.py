@@ -1,0 +1,121 @@
+"""How long a part takes for one row, on one core of the machine in docs/performance.md.
+
+The constants are fitted to runs there, and are good to a factor of about two. A user's block is
+taken to cost what a built-in one does.
+"""
+
+import math
+import time
+from collections.abc import Iterable
+
+import numpy as np
+
+from cfpipe.config.schema import Model
+from cfpipe.core.registry import Kind, Registry
+from cfpipe.pipeline import stages
+from cfpipe.pipeline.plan import Part, StorePlan
+from cfpipe.schemes.registry import Scheme
+
+START_S, FIGURE_S = 7.0, 0.8
+_PRODUCT_S = 0.19e-9  # a real multiply-add in a kernel
+_BYTE_S = 0.7e-9  # writing or reading a chunk
+_PROBE_S = 0.0105
+
+
+def pace() -> float:
+    """How many times longer this machine takes for a mix of small NumPy calls and products."""
+    small, large, best = np.ones((20, 40)), np.ones((48, 48)), math.inf
+    for _ in range(5):
+        began = time.perf_counter()
+        for _ in range(300):
+            (small * small).sum(axis=0)
+            large @ large
+        best = min(best, time.perf_counter() - began)
+    return best / _PROBE_S
+
+
+def sharers(model: Model) -> float:
+    return model.network.ues / min(model.frame.pilots, model.network.ues) + 1
+
+
+def _moments(model: Model, served: float) -> float:
+    """For so many UEs at each AP."""
+    aps, ues, n = model.network.aps, model.network.ues, model.network.antennas
+    pilots = min(model.frame.pilots, ues)
+    by_pair = served * (ues - served / 2) * (4 * n + 4) + 7 * n * n * ues
+    products = (
+        pilots**2 if n == 1 else min(by_pair, served * pilots * n**4 + 5e3) + 14 * n * n * served
+    )
+    fixed = (
+        1e-3 + 6e-8 * model.realizations * pilots * n + aps * ues * (2e-7 * n * n + 4e-9 * served)
+    )
+    return fixed + _PRODUCT_S * aps * model.realizations * products
+
+
+def _cells(scheme: Scheme, model: Model) -> int:
+    return math.prod(len(getattr(model.sparsity, axis)) for axis in scheme.axes)
+
+
+def _weights(scheme: Scheme, model: Model, simulated: int) -> float:
+    aps, ues, n = model.network.aps, model.network.ues, model.network.antennas
+    cells, combiners = _cells(scheme, model), len(model.combiners)
+    if scheme.own_combiner:
+        antennas = n * aps * min(model.frame.pilots / ues, 1)
+        return 3e-3 + _PRODUCT_S * model.realizations * ues**2 * antennas * (
+            min(antennas, ues) + 12
+        )
+    if scheme.deployed:
+        return simulated * (cells * _moments(model, 4) + 1.2e-3 * n * aps * (not scheme.needs))
+    if scheme.returns == "solution":
+        return (
+            combiners
+            * cells
+            * (1e-4 + 1e-8 * aps * ues * sharers(model) * (4 + sharers(model) / 16))
+        )
+    return combiners * (
+        cells * 3e-4 + 6e-5 * aps + 1e-8 * aps**2 * ues * sharers(model) * bool(scheme.axes)
+    )
+
+
+def _results(scheme: Scheme, model: Model, simulated: int) -> float:
+    aps, ues = model.network.aps, model.network.ues
+    cells, combiners = _cells(scheme, model), len(model.combiners)
+    links = aps * (ues if scheme.association == "all" else min(3 * model.frame.pilots, ues))
+    seconds = combiners * (5e-4 + links * (6e-8 * cells + ues * (8e-9 + 3e-10 * cells)))
+    if model.sparsity.deployed and scheme.sparse and not scheme.deployed:
+        seconds += simulated * cells * _moments(model, ues / 3)
+    if getattr(model, scheme.link).power_control in ("max-min", "sum-se"):
+        seconds += combiners * (0.02 + 2e-8 * cells * ues**3)
+    return seconds
+
+
+def part_seconds(plan: StorePlan, part: Part, blocks: Registry) -> float:
+    model, subject = plan.point.model, part.subject
+    aps, ues = model.network.aps, model.network.ues
+    simulated = sum(not blocks.find(Kind.COMBINER, name).closed_form for name in model.combiners)
+    seconds = _BYTE_S * sum(map(plan.row_bytes, part.slots))
+    if isinstance(subject, stages.Paths):
+        keys = model.tracing
+        effects = 1 + 0.7 * keys.diffraction + 3 * (keys.diffuse_scattering > 0)
+        return seconds + 0.2 + 1.8e-7 * keys.rays * keys.depth * plan.sizes["place"] * effects
+    if isinstance(subject, stages.Networks):
+        swaps = 3e-4 * aps * min(ues, 24) * (model.access.pilots == "swaps")
+        return seconds + 1e-3 + 4e-7 * aps * ues + swaps
+    if isinstance(subject, stages.MomentsOf):
+        served = ues if subject.association == "all" else min(model.frame.pilots, ues)
+        return seconds + _moments(model, served)
+    if isinstance(subject, stages.WeightsOf):
+        return seconds + _weights(blocks[subject.scheme], model, simulated)
+    if isinstance(subject, stages.ResultsOf):
+        return seconds + sum(_results(blocks[name], model, simulated) for name in subject.schemes)
+    return seconds + 2e-4
+
+
+def total_seconds(points: Iterable[dict[str, StorePlan]], blocks: Registry) -> float:
+    """Of all the parts of these stores. Those that points share count once."""
+    rows: dict[str, float] = {}
+    for plan in (plan for plans in points for plan in plans.values()):
+        for part in plan.parts:
+            if part.key not in rows:
+                rows[part.key] = plan.rows * part_seconds(plan, part, blocks)
+    return sum(rows.values())

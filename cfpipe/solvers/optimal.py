@@ -1,0 +1,48 @@
+"""The weights that maximise each UE's SINR on given links."""
+
+import numpy as np
+
+from cfpipe.core.arrays import Bools, Complexes, Floats, ratio
+from cfpipe.statistics.moments import Quadratic
+
+_BATCHED_ENTRIES = 2_000_000
+
+
+def optimal_weights(quadratic: Quadratic, serves: Bools | None = None) -> Complexes:
+    """a_k = √p_k Δ_k⁻¹ ξ_k on the links in `serves`, which maximises each SINR there: (ap, ue).
+
+    `serves` may have batch axes first. As ξ is the first column of U, Woodbury's identity gives
+    Δ⁻¹ ξ = D⁻¹ U (I + Uᴴ D⁻¹ U)⁻¹ e₀, with no difference that could cancel.
+    """
+    factor, packing = quadratic.factor, quadratic.packing
+    inverse = ratio(1.0, quadratic.diagonal)
+    if serves is not None:
+        inverse = inverse * (packing.gather(np.asarray(serves)) if packing else serves)
+    batch = inverse.reshape(-1, *factor.shape[:2])
+    solve = _together if factor.size * factor.shape[2] <= _BATCHED_ENTRIES else _ue_by_ue
+    weights = solve(batch, factor).reshape(inverse.shape) * np.sqrt(quadratic.power_mw)
+    weights += 0.0  # turns −0 into 0, which compresses
+    return packing.scatter(weights) if packing else weights
+
+
+def _together(inverse: Floats, factor: Complexes) -> Complexes:
+    aps, ues, width = factor.shape
+    by_ue, inverse = np.ascontiguousarray(factor.swapaxes(0, 1)), inverse.transpose(2, 0, 1)
+    outer = (by_ue.conj()[..., None] * by_ue[:, :, None]).reshape(ues, aps, -1)
+    system = (inverse @ outer.view(float)).view(complex).reshape(ues, -1, width, width)
+    identity = np.eye(width)
+    mix = np.linalg.solve(system + identity, identity[:, :1])[..., 0]
+    return np.ascontiguousarray((inverse * (mix @ by_ue.swapaxes(1, 2))).transpose(1, 2, 0))
+
+
+def _ue_by_ue(inverse: Floats, factor: Complexes) -> Complexes:
+    """For a large network, where only a UE's own links are worth touching."""
+    weights, identity = np.zeros(inverse.shape, complex), np.eye(factor.shape[2])
+    for b, k in np.ndindex(len(inverse), factor.shape[1]):
+        links = np.flatnonzero(inverse[b, :, k])
+        own = factor[links, k]
+        scaled = own * inverse[b, links, k, None]
+        weights[b, links, k] = scaled @ np.linalg.solve(
+            own.conj().T @ scaled + identity, identity[0]
+        )
+    return weights

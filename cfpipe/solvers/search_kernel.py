@@ -1,0 +1,323 @@
+"""The kernel of the link search.
+
+With optimal weights, 1 + SINR_k = 1 / [(I + Σ_l conj(u_kl) u_klᵀ)⁻¹]₀₀. Here u_kl[s] is √p_s E vᴴh_s
+for the users s of k's pilot, over the root of all else that the combiner v_kl receives. It depends
+only on whom AP l serves: not on the price, nor on another AP. So each candidate's u is simulated
+once, and kept until that AP changes. Scoring it is then a rank-one update of a small inverse.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cfpipe.core.arrays import Bools, Complexes, Floats, Ints
+from cfpipe.core.compiling import cached_kernel, inner
+from cfpipe.core.simd import (
+    LANES,
+    add_inner,
+    add_product,
+    allocate,
+    dot,
+    load_pair,
+    registers,
+    spread,
+    store,
+    total,
+    totals,
+    zero,
+)
+from cfpipe.network.swaps import invert
+from cfpipe.statistics.small_matrices import (
+    add_outer,
+    backward,
+    cholesky,
+    draw_estimate,
+    forward,
+    set_lower,
+)
+
+_MAX_SWEEPS = 100
+_step = inner(_nrt=False)
+
+
+class Site(NamedTuple):
+    """A network. An index j is a place among an AP's `tracked` UEs."""
+
+    mixing: Complexes
+    direct: Complexes
+    pilot: Ints
+    power: Floats
+    tracked: Ints
+    sharers: Ints  # [ap, j, s]: the j of each user of j's pilot, or −1
+    heard: Floats  # [ap, j]: p β
+    idle: Complexes  # each AP's floor F when it serves nobody
+    step: Complexes  # [ap, j]: what serving j adds to F
+    rest: Complexes  # all that an AP receives but the tracked UEs' estimates
+    white: Floats
+    phases: Floats
+    data_share: float
+    exponent: float
+
+
+class Scratch(NamedTuple):
+    """For the AP in hand. The first three are slots, with the group of draws first."""
+
+    estimates: Floats
+    received: Floats  # Q, all that the AP receives
+    served: Floats  # Σ p ĥ ĥᴴ over the UEs that it serves
+    sums: Floats
+    floor: Complexes
+    spare: tuple[Floats, Floats, Floats]
+
+
+@_step
+def _draw(unrolled: tuple[int, ...], site: Site, ap: int, w: Scratch) -> None:
+    n, width = len(unrolled) or len(w.floor), site.tracked.shape[1]
+    matrix, vector = registers(unrolled, w.spare[0]), registers(unrolled, w.spare[1])
+    for g in range(len(site.white)):
+        set_lower(n, matrix, site.rest[ap])
+        for j in range(width):
+            k = site.tracked[ap, j]
+            draw_estimate(
+                n, site.mixing[ap], site.direct[ap], k, site.pilot[k], site.white[g],
+                site.phases[g], vector, w.estimates, g * width + j,
+            )  # fmt: skip
+            add_outer(n, matrix, w.estimates, g * width + j, site.power[k])
+        for a in range(n):
+            for b in range(a + 1):
+                store(w.received, (g * n + a) * n + b, load_pair(matrix, a * n + b))
+
+
+@_step
+def _sum_served(unrolled: tuple[int, ...], site: Site, ap: int, serves: Bools, w: Scratch) -> None:
+    n, width = len(unrolled) or len(w.floor), len(serves)
+    matrix = registers(unrolled, w.spare[0])
+    for a in range(n):
+        for b in range(a + 1):
+            w.floor[a, b] = site.idle[ap, a, b]
+            for j in range(width):
+                if serves[j]:
+                    w.floor[a, b] += site.step[ap, j, a, b]
+    for g in range(len(site.white)):
+        set_lower(n, matrix, w.floor)
+        for j in range(width):
+            if serves[j]:
+                add_outer(n, matrix, w.estimates, g * width + j, site.power[site.tracked[ap, j]])
+        for a in range(n):
+            for b in range(a + 1):
+                store(w.served, (g * n + a) * n + b, load_pair(matrix, a * n + b))
+
+
+@_step
+def _simulate(
+    unrolled: tuple[int, ...],
+    site: Site,
+    ap: int,
+    serves: Bools,
+    toggled: int,
+    matrices: Floats,
+    w: Scratch,
+    u: Complexes,
+) -> None:
+    """u[j] for the UEs in `serves`, whose combiners invert `matrices` with `toggled` changed."""
+    n, (width, sharers) = len(unrolled) or len(w.floor), u.shape
+    root, half = registers(unrolled, w.spare[0]), registers(unrolled, w.spare[1])
+    v, first = registers(unrolled, w.spare[2]), np.int64(0)
+    sign = 0.0 if toggled < 0 else 1.0 if serves[toggled] else -1.0
+    step = site.step[ap, max(toggled, 0)]
+    for g in range(len(site.white)):
+        for a in range(n):
+            for b in range(a + 1):
+                entry = load_pair(matrices, (g * n + a) * n + b)
+                entry = entry[0] + sign * step[a, b].real, entry[1] + sign * step[a, b].imag
+                store(root, a * n + b, entry)
+        if toggled >= 0:
+            power = sign * site.power[site.tracked[ap, toggled]]
+            add_outer(n, root, w.estimates, g * width + toggled, power)
+        cholesky(n, root)
+        for j in range(width):
+            if not serves[j]:
+                continue
+            forward(n, root, w.estimates, g * width + j, half)
+            backward(n, root, half, first, v)
+            at = j * (sharers + 1)
+            heard = load_pair(w.sums, at + sharers)[0]
+            for a in range(n):
+                row = zero()
+                for b in range(a):
+                    entry = load_pair(w.received, (g * n + a) * n + b)
+                    row = add_product(row, entry, load_pair(v, b))
+                own = load_pair(v, a)
+                heard += 2.0 * dot(own, row)
+                heard += load_pair(w.received, (g * n + a) * n + a)[0] * dot(own, own)
+            store(w.sums, at + sharers, (heard, spread(0.0)))
+            for s in range(sharers):
+                i = site.sharers[ap, j, s]
+                if i >= 0:
+                    value = load_pair(w.sums, at + s)
+                    for a in range(n):
+                        estimate = load_pair(w.estimates, (g * width + i) * n + a)
+                        value = add_inner(value, load_pair(v, a), estimate)
+                    store(w.sums, at + s, value)
+    count = len(site.white) * LANES
+    for j in range(width):
+        at = j * (sharers + 1)
+        whole = total(load_pair(w.sums, at + sharers)[0]) / count
+        others = whole
+        for s in range(sharers):
+            u[j, s], i = 0, site.sharers[ap, j, s]
+            if serves[j] and i >= 0:
+                real, imaginary = totals(load_pair(w.sums, at + s))
+                scale = np.sqrt(site.power[site.tracked[ap, i]]) / count
+                u[j, s] = complex(real * scale, imaginary * scale)
+                others -= (real * real + imaginary * imaginary) * scale * scale
+        scale = 1 / np.sqrt(max(others, 1e-12 * whole)) if whole > 0 else 0.0
+        for s in range(sharers if serves[j] else 0):
+            u[j, s] *= scale
+            store(w.sums, at + s, zero())
+        store(w.sums, at + sharers, zero())
+
+
+@_step
+def _utility(site: Site, error: float) -> float:
+    se = -site.data_share * np.log2(min(max(error, 1e-300), 1.0))
+    if site.exponent == 1:
+        return se
+    if site.exponent == 0:
+        return np.log(se + 1e-12)
+    return 4 / site.exponent * (se / 4) ** site.exponent
+
+
+@_step
+def _worth(site: Site, inverse: Complexes, without: float, u: Complexes) -> float:
+    """What a link adds to its UE's utility, given the inverse and the utility without it."""
+    first, spread_out = 0j, 1.0
+    for s in range(len(u)):
+        row = 0j
+        for t in range(len(u)):
+            row += inverse[s, t] * u[t].conjugate()
+        spread_out += (u[s] * row).real
+        first = row if s == 0 else first
+    captured = (first.real * first.real + first.imag * first.imag) / spread_out
+    return _utility(site, inverse[0, 0].real - captured) - without
+
+
+@_step
+def _add_share(matrix: Complexes, u: Complexes, sign: float) -> None:
+    for s in range(len(u)):
+        for t in range(len(u)):
+            matrix[s, t] += sign * u[s].conjugate() * u[t]
+
+
+@cached_kernel("statistics/small_matrices.py", "network/swaps.py")
+def search(
+    unrolled: tuple[int, ...],
+    site: Site,
+    serves: Bools,
+    prices: Floats,
+    sleep_weight: float,
+    bounded: bool,
+) -> Bools:
+    """From the links `serves`, (ap, j), to those at each price."""
+    (aps, width, sharers), n, groups = site.sharers.shape, site.idle.shape[1], len(site.white)
+    w = Scratch(
+        allocate(2 * groups * width * n), allocate(2 * groups * n * n),
+        allocate(2 * groups * n * n), allocate(2 * width * (sharers + 1)),
+        np.empty((n, n), np.complex128),
+        (allocate(2 * n * n), allocate(2 * n * n), allocate(2 * n * n)),
+    )  # fmt: skip
+    # For each AP: u with each j toggled, then as it is, then under combiners that know everyone.
+    u, now, ideal = np.zeros((aps, width + 2, width, sharers), np.complex128), width, width + 1
+    known = np.zeros((aps, width), np.bool_)
+    whole = np.zeros((len(site.pilot), sharers, sharers), np.complex128)
+    degree, everyone = np.zeros(len(site.pilot), np.int64), np.empty(width, np.bool_)
+    for k in range(len(whole)):
+        for s in range(sharers):
+            whole[k, s, s] = 1
+    nobody = np.int64(-1)
+    for ap in range(aps):
+        for j in range(width):
+            everyone[j] = site.heard[ap, j] > 0
+        _draw(unrolled, site, ap, w)
+        _simulate(unrolled, site, ap, everyone, nobody, w.received, w, u[ap, ideal])
+        _sum_served(unrolled, site, ap, serves[ap], w)
+        _simulate(unrolled, site, ap, serves[ap], nobody, w.served, w, u[ap, now])
+        for j in range(width):
+            _add_share(whole[site.tracked[ap, j]], u[ap, now, j], 1.0)
+            degree[site.tracked[ap, j]] += serves[ap, j]
+
+    chosen = np.empty((len(prices), aps, width), np.bool_)
+    inverse = np.empty((width, sharers, sharers), np.complex128)
+    without, most = np.empty(width), np.empty(width)
+    for index in range(len(prices)):
+        price = prices[index]
+        for _ in range(_MAX_SWEEPS):
+            moved = False
+            for ap in range(aps):
+                own, ues, drawn = serves[ap], site.tracked[ap], False
+                for j in range(width):  # what the other APs give, which stays as it is meanwhile
+                    for s in range(sharers):
+                        for t in range(sharers):
+                            inverse[j, s, t] = whole[ues[j], s, t]
+                    _add_share(inverse[j], u[ap, now, j], -1.0)
+                    invert((), inverse[j])
+                    alone = degree[ues[j]] == own[j]  # exactly, where rounding would show in a log
+                    without[j] = _utility(site, 1.0 if alone else inverse[j, 0, 0].real)
+                    most[j] = _worth(site, inverse[j], without[j], u[ap, ideal, j])
+                while True:
+                    value = slack = unserved = 0.0
+                    load, needed, summed = 0, False, False
+                    for j in range(width):
+                        if own[j]:
+                            worth = _worth(site, inverse[j], without[j], u[ap, now, j])
+                            value, slack = value + worth, slack + max(most[j] - worth, 0.0)
+                            load, needed = load + 1, needed or degree[ues[j]] == 1
+                        else:
+                            unserved += site.heard[ap, j]
+                    best, gain = -1, 1e-9
+                    if load and not needed and price * (load + sleep_weight) - value > gain:
+                        best, gain = now, price * (load + sleep_weight) - value
+                    for turn in range(2 * width):  # drops first, since they raise the bar for adds
+                        j = turn % width
+                        if own[j] != (turn < width) or site.heard[ap, j] == 0:
+                            continue
+                        cost = price * (1 + sleep_weight * (load == own[j]))
+                        if own[j] and degree[ues[j]] == 1:
+                            continue
+                        # At best it gets the ideal combiner, and frees the others of its share
+                        # of the interference that they lose to, taken four times over.
+                        relief = slack * min(4 * site.heard[ap, j] / (1 + unserved), 1.0)
+                        if bounded and not own[j] and most[j] + relief - cost <= gain:
+                            continue
+                        if not known[ap, j]:
+                            if not drawn:
+                                _draw(unrolled, site, ap, w)
+                            if not summed:
+                                _sum_served(unrolled, site, ap, own, w)
+                            drawn = summed = known[ap, j] = True
+                            own[j] = not own[j]
+                            _simulate(unrolled, site, ap, own, j, w.served, w, u[ap, j])
+                            own[j] = not own[j]
+                        change = (cost if own[j] else -cost) - value
+                        for i in range(width):
+                            if own[i] != (i == j):
+                                change += _worth(site, inverse[i], without[i], u[ap, j, i])
+                        if change > gain:
+                            best, gain = j, change
+                    if best < 0:
+                        break
+                    moved = True
+                    for j in range(width):
+                        _add_share(whole[ues[j]], u[ap, now, j], -1.0)
+                        for s in range(sharers):
+                            u[ap, now, j, s] = 0 if best == now else u[ap, best, j, s]
+                        _add_share(whole[ues[j]], u[ap, now, j], 1.0)
+                        after = best != now and own[j] != (j == best)
+                        degree[ues[j]] += np.int64(after) - np.int64(own[j])
+                        own[j], known[ap, j] = after, False
+            if not moved:
+                break
+        for ap in range(aps):
+            for j in range(width):
+                chosen[index, ap, j] = serves[ap, j]
+    return chosen

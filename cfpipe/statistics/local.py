@@ -1,0 +1,145 @@
+"""Monte Carlo moments of v_kl = p_k (Σ_{i∈D_l} p_i ĥ_il ĥ_ilᴴ + F_l)⁻¹ ĥ_kl, for any floor F.
+
+Only the estimates are drawn. The estimation error's share, tr(E[v vᴴ] C), is added exactly.
+"""
+
+from collections.abc import Iterable
+from functools import cache
+
+import numpy as np
+
+from cfpipe.core.arrays import Bools, Complexes, Floats
+from cfpipe.core.simd import aligned
+from cfpipe.statistics.draws import Draws
+from cfpipe.statistics.estimation import Estimates, summed
+from cfpipe.statistics.local_kernel import combiner_products, many_antennas, single_antenna
+from cfpipe.statistics.moments import Rows, pair_traces, scatter_sharers
+from cfpipe.statistics.monte_carlo import Batches
+from cfpipe.statistics.small_matrices import in_lanes, unrolling
+
+
+def local_moments(
+    estimates: Estimates, serves: Bools, power_mw: Floats, floor: Complexes, draws: Iterable[Draws]
+) -> tuple[Rows, Batches]:
+    """Also returns each batch's part of them, which holds only if every UE is served."""
+    _, ues, antennas, _ = estimates.mixing.shape
+    ap, ue = np.nonzero(serves)
+    add = _by_pilot if _pilots_are_cheaper(estimates, serves) else _by_pair
+    second, count = np.zeros((len(ue), ues)), 0
+    for block in draws:
+        if count == 0:
+            mean = np.zeros((len(block.white), len(ue), estimates.sharers.shape[1]), complex)
+            outer = np.zeros((len(block.white), len(ue), antennas**2))
+        count += int(np.count_nonzero(block.white[..., 0, 0]))
+        add(estimates, np.array(serves, order="C"), power_mw, floor, block, mean, second, outer)
+
+    unpack = _unpacking(antennas)
+    scale = power_mw[ue] ** 2 / count
+    whole = outer.sum(axis=0)
+    second += pair_traces(whole @ unpack.T, estimates.error, serves)
+    second *= scale[:, None]
+    mean.view(float)[...] *= (power_mw[ue] / count)[:, None]
+    rows = Rows(serves, mean.sum(axis=0), second, whole[:, :: antennas + 1].sum(axis=1) * scale)
+
+    # Δ_k[l, l] = E vᴴ (Z + what the floor leaves out) v, and vᴴ Z v = p_k vᴴ ĥ_k.
+    left_out = summed(estimates.error, power_mw) + np.eye(antennas) - floor
+    left_out = (left_out.reshape(len(floor), -1).conj() @ unpack).real
+    received = (
+        power_mw[ue] * mean[..., 0].real + np.einsum("bnx,nx->bn", outer, left_out[ap]) * scale
+    )
+    return rows, Batches(mean, received)
+
+
+@cache
+def _unpacking(n: int) -> Complexes:
+    """The matrix that turns a packed Hermitian matrix into its entries, row by row."""
+    unpack = np.zeros((n, n, n, n), complex)
+    for a, b in np.ndindex(n, n):
+        low, high = min(a, b), max(a, b)
+        unpack[a, b, low, high] = 1j * np.sign(a - b)
+        unpack[a, b, high, low] = 1
+    return unpack.reshape(n * n, n * n)
+
+
+def _pilots_are_cheaper(estimates: Estimates, serves: Bools) -> bool:
+    """By the multiplications for one AP and realization, with a margin for Python's overhead."""
+    _, ues, n, _ = estimates.mixing.shape
+    served = serves.sum() / len(serves)
+    by_pair = served * (ues - served / 2) * (4 * n + 4) + 7 * n * n * (ues - served)
+    return (
+        n > 1 and estimates.mean is None and 0.6 * served * estimates.pilots * n**4 + 5e3 < by_pair
+    )
+
+
+def _by_pair(
+    estimates: Estimates,
+    serves: Bools,
+    power_mw: Floats,
+    floor: Complexes,
+    block: Draws,
+    *sums: Complexes | Floats,
+) -> None:
+    """Each served UE against each UE, in the kernel."""
+    mixing, sharers, direct = estimates.mixing, estimates.sharers, estimates.mean
+    aps, _, antennas, _ = mixing.shape
+    places = np.broadcast_to(np.arange(1, sharers.shape[1] + 1), sharers.shape)
+    position = np.ascontiguousarray(scatter_sharers(places, sharers) - 1)
+    inputs = floor, power_mw, estimates.pilot, position, serves, in_lanes(block.white)
+    if direct is None and antennas == 1:
+        single_antenna(mixing, *inputs, *sums)
+        return
+    if direct is None:
+        direct = np.empty((aps, 0, antennas), complex)
+    phases = in_lanes(block.white[..., :0, 0] if block.phases is None else block.phases)
+    many_antennas(unrolling(antennas), mixing, direct, *inputs, phases, *sums)
+
+
+def _by_pilot(
+    estimates: Estimates,
+    serves: Bools,
+    power_mw: Floats,
+    floor: Complexes,
+    block: Draws,
+    mean: Complexes,
+    second: Floats,
+    outer: Floats,
+) -> None:
+    """Each served UE against each pilot, however many UEs share that.
+
+    |uᴴ ĥ_i|² is linear in u uᴴ and in z zᴴ of i's pilot. So one matrix product sums their
+    products over the realizations, and the UEs' own matrices come in only afterwards.
+    """
+    mixing, pilot, sharers = estimates.mixing, estimates.pilot, estimates.sharers
+    n, white = mixing.shape[-1], in_lanes(block.white)
+    z = np.moveaxis(white[..., 0, :] + 1j * white[..., 1, :], -1, 2).reshape(-1, *white.shape[2:4])
+    pairs, unpack = z[..., None] * z[..., None, :].conj(), _unpacking(n)
+    below = np.tri(n, dtype=bool)
+    packed = np.where(below, pairs.real, -pairs.imag).reshape(len(z), -1)
+    users = [np.flatnonzero(pilot == used) for used in range(estimates.pilots)]
+    buffer, row = aligned(serves.sum(axis=1).max() * n * n, len(z)), 0
+    for ap in np.flatnonzero(serves.any(axis=1)):
+        order, own = np.flatnonzero(serves[ap]), mixing[ap]
+        links, products = slice(row, row + len(order)), buffer[: len(order) * n * n]
+        cross = np.empty((len(white), len(order), n, n), complex)
+        combiner_products(
+            unrolling(n), own, floor[ap], power_mw, pilot, order, white, products, cross
+        )
+        row = links.stop
+
+        outer[:, links] += np.einsum(
+            "jxbr->bjx", products.reshape(len(order), n * n, len(white), -1)
+        )
+        shared = (
+            own[sharers[order]].reshape(len(order), -1, n * n) * (sharers[order] >= 0)[..., None]
+        )
+        flat = cross.reshape(len(white), len(order), -1).transpose(1, 2, 0)
+        mean[:, links] += (shared @ flat).transpose(2, 0, 1)
+        # Σ conj(u_a) u_b z_c conj(z_d), to be met by M_ac conj(M_bd).
+        sums = (products @ packed).reshape(-1, n * n) @ unpack.T
+        sums = unpack.conj() @ sums.reshape(len(order), n * n, -1)
+        sums = sums.reshape(len(order), n, n, len(users), n, n).transpose(3, 0, 1, 4, 2, 5)
+        sums = np.ascontiguousarray(sums).reshape(len(users), len(order), -1).view(float)
+        for used, ues in enumerate(users):
+            entries = own[ues].reshape(len(ues), -1)
+            both = (entries.conj()[..., None] * entries[:, None]).reshape(len(ues), -1)
+            second[links, ues] += np.maximum(sums[used] @ both.view(float).T, 0)

@@ -1,0 +1,120 @@
+"""Monte Carlo moments of any combiner, from its own function, one AP at a time."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from cfpipe.config.schema import Model
+from cfpipe.core.arrays import Bools, Complexes, Floats, abs2
+from cfpipe.core.errors import SchemeError
+from cfpipe.core.randomness import Stream, generator
+from cfpipe.core.registry import checked, require_finite
+from cfpipe.statistics.combiners import AccessPoint, Combiner
+from cfpipe.statistics.draws import Draws
+from cfpipe.statistics.estimation import Estimates, summed
+from cfpipe.statistics.moments import Rows, pair_traces
+from cfpipe.statistics.monte_carlo import Batches
+
+_GAINS_AT_ONCE = 1_000_000
+_PROBES, _PROBED_APS, _TEST_DRAWS, _TEST_DEVIATIONS = 4, 8, 4000, 6
+
+
+class Sampler:
+    """A combiner on the links in `serves`. `config` has the keys that it may read."""
+
+    def __init__(
+        self, block: Combiner, estimates: Estimates, serves: Bools, power_mw: Floats, config: Model
+    ) -> None:
+        self.block, self.estimates, self.config = block, estimates, config
+        self.serves, self.power_mw = serves, power_mw
+        self.where = block.label(estimates.network.setup)
+
+    def _rng(self, part: int) -> np.random.Generator:
+        return generator(self.config.seed, self.estimates.network.setup, Stream.PHASES, part)
+
+    def _estimate(self, ap: int, white: Complexes, phases: Complexes | None) -> Complexes:
+        """(draw, ue, antenna), from `white` of shape (draw, pilot, antenna)."""
+        law = self.estimates
+        estimate = (law.mixing[ap] @ white.transpose(1, 2, 0)[law.pilot]).transpose(2, 0, 1)
+        if law.mean is not None and phases is not None:
+            estimate = estimate + phases[..., None] * law.mean[ap]
+        return np.ascontiguousarray(estimate)
+
+    def _combine(self, ap: int, estimate: Complexes) -> Complexes:
+        """v of the served UEs. The block gets copies, so that its edits stay its own."""
+        law, serves = self.estimates, self.serves[ap]
+        given = estimate, law.error[ap], law.network.total_correlation[ap], self.power_mw, serves
+        argument = AccessPoint(*map(np.array, given), config=self.config)  # type: ignore[misc]
+        result = self.block.call(argument, self.config.parameters.flat(), self.where)
+        vectors = checked(result, "v", estimate.shape, self.where, "biufc")[:, serves]
+        return require_finite(vectors, "v", self.where).astype(complex, copy=False)
+
+    def moments(self, draws: Iterable[Draws]) -> tuple[Rows, Batches]:
+        self._require_zero_mean_across_pilots()
+        law, serves, power_mw = self.estimates, self.serves, self.power_mw
+        _, ues, n, _ = law.mixing.shape
+        sharers, ends = law.sharers[np.nonzero(serves)[1]], serves.sum(axis=1).cumsum()
+        second, outer = np.zeros((len(sharers), ues)), np.zeros((len(sharers), n, n), complex)
+        floor = summed(law.error, power_mw) + np.eye(n)
+        count, rng = 0, self._rng(1)
+        for white, phases in draws:
+            real = white[..., 0, 0] != 0
+            in_batch = (np.nonzero(real)[0] == np.arange(len(white))[:, None]).astype(float)
+            if count == 0:
+                mean = np.zeros((len(white), *sharers.shape), complex)
+                received = np.zeros((len(white), len(sharers)))
+            # The draws leave out each pilot's common phase, which this combiner might depend on.
+            z = white[real] * np.exp(2j * np.pi * rng.random((real.sum(), law.pilots, 1)))
+            count += len(z)
+            for ap in np.flatnonzero(serves.any(axis=1)).tolist():
+                estimate = self._estimate(ap, z, None if phases is None else phases[real])
+                vectors = self._combine(ap, estimate)
+                links = slice(ends[ap] - vectors.shape[1], ends[ap])
+                outer[links] += vectors.transpose(1, 2, 0) @ vectors.conj().swapaxes(0, 1)
+                noise = (vectors.conj() * (vectors @ floor[ap].T)).real.sum(axis=2)
+                step = max(1, _GAINS_AT_ONCE // (vectors.shape[1] * ues))
+                for first in range(0, len(z), step):
+                    some = slice(first, first + step)
+                    gains = vectors[some].conj() @ estimate[some].swapaxes(1, 2)
+                    power = abs2(gains)
+                    second[links] += power.sum(axis=0)
+                    received[:, links] += in_batch[:, some] @ (power @ power_mw + noise[some])
+                    shared = np.take_along_axis(gains, sharers[None, links], axis=2)
+                    mean[:, links] += np.tensordot(in_batch[:, some], shared, 1)
+        mean *= (sharers >= 0) / count
+        second = (second + pair_traces(outer, law.error, serves)) / count
+        norm = np.einsum("naa->n", outer.real) / count
+        return Rows(serves, mean.sum(axis=0), second, norm), Batches(mean, received / count)
+
+    def _require_zero_mean_across_pilots(self) -> None:
+        """The compact Δ rests on that. It holds if v turns with the phase of its own pilot alone.
+
+        That takes a few draws to see. A combiner that does not is put to a statistical test.
+        """
+        law, rng = self.estimates, self._rng(2)
+        _, ues, n, _ = law.mixing.shape
+
+        def drawn(ap: int, count: int) -> Complexes:
+            white = rng.standard_normal((count, law.pilots, 2 * n)).view(complex) / np.sqrt(2)
+            return self._estimate(ap, white, np.exp(2j * np.pi * rng.random((count, ues))))
+
+        for ap in np.flatnonzero(self.serves.any(axis=1))[:_PROBED_APS].tolist():
+            served, estimate = np.flatnonzero(self.serves[ap]), drawn(ap, _PROBES)
+            turn = np.exp(2j * np.pi * rng.random((_PROBES, law.pilots, 1)))[:, law.pilot]
+            before, after = np.split(self._combine(ap, np.vstack([estimate, estimate * turn])), 2)
+            if (
+                abs2(after - before * turn[:, served])
+                <= 1e-12 * abs2(after).max(axis=(0, 2), keepdims=True)
+            ).all():
+                continue
+            estimate = drawn(ap, _TEST_DRAWS)
+            vectors = self._combine(ap, estimate)
+            mean = np.einsum("rka,ria->ki", vectors.conj(), estimate, optimize=True)
+            spread = abs2(vectors).sum(axis=2).T @ abs2(estimate).sum(axis=2)  # bounds Σ |vᴴĥ|²
+            across = law.pilot[served, None] != law.pilot
+            if (wrong := np.argwhere(across & (abs2(mean) > _TEST_DEVIATIONS**2 * spread))).size:
+                raise SchemeError(
+                    f"{self.where} is refused: E vᴴh must be zero across pilots, but is not for "
+                    f"UE {served[wrong[0, 0]]} against UE {wrong[0, 1]}; "
+                    "build each v so that it turns with the phase of its own UE's estimate"
+                )
