@@ -1,4 +1,5 @@
-# The paper's study. Every other key has the paper's value by default: see docs/config.md.
+# The study of Chen et al. (2023), with its Figures 2–7.
+# Every other key has the paper's value by default: see docs/config.md.
 name: paper
 setups: 100
 realizations: 1000

@@ -1,5 +1,5 @@
-# Which APs should serve whom? Every scheme on the paper's 40-AP network, counted the paper's way
-# and as deployed.
+# The paper's schemes, the textbook's and greedy association on the paper's 40-AP network.
+# They are counted the paper's way, and as deployed.
 name: frontier
 combiners: [L-MMSE]
 schemes: [O-LSFD, P-LSFD, S-LSFD, R-LSFD, G-LSFD, C-MMSE, P-MMSE, small-cell, no-LSFD,

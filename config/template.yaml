@@ -1,4 +1,5 @@
-# A cfpipe study. Every key is optional, and a relative path is relative to this file.
+# The default: a commented study to edit.
+# Every key is optional, and a relative path is relative to this file.
 # Check it with `cfpipe check config.yaml`, and run it with `cfpipe run config.yaml`.
 
 name: study            # results go to results/study/
@@ -14,6 +15,10 @@ network:
   # side_m: 500
   # ap_positions: aps.csv    # your own site: a table with x and y in metres
   # file: networks.mat       # or your own networks: gainOverNoisedB, R or both
+
+# `cfpipe list` prints the other blocks.
+# propagation: {model: three-slope, fading: rician}
+# access: {pilots: random, association: strongest}
 
 frame: {coherence: 200, pilots: 10}
 combiners: [L-MMSE, MR]

@@ -167,6 +167,7 @@ class Uplink(Section):
     pilot_power_mw: Milliwatts = 100
     max_power_mw: Milliwatts = 100
     theta: Exponent = -0.5
+    partial_interference: bool = True
     power_reference: Literal["neighbours", "network"] = "neighbours"
     power_control: str = "fractional"
 

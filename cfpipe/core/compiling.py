@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numba
 from filelock import FileLock
@@ -11,28 +11,30 @@ from filelock import FileLock
 from cfpipe.core.digests import digest_code
 from cfpipe.core.system import private_folder
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+#: Numba checks the types of a call, and tells a literal from a whole number as Python does not.
+Kernel = Callable[..., Any]
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _LOCK_TIMEOUT_S = 600
 
 
-def inner(**options: Any) -> Callable[[Function], Function]:
+def inner(**options: Any) -> Callable[[Kernel], Kernel]:
     """A decorator for what only kernels call. It needs no cache, and no wrapper for Python."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)
+    options["no_cpython_wrapper"] = True
+    return numba.njit(**_OPTIONS, **options)
 
 
-def cached_kernel(*sources: str, **options: Any) -> Callable[[Function], Function]:
+def cached_kernel(*sources: str, **options: Any) -> Callable[[Kernel], Kernel]:
     """A decorator. `sources` are the other files whose code the kernel calls, beside simd.py.
 
     Numba watches only a function's own file, but names its cache after the function.
     """
 
-    def decorate(function: Function) -> Function:
+    def decorate(function: Kernel) -> Kernel:
         function.__qualname__ += f"_{digest_code('core/simd.py', *sources)[:8]}"
         kernel: Any = numba.njit(**_OPTIONS, **options)(function)
         if _enable_caching(kernel):
             _compile_in_turn(kernel, Path(kernel.stats.cache_path) / f"{function.__name__}.lock")
-        return cast(Function, kernel)
+        return kernel
 
     return decorate
 

@@ -119,7 +119,12 @@ def checked(
 
 
 def require_finite(value: Array, what: str, where: str) -> Array:
-    if not np.isfinite(value).all():
+    parts = (
+        value.view(float)
+        if value.dtype == complex and value.flags.c_contiguous and value.ndim
+        else value
+    )
+    if not np.isfinite(parts).all():
         raise SchemeError(f"{where} returned {what} with NaN or infinity; make them finite")
     return value
 

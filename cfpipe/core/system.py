@@ -69,7 +69,7 @@ def start_worker_server(modules: Sequence[str]) -> None:
         return
     from multiprocessing import forkserver
 
-    server: Any = forkserver._forkserver  # type: ignore[attr-defined]
+    server: Any = forkserver._forkserver
     if server._forkserver_pid:
         return
     multiprocessing.set_forkserver_preload(list(modules))

@@ -71,14 +71,13 @@ class _Session:
         _wrap(workflow, "delete_output", self._delete_output)
         _wrap(workflow, "_prepare_dag", self._prepare_dag)
         _run_in_process()
+        for handler in logging.getLogger("snakemake.logging").handlers:
+            if handler.name == "DefaultStreamHandler":
+                handler.addFilter(self._for_the_terminal)
 
     def _execute(self, execute: Callable[..., Any], *args: Any, **named: Any) -> Any:
         plugin = named.get("executor_plugin") or args[0]
         self.writes = not plugin.common_settings.dryrun_exec and self.workflow.is_main_process
-        if self.writes and self.pipelines[0].is_main and not self.workflow.output_settings.verbose:
-            for handler in logging.getLogger("snakemake.logging").handlers:
-                if handler.name == "DefaultStreamHandler":
-                    handler.addFilter(self._for_the_terminal)
         try:
             result = execute(*args, **named)
             for pipeline in self.pipelines if self.workflow.touch else ():
@@ -106,6 +105,10 @@ class _Session:
 
     def _for_the_terminal(self, record: logging.LogRecord) -> bool:
         """The listing of jobs goes only to Snakemake's log, and so does its account of our errors."""
+        if not self.pipelines[0].is_main or self.workflow.output_settings.verbose:
+            return True
+        if not self.writes:
+            return "Assuming unrestricted" not in str(record.msg)
         if record.levelno >= logging.WARNING:
             return not (self.interrupted or self._failure)
         return str(record.msg).startswith("Nothing to be done")
@@ -219,6 +222,7 @@ class _Session:
 
         for name in "backup_output", "restore_output", "cleanup_backup":
             _wrap(persistence, name, unless_ours)
+
         def unless_our_job(method: Callable[..., Any], job: Any, *more: Any, **named: Any) -> None:
             """Our outputs are never left incomplete, so none need be suspect after a kill."""
             if not _owner(getattr(job, "rule", None)):
@@ -247,11 +251,12 @@ class _Session:
 
     def _give_up(self) -> None:
         """Something does not come back, such as a hung file system. Workers end with their parent."""
-        closing = threading.Thread(
-            target=lambda: [x.run.executor.close() for x in self.pipelines], daemon=True
-        )
-        closing.start()
-        closing.join(2)
+        closing = [
+            threading.Thread(target=x.run.executor.close, daemon=True) for x in self.pipelines
+        ]
+        for thread in closing:
+            thread.start()
+        closing[0].join(2)
         print("error: interrupted; the same command continues", file=sys.stderr, flush=True)
         os._exit(130)
 

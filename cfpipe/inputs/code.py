@@ -95,7 +95,8 @@ def _bound(node: ast.stmt) -> set[str]:
         names = {(each.asname or each.name).partition(".")[0] for each in node.names}
         return set() if "*" in names else names
     targets = [node.target] if isinstance(node, ast.AnnAssign) else getattr(node, "targets", [])
-    return {each.id for each in targets} if all(isinstance(x, ast.Name) for x in targets) else set()
+    plain = {each.id for each in targets if isinstance(each, ast.Name)}
+    return plain if len(plain) == len(targets) else set()
 
 
 def _imports(text: str, module: str) -> Iterator[str]:

@@ -68,7 +68,7 @@ def _by_link(sheet: Sheet) -> tuple[Sheet, str, Floats] | None:
         raise InputError("a row has more or fewer cells than the header; correct it")
     places = []
     for kind in [each for each in ("ap", "ue", "setup") if each in kinds]:
-        labels = [cells[kinds.index(kind)] for _, cells in rows[1:]]  # type: ignore[arg-type]
+        labels = [cells[kinds.index(kind)] for _, cells in rows[1:]]
         order = list(dict.fromkeys(labels))
         if all(re.fullmatch(r"\d+(\.0)?", str(label)) for label in order):
             order.sort(key=float)

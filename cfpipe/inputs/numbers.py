@@ -11,7 +11,7 @@ _EITHER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"  # 1,234 is a thousand to some, and one 
 
 def is_number(cell: Cell) -> bool:
     return not isinstance(cell, str) or bool(
-        re.fullmatch(r"[+-]?[\d.,]*\d[\d.,eE+-]*", _tidy(cell))
+        re.fullmatch(r"[+-]?[\d.,]*\d[.,]?([eE][+-]?\d+)?", _tidy(cell))
     )
 
 

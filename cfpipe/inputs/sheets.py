@@ -120,17 +120,18 @@ def without_labels(sheet: Sheet, only_default: bool) -> tuple[list[Row], tuple[s
     texts = texts[indexed:]
     counted = len(texts) > 1 and texts == [str(i) for i in range(len(texts))]
     named = all(re.fullmatch(_DEFAULT_HEADING, text) for text in texts)
-    if counted and not indexed and only_default:
-        if all(
-            re.fullmatch(r"[+-]?\d+", str(c).removesuffix(".0" * isinstance(c, float)))
-            for _, row in body
-            for c in row
-        ):
-            counted = False
-            doubts.append(
-                f"line {line} is read as a site, but may be the header that pandas writes; "
-                "put x,y above the sites, or in its place"
-            )
+    plain = (f"{c:g}" if isinstance(c, float) else c for _, row in body for c in row)
+    if (
+        counted
+        and not indexed
+        and only_default
+        and all(re.fullmatch(r"[+-]?\d+", c) for c in plain)
+    ):
+        counted = False
+        doubts.append(
+            f"line {line} is read as a site, but may be the header that pandas writes; "
+            "put x,y above the sites, or in its place"
+        )
     if counted or named or not only_default and (indexed or not any(map(is_number, texts))):
         corner = not only_default and role_among(re.findall("[a-z]+", texts[0].casefold()))
         indexed = indexed or len(body[0][1]) == len(first) + 1

@@ -86,10 +86,10 @@ class _Reader:
             self._reconcile(gain, correlation, found)
         self._over_noise(gain or correlation or "", kind, found)
         for role in "ap", "ue":
-            values = None
+            places = None
             with suppress(InputError):  # they serve the map alone
-                values = self.variables[name]() if (name := self._other(role)) else None
-            found[f"{role}_position_m"] = _positions(values, self.links[role], setups)
+                places = self.variables[name]() if (name := self._other(role)) else None
+            found[f"{role}_position_m"] = _positions(places, self.links[role], setups)
         return {name: np.broadcast_to(x, (setups, *x.shape[1:])) for name, x in found.items()}
 
     def _arrays(self, names: list[str], axes: int) -> list[str]:
@@ -187,14 +187,12 @@ class _Reader:
         }
         orders = fitting(shape, given)
         if keys.axes:
-            order: Order = (*keys.axes, "setup")[:3]
+            order: Order = tuple(dict.fromkeys([*keys.axes, "setup"]))
         elif orders:
-            hinted = [o for o in orders if o in fitting(shape, {"setup": self.setups or 0})]
-            order = (
-                (hinted if given or not is_usual(name, "gain") and name != "R" else [])
-                and hinted[0]
-                or orders[0]
-            )
+            # The textbook's variables have its order, unless the config's sizes say otherwise.
+            usual = not given and (is_usual(name, "gain") or name == "R")
+            hinted = [] if usual else fitting(shape, given | {"setup": self.setups or 0})
+            order = (hinted or orders)[0]
         else:
             order = ORDERS[0]
         _, aps, ues = arranged(np.broadcast_to(0, shape), order).shape
@@ -239,9 +237,9 @@ class _Reader:
 
     def _serves(self, name: str, found: dict[str, Array]) -> None:
         values = self._real(name)
-        if values.ndim > 3 or not fitting(values.shape, self.links):
-            if not np.isin(values, (0, 1)).all() or not is_usual(name, "serves"):
-                return  # another D, such as distances
+        fits = values.ndim <= 3 and fitting(values.shape, self.links)
+        if not (fits or is_usual(name, "serves") and np.isin(values, (0, 1)).all()):
+            return  # another D, such as distances
         values = self._by_link(name, values, "L×K")
         _refuse(~np.isin(values, (0, 1)), name, "is neither 0 nor 1")
         found["serves"] = values == 1

@@ -1,5 +1,7 @@
 """From a scheme's weights to its SINRs, SE and EE."""
 
+from typing import Any
+
 import numpy as np
 
 from cfpipe.config.schema import Model
@@ -46,7 +48,13 @@ def evaluate(
     if not all(scheme.has_power_model for scheme in schemes):
         results["ee"][...] = results["power_w"][...] = np.nan
     grid = len(config.sparsity.lam), len(config.sparsity.gamma)
-    return {name: np.broadcast_to(x, grid + x.shape[2:]) for name, x in results.items()}
+    return {name: _repeated(x, grid) for name, x in results.items()}
+
+
+def _repeated(values: Array, grid: tuple[int, int]) -> Array:
+    whole = np.empty(grid + values.shape[2:])
+    whole[...] = values
+    return whole
 
 
 def transmit(scheme: Scheme, output: Output, stats: Statistics) -> Transmission:
@@ -90,20 +98,21 @@ def _as_deployed(scheme: Scheme, weights: Complexes, stats: Statistics) -> Trans
 
 
 def _send(scheme: Scheme, moments: Moments, weights: Complexes, stats: Statistics) -> Transmission:
-    own = moments.packing.gather(weights) if moments.packing else weights
+    own: Array = moments.packing.gather(weights) if moments.packing else weights
     if scheme.link == "uplink":
         return _controlled(scheme, stats, uplink_coupling(moments, own), weights != 0)
     energy = abs2(weights)
     given_mw = energy.sum(axis=1)
     inverse = ratio(1.0, given_mw)[:, None]
     shares = energy * inverse
-    coupling = uplink_coupling(moments, own * (np.sqrt(inverse) * moments.normalizer)).dual()
+    own = own * (np.sqrt(inverse) * moments.normalizer)
+    coupling = uplink_coupling(moments, own).dual()
     fixed_mw = given_mw if scheme.fixed_power else None
     return _controlled(scheme, stats, coupling, shares > 0, shares=shares, fixed_mw=fixed_mw)
 
 
 def _controlled(
-    scheme: Scheme, stats: Statistics, coupling: Coupling, serves: Array, **downlink: Floats | None
+    scheme: Scheme, stats: Statistics, coupling: Coupling, serves: Array, **downlink: Any
 ) -> Transmission:
     """Under the powers that the link's rule gives."""
     config, network = stats.config, stats.network

@@ -36,17 +36,20 @@ def account(
     if uplink_share is None:
         uplink_share = 1.0 if uplink else 0.0
     up, down = frame.data_share * uplink_share, frame.data_share * (1 - uplink_share)
-    serves: Array = np.array(False)
+    used = []
     se, sent_w = [np.zeros(1), np.zeros(1)], [np.zeros(1), np.zeros(1)]
     for i, (link, share) in enumerate([(uplink, up), (downlink, down)]):
         if link and share > 0:
-            serves = serves | link.serves
+            used.append(link.serves)
             se[i] = share * np.log2(1 + link.sinr)
             sent_w[i] = share * link.power_mw.sum(axis=-1) / 1e3
 
+    serves = used[0] if len(used) == 1 else used[0] | used[1]
     ues = serves.shape[-1]
-    load = serves.sum(axis=-1)
-    links, awake = load.sum(axis=-1), np.count_nonzero(load, axis=-1)
+    load = serves.astype(np.float32) @ np.ones(
+        ues, np.float32
+    )  # faster than a sum over a short axis
+    links, awake = load.sum(axis=-1, dtype=float), (load > 0).sum(axis=-1)
     pilot_w = ues * frame.pilots / frame.coherence * model.uplink.pilot_power_mw / 1e3
     gbps = [model.propagation.bandwidth_mhz * x.sum(axis=-1) / 1e3 for x in se]
     watts = {

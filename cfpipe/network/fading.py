@@ -35,7 +35,7 @@ def correlated(network: Network) -> Fading:
 @fading("uncorrelated")
 def uncorrelated(network: Network) -> Fading:
     """Rayleigh, with R = β I."""
-    return Fading(network.gain[..., None, None] * np.eye(network.antennas, dtype=complex))
+    return Fading((network.gain[..., None, None] * np.eye(network.antennas)).astype(complex))
 
 
 @fading("rician")

@@ -124,7 +124,8 @@ def _tr_38_901(
     from scipy.special import ndtr
 
     keys, seed = links.config.propagation, links.config.seed
-    sight = ndtr(white_field(*probability.shape, seed, links.setup, Stream.SIGHT)) <= probability
+    aps, ues = probability.shape
+    sight = ndtr(white_field(aps, ues, seed, links.setup, Stream.SIGHT)) <= probability
     blocked = blocked._replace(loss_db=np.maximum(clear.loss_db, blocked.loss_db))
     gains = [
         _given(keys.shadowing_db, case.shadowing_db)

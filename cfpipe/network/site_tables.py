@@ -95,7 +95,7 @@ def _joint_doubts(
             f"{files}: the site spans only {extent:.3g} m, so x and y may be in km; "
             "set network.position_unit to km, or to m"
         ]
-    if len(places) == 2 and np.array_equal(*places):
+    if len(places) == 2 and np.array_equal(places[0], places[1]):
         return [
             f"{files}: each UE stands at the same place as an AP; "
             "add a column that says AP or UE, or give network.ue_positions a table of its own"

@@ -113,7 +113,8 @@ class Builder:
             waves[wave].append(due)
         progress.expect(costs.total_seconds(points, self.study.blocks))
 
-        code, stores = digest_code(*ALL_CODE), {}
+        code = digest_code(*ALL_CODE)
+        stores: dict[StorePlan, Store] = {}
         rehearsals = self._rehearsals(points)
         for wave, phase in itertools.product(sorted(waves), range(Subject.phase + 1)):
             blocks = (

@@ -223,7 +223,7 @@ class Store:
         chunk = np.zeros(array["chunks"], array["dtype"])
         by_row = self._by_row(slot, chunk)
         for i, row in enumerate(rows):
-            by_row[(i, *map(slice, np.shape(row)))] = row
+            by_row[i, ...][tuple(slice(n) for n in np.shape(row))] = row
         data = _CODEC.encode(chunk.reshape(-1).view(np.uint8))
         write_atomically(self._file(slot, start, self._cuts(name, aps)[0]), data, self.path.parent)
 

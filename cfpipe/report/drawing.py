@@ -11,13 +11,17 @@ import numpy as np
 
 from cfpipe.core.arrays import Array
 from cfpipe.report.chart import Chart, Panel, Series, panel_letter
+from cfpipe.report.layout import arrange
 from cfpipe.report.tables import write_csv
 
 FORMATS = ("pdf", "png", "csv")
 _WIDTH_IN = 7.16
 _STYLE: Any = {
-    "font.size": 8,
-    "axes.titlesize": 8,
+    # Like the journals' Times. DejaVu, for other scripts, takes ten times as long to embed.
+    "font.family": ["STIXGeneral", "DejaVu Sans"],
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.titley": 1.0,
     "axes.titlelocation": "left",
     "axes.linewidth": 0.6,
     "axes.spines.top": False,
@@ -30,12 +34,11 @@ _STYLE: Any = {
     "lines.linewidth": 1.1,
     "lines.markersize": 3.5,
     "legend.frameon": False,
-    "xtick.labelsize": 7,
-    "ytick.labelsize": 7,
+    "xtick.labelsize": 8,
+    "ytick.labelsize": 8,
     "text.parse_math": False,  # labels hold users' text
     "pdf.fonttype": 42,  # journals refuse Type 3 fonts
 }
-_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _one_at_a_time = threading.Lock()  # Matplotlib's settings are global
 
 
@@ -54,28 +57,36 @@ def save_chart(chart: Chart, folder: Path) -> None:
 def _figure(chart: Chart) -> Any:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
-    from matplotlib.layout_engine import ConstrainedLayoutEngine
 
     columns = min(chart.columns, len(chart.panels))
     rows = math.ceil(len(chart.panels) / columns)
     width = _WIDTH_IN if columns > 1 else 0.65 * _WIDTH_IN
     labels = {series.label for panel in chart.panels for series in panel.series} - {""}
-    legend_rows = math.ceil(sum(0.56 + 0.062 * len(label) for label in labels) / width)
-    figure = Figure((width, rows * chart.row_height_in + 0.18 * legend_rows), dpi=200)
+    entries = max(1, int(width / (0.62 + 0.062 * max(map(len, labels), default=0))))
+    if sum(0.58 + 0.066 * len(label) for label in labels) < width:
+        entries = max(len(labels), 1)
+    legend_rows = math.ceil(len(labels) / entries)
+    legend_in = 0.19 * legend_rows + 0.06
+    figure = Figure((width, rows * chart.row_height_in + legend_in), dpi=200)
     FigureCanvasAgg(figure)
     handles: dict[str, Any] = {}
     for i, panel in enumerate(chart.panels):
-        axes = figure.add_subplot(rows, columns, i + 1)
+        axes = figure.add_axes((0, 0, 1 / columns, 1 / rows))
         title = f"({panel_letter(i)}) {panel.title}" if len(chart.panels) > 1 else panel.title
         axes.set_title(textwrap.fill(title, int(14.5 * width / columns)))
         handles = handles | _panel(axes, panel)
     handles.pop("", None)
     if handles:
-        entries = math.ceil(len(handles) / legend_rows)
-        figure.legend(handles.values(), handles, loc="outside upper center", ncols=entries)
-    # Laid out here, and not again for each format. Square axes settle only in a second pass.
-    for _ in range(2 if "aspect" in chart.panels[0].options else 1):
-        ConstrainedLayoutEngine().execute(figure)
+        ncols = math.ceil(len(handles) / legend_rows)
+        figure.legend(
+            handles.values(),
+            handles,
+            loc="upper center",
+            ncols=ncols,
+            borderaxespad=0.1,
+            columnspacing=1.4,
+        )
+    arrange(figure, columns, legend_in)
     return figure
 
 
@@ -134,10 +145,11 @@ def _panel(axes: Any, panel: Panel) -> dict[str, Any]:
 
 
 def _power_of_ten(value: float, _: Any) -> str:
-    exponent = round(math.log10(value)) if value > 0 else None
-    if exponent is None or not math.isclose(value, 10.0**exponent):
+    """Plain decimals where they are short."""
+    exponent = round(math.log10(value)) if value > 0 else 0
+    if -4 <= exponent <= 4 or not math.isclose(value, 10.0**exponent):
         return f"{value:g}"
-    return "10" + str(exponent).translate(_SUPERSCRIPTS)
+    return f"1e{exponent}".replace("-", "\N{MINUS SIGN}")
 
 
 def _errors(values: Array, bounds: Array | None) -> Array | None:
@@ -158,7 +170,8 @@ def _series(axes: Any, series: Series, panel: Panel) -> Any:
         )  # fmt: skip
     if series.kind == "shaded":
         dots = axes.scatter(x, y, 9, series.shades, cmap="viridis", lw=0, zorder=1.5)
-        axes.figure.colorbar(dots, ax=axes, shrink=0.7, label="Total gain over the noise (dB)")
+        bar = axes.inset_axes((1.03, 0.15, 0.035, 0.7))
+        axes.figure.colorbar(dots, cax=bar, label="Total gain over the noise (dB)")
         return dots
     if series.kind == "links":
         return axes.plot(x, y, color=colour, lw=0.45, alpha=0.55, zorder=1)[0]

@@ -46,7 +46,7 @@ class Figures:
         whole = all(
             set(x.model.combiners) == {"L-MMSE", "MR"}
             and x.on("uplink")
-            and scheme_charts.dense_downlink(x)
+            and scheme_charts.with_ee(x)
             for x in points
         )
         if len(paper) == len(points) == 2 and whole and not points[0].swept:
@@ -85,7 +85,7 @@ class Figures:
             "uplink_single_antenna": self._of(
                 single, lam, self.styles, single.on("uplink"), ["L-MMSE", "MR"], False
             ),
-            "downlink_cdf": self._across([multi, single], scheme_charts.downlink_cdf),
+            "downlink_cdf": self._across([multi, single], scheme_charts.se_cdf),
             "downlink_ee": self._across([multi, single], scheme_charts.downlink_ee),
             "downlink_sparse": self._of(
                 multi, lam, self.styles, downlink or multi.on("downlink"), ["L-MMSE"], False
@@ -127,8 +127,10 @@ class Figures:
                         f"{point.scenario}_{link}",
                         self._of(point, scheme_charts.against_lam, *more),
                     )
-        if any(map(scheme_charts.dense_downlink, firsts)):
-            yield "downlink_cdf", self._across(firsts, scheme_charts.downlink_cdf)
+        for link in REFERENCE:
+            if any(scheme_charts.without_grid(point, link) for point in firsts):
+                yield f"{link}_cdf", self._across(firsts, scheme_charts.se_cdf, link)
+        if any(map(scheme_charts.with_ee, firsts)):
             yield "downlink_ee", self._across(firsts, scheme_charts.downlink_ee)
         for point in firsts:
             yield from self._overview(point, len(point.model.combiners))

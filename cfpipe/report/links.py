@@ -65,7 +65,7 @@ def link_rows(point: PointResults, setup: int, serves: Bools) -> list[dict[str, 
     )
     rows = []
     for ap, served in enumerate(serves):
-        for ue in np.flatnonzero(served).tolist() or [None]:
+        for ue in [*np.flatnonzero(served).tolist(), *[None] * (not served.any())]:
             far = (np.nan,) * 3 if ue is None else (gain_db[ap, ue], *ues[ue])
             row = {"ap": ap, "ue": ue, "asleep": ue is None, "gain_db": far[0]}
             rows.append(

@@ -60,6 +60,7 @@ def _answer(point: PointResults, summary: Summary) -> list[dict[str, Any]]:
     """For each link, the best EE within the budget, or failing that the best SE."""
     found = []
     for link in (link for link in REFERENCE if point.on(link)):
+        cell: tuple[Any, ...]
         if choice := best_choice(point, summary, link):
             name, cell = choice.scheme, choice.cell or ()
         else:

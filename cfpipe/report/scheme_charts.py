@@ -65,17 +65,22 @@ def against_lam(
     return Chart(name, caption, panels)
 
 
-def dense_downlink(point: PointResults) -> list[Entry]:
-    return [entry for entry in point.on("downlink") if not entry.axes]
+def without_grid(point: PointResults, link: str = "downlink") -> list[Entry]:
+    return [entry for entry in point.on(link) if not entry.axes]
 
 
-def downlink_cdf(name: str, points: Summarised, styles: Styles) -> Chart:
+def with_ee(point: PointResults) -> list[Entry]:
+    """The downlink's schemes without a grid that have an EE."""
+    return [entry for entry in without_grid(point) if entry.has_ee]
+
+
+def se_cdf(name: str, points: Summarised, styles: Styles, link: str = "downlink") -> Chart:
     """The distribution of the SE per UE for the schemes without a grid: Figure 5."""
     panels = []
     for point, _ in points:
-        for combiner in point.model.combiners if dense_downlink(point) else ():
+        for combiner in point.model.combiners if without_grid(point, link) else ():
             series = []
-            for variant, entry in enumerate(dense_downlink(point)):
+            for variant, entry in enumerate(without_grid(point, link)):
                 se = point.cell(entry.name, "se", combiner)[None]
                 values = quantile_interval(se, _CDF_LEVELS)[0]
                 colour, dash = styles(entry.name)["colour"], DASHES[variant % len(DASHES)]
@@ -84,17 +89,17 @@ def downlink_cdf(name: str, points: Summarised, styles: Styles) -> Chart:
             title = f"{describe(point)}, {combiner}"
             options = {"ylim": (0, 1), "xlim": (0, None)}
             panels.append(Panel(title, "SE per UE (bit/s/Hz)", "CDF", series, options=options))
-    return Chart(name, "Downlink SE per UE of the schemes without λ.", panels, 2, 2.1)
+    return Chart(name, f"{link.capitalize()} SE per UE of the schemes without λ.", panels, 2, 2.1)
 
 
 def downlink_ee(name: str, points: Summarised, styles: Styles) -> Chart:
     """The EE of the same schemes: Figure 6."""
     panels = []
-    tops = [s[e.name]["ee"] for point, s in points for e in dense_downlink(point)]
+    tops = [s[e.name]["ee"] for point, s in points for e in with_ee(point)]
     options = {"ylim": (0, 1.05 * max((np.nan_to_num(ee).max() for ee in tops), default=0) or 1)}
     for point, summary in points:
         x, series = np.arange(point.grid[0]), []
-        for entry in dense_downlink(point):
+        for entry in with_ee(point):
             ee = summary[entry.name]["ee"][:, 0, 0]
             style = styles(entry.name)
             series.append(Series(entry.name, x, ee[:, 0], "bars", y_bounds=ee[:, 1:], **style))

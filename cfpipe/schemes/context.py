@@ -90,7 +90,7 @@ class Statistics:
         partial: bool,
         packed: bool,
     ) -> Quadratic:
-        held = self.remember("quadratics", dict)
+        held: dict[Hashable, Quadratic] = self.remember("quadratics", dict)
         key = association, power_mw.tobytes(), normalize, partial, packed
         if key not in held:
             if len(self.channels.cuts) > 1:  # a large network has room for one

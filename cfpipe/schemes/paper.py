@@ -50,10 +50,13 @@ def optimal_lsfd(stats: Statistics) -> Complexes:
     return optimal_weights(stats.uplink())
 
 
-@scheme("P-LSFD", "uplink", association="dcc", closed_form=True, uses=())
+@scheme(
+    "P-LSFD", "uplink", association="dcc", closed_form=True, uses=["uplink.partial_interference"]
+)
 def partial_lsfd(stats: Statistics) -> Complexes:
     """The heuristic association, with weights that count only the neighbours' interference."""
-    return optimal_weights(stats.uplink("dcc", partial=True, packed=True))
+    partial = stats.config.uplink.partial_interference
+    return optimal_weights(stats.uplink("dcc", partial=partial, packed=True))
 
 
 @scheme("S-LSFD", "uplink", uses=(*_SOLVER_KEYS, "sparsity.normalize_combiners"))

@@ -103,7 +103,7 @@ class Runner:
                 if name not in output:
                     output[name] = np.empty(shape + value.shape, value.dtype)
                 output[name][index] = value
-        return output
+        return {name: require_finite(values, name, where) for name, values in output.items()}
 
 
 def _checked(result: Any, scheme: Scheme, links: tuple[int, ...], where: str) -> Output:
@@ -124,5 +124,5 @@ def _checked(result: Any, scheme: Scheme, links: tuple[int, ...], where: str) ->
         value = checked(
             result if plain else getattr(result, name, None), name, shape, where, "biufc"
         )
-        output[name] = require_finite(value, name, where).astype(dtype, copy=False)
+        output[name] = value.astype(dtype, copy=False)
     return output

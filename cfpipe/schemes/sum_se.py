@@ -30,7 +30,7 @@ def _rate(coupling: Coupling, power_mw: Floats) -> Floats:
 
 def uplink_steps(coupling: Coupling, max_power_mw: float) -> Iterator[Floats]:
     """From full power, each UE within its own limit."""
-    power_mw = max_power_mw * (coupling.signal > 0)
+    power_mw = np.where(coupling.signal > 0, max_power_mw, 0.0)
     rate, going = _rate(coupling, power_mw), np.ones(len(power_mw), bool)
     for _ in range(_MAX_STEPS):
         yield power_mw
@@ -57,7 +57,7 @@ def downlink_steps(coupling: Coupling, limits: Floats) -> Iterator[Floats]:
     def filled(power_mw: Floats) -> Floats:  # more of every power raises every SINR
         return ratio(power_mw, load(power_mw).max(axis=1, keepdims=True))
 
-    power_mw = filled(1.0 * (coupling.signal > 0))
+    power_mw = filled((coupling.signal > 0).astype(float))
     rate, idle = _rate(coupling, power_mw), np.zeros(len(power_mw), int)
     price = np.full(limits.shape[:2], 1e-3)
     for _ in range(_MAX_STEPS):

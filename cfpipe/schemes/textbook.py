@@ -69,6 +69,15 @@ def partial_rzf(stats: Statistics) -> Decoded:
     return _decoded(stats, stats.network.serves, scalable=True, errors=False)
 
 
+@_uplink("C-MR", has_power_model=False)
+def centralized_mr(stats: Statistics) -> Decoded:
+    """Maximum ratio across a UE's APs, decoded with the estimates known."""
+    channels, serves = stats.channels, stats.network.serves
+    alone = np.eye(serves.shape[1], dtype=bool)  # RZF against nobody else points along the estimate
+    combining = Centralized(channels.estimates, serves, channels.power_mw["dcc"], alone, False)
+    return Decoded(combining.uplink(*_draws(stats)), serves)
+
+
 @_uplink("small-cell")
 def small_cell(stats: Statistics) -> Decoded:
     """MMSE combining at the master AP alone."""

@@ -48,7 +48,7 @@ class Work(NamedTuple):
     parts: bool
     start: Ints
     active: Ints  # for each UE, the groups in which it has a weight, as of the last Hessian
-    count: Ints  # how many those are
+    actives: Ints  # how many those are
     diagonal: Floats
     columns: Floats
     target: Floats

@@ -30,7 +30,7 @@ def _factor_block(w: Work, k: int, lam: float) -> None:
             store(w.scratch, slopes + 3 * count + entry, slope[entry] * load(w.inverse, at))
         w.active[k, count] = g
         count += total(slope[0] + slope[2]) > 0
-    w.count[k] = count
+    w.actives[k] = count
     upper_row, lower_row, active = w.spare[0], w.spare[1], w.active[k]  # rows of L D
     for s in range(first, w.start[k + 1]):
         for i in range(count):
@@ -104,7 +104,7 @@ def _whiten_coupling(w: Work, k: int) -> None:
     for s in range(first, w.start[k + 1]):
         upper, lower = w.lower[2 * s], w.lower[2 * s + 1]
         own = pair_at(lower, s - first)[0]
-        for i in range(w.count[k]):
+        for i in range(w.actives[k]):
             g = active[i]
             at, slot = k * groups + g, s * groups + g
             v = add_inner(zero(), load_pair(w.columns, slot), load_pair(w.weights, at))
@@ -113,7 +113,7 @@ def _whiten_coupling(w: Work, k: int) -> None:
         for t in range(first, s):
             above, below = pair_at(upper, t - first), pair_at(lower, t - first)
             below = below[0] - own * above[0], below[1] - own * above[1]
-            for i in range(w.count[k]):
+            for i in range(w.actives[k]):
                 g = active[i]
                 x, y = load_pair(w.coupling, s * groups + g)
                 done = load_pair(w.coupling, t * groups + g)
@@ -140,7 +140,7 @@ def _couple(w: Work, accuracy: float) -> None:
             while s >= w.start[k + 1]:
                 k += 1
             inner, active = zero(), w.active[k]
-            for i in range(w.count[k] if iteration else 0):
+            for i in range(w.actives[k] if iteration else 0):
                 g = active[i]
                 v, y = load_pair(w.coupling, s * groups + g), load(w.scratch, scaled_along + g)
                 inner = inner[0] + v[0] * y, inner[1] + v[1] * y
@@ -149,7 +149,7 @@ def _couple(w: Work, accuracy: float) -> None:
             solved = r[0] * pair_at(w.pivots, s)[0], r[1] * pair_at(w.pivots, s)[1]
             set_pair(residual, s, r[0], r[1])
             fit += dot(r, solved)
-            for i in range(w.count[k]):
+            for i in range(w.actives[k]):
                 g = active[i]
                 v = load_pair(w.coupling, s * groups + g)
                 store(w.scratch, fresh + g, load(w.scratch, fresh + g) + dot(v, solved))

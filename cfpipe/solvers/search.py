@@ -60,11 +60,12 @@ def search_links(
     rest = summed(total, power_mw * (place[:, :ues] < 0)) + error.sum(axis=1) + np.eye(n)
     white, phases = next(channels.draws(DRAWS, Stream.SEARCH))
     phases = white[..., :0, 0] if phases is None else phases
+    lanes = [in_lanes(x.reshape(1, DRAWS, *x.shape[2:]))[0] for x in (white, phases)]
     site = Site(
         law.mixing, np.empty((aps, 0, n), complex) if law.mean is None else law.mean, law.pilot,
         power_mw, tracked, np.ascontiguousarray(place[each[..., None], sharers[tracked]]),
         heard[each, tracked], idle, floor.errors * error - floor.unserved * correlation, rest,
-        *(in_lanes(x.reshape(1, DRAWS, *x.shape[2:]))[0] for x in (white, phases)),
+        lanes[0], lanes[1],
         float(data_share), UTILITY_EXPONENTS[utility],
     )  # fmt: skip
     chosen = search(

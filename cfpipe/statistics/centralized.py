@@ -1,6 +1,7 @@
 """Centralized combining and precoding, from the estimates of all of a UE's APs."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -82,12 +83,13 @@ class Centralized:
         shared = common if (matched or not self.errors) and worth_sharing else common[:0]
         amplitude = np.sqrt(power_mw / 2)[:, None]  # the draws' parts have unit variance
         direct = np.empty((aps, 0, n), complex) if law.mean is None else law.mean * amplitude
+        whiteners: list[Any] = [np.linalg.inv(np.linalg.cholesky(x)) for x in (known, shared)]
         task = Task(
             law.mixing * amplitude[..., None], direct, law.pilot, first, ap.copy(), counted,
-            others.sum(axis=1) + 1, *(np.linalg.inv(np.linalg.cholesky(x)) for x in (known, shared)),
-            floor, matched and not precode,
+            others.sum(axis=1) + 1, whiteners[0], whiteners[1], floor, matched and not precode,
         )  # fmt: skip
 
+        rng = np.random.Generator(np.random.SFC64(rng.integers(2**63, size=4)))  # a third faster
         rate, own, cross = np.zeros(ues), np.zeros(ues), np.zeros((ues, ues))
         outer = aligned(len(ap) * precode * n * n * 2 * LANES)
         groups = max(1, int(_BLOCK_BYTES / (16 * LANES * aps * law.pilots * n)))

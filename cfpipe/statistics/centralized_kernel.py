@@ -28,7 +28,7 @@ from cfpipe.statistics.small_matrices import backward, cholesky, draw_estimate, 
 
 
 class Task(NamedTuple):
-    """UE k has the links first[k] to first[k + 1], and counts counted[k, :count[k]], itself last.
+    """UE k has the links first[k] to first[k + 1], and counts counted[k, :heard[k]], itself last.
 
     With a row of `shared` for each AP, all its links have that whitener, and so one Gram matrix.
     """
@@ -39,7 +39,7 @@ class Task(NamedTuple):
     first: Ints
     ap: Ints
     counted: Ints
-    count: Ints
+    heard: Ints
     whitener: Complexes
     shared: Complexes
     floor: Complexes  # each AP's noise and estimation errors, of all the UEs
@@ -95,7 +95,7 @@ def _ap_grams(
 
 @_step
 def _sum_grams(t: Task, k: int, grams: Floats, gram: Floats) -> None:
-    size, aps = t.count[k], len(t.shared)
+    size, aps = t.heard[k], len(t.shared)
     for a in range(size):
         for b in range(a + 1):
             i, j = t.counted[k, a], t.counted[k, b]
@@ -141,7 +141,7 @@ def _receive(
         for a in range(n):
             value = zero()
             if by_ue:
-                for j in range(t.count[k]):
+                for j in range(t.heard[k]):
                     x = load_pair(sent, (ap * ues + t.counted[k, j]) * n + a)
                     value = add_product(value, load_pair(solution, j), x)
                 store(u, a, value)
@@ -194,8 +194,8 @@ def combine(
     entries, widest = ues * n, 1
     for k in range(ues):
         antennas = (t.first[k + 1] - t.first[k]) * n
-        entries = max(entries, antennas * t.count[k])
-        widest = max(widest, t.count[k] if len(t.shared) else min(antennas, t.count[k]))
+        entries = max(entries, antennas * t.heard[k])
+        widest = max(widest, t.heard[k] if len(t.shared) else min(antennas, t.heard[k]))
     sent, rows = allocate(2 * aps * ues * n), allocate(2 * entries)
     grams, gram = allocate(len(t.shared) * ues * (ues + 1)), allocate(2 * widest * widest)
     vector, half, received = allocate(2 * widest), allocate(2 * widest), allocate(2 * ues + 2)
@@ -209,7 +209,7 @@ def combine(
                 )  # fmt: skip
         _ap_grams(unrolled, t, sent, rows, grams)
         for k in range(ues):
-            count, antennas = t.count[k], (t.first[k + 1] - t.first[k]) * n
+            count, antennas = t.heard[k], (t.first[k + 1] - t.first[k]) * n
             if antennas == 0:
                 continue
             by_ue = len(t.shared) > 0 or count <= antennas

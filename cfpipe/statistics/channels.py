@@ -34,6 +34,7 @@ USES = (
 Stored = Callable[[Combiner, Association, slice], Moments | None]
 
 _DEPLOYED_CACHE_BYTES = 200e6
+_FEW_DRAWS = 1024
 _SLICE_ENTRIES = 2_000_000
 
 
@@ -122,6 +123,10 @@ class Channels:
         blocks = white_blocks(seed, network.setup, *shape, stream)
         return with_phases(blocks, len(network.pilot), rng)
 
+    @cached_property
+    def _few_draws(self) -> list[Draws]:
+        return list(self.draws(self.model.realizations))
+
     def sample(
         self, combiner: str, serves: Bools, power_mw: Floats, aps: slice
     ) -> tuple[Rows, Batches | None]:
@@ -130,7 +135,8 @@ class Channels:
         law = self.estimates_of(aps, keep=bool(block.closed_form) and bool(serves.all()))
         if block.closed_form:
             return block.closed_form(law, serves), None
-        draws = self.draws(self.model.realizations)
+        realizations = self.model.realizations
+        draws = self._few_draws if realizations <= _FEW_DRAWS else self.draws(realizations)
         if block.floor:
             from cfpipe.statistics.local import local_moments  # imports Numba
 

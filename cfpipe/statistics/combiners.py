@@ -80,7 +80,7 @@ def combiner(
 def _inverting(floor: Floor, ap: AccessPoint) -> Complexes:
     fixed = floor(ap.error_covariance[None], ap.correlation[None], ap.power_mw, ap.serves[None])
     sent = (ap.estimate * (ap.power_mw * ap.serves)[:, None]).swapaxes(1, 2)
-    return np.linalg.solve(sent @ ap.estimate.conj() + fixed, sent).swapaxes(1, 2)
+    return np.linalg.solve(sent @ ap.estimate.conj() + fixed, sent).astype(complex).swapaxes(1, 2)
 
 
 def _regularised(name: str, floor: Floor, summary: str) -> None:

@@ -1,6 +1,7 @@
 """How much of each UE's signal reaches each decoder, once the weights are fixed."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,9 @@ def uplink_coupling(moments: Moments, weights: Complexes) -> Coupling:
     """
     by_ue = np.ascontiguousarray(weights.transpose(2, 0, 1))
     energy = abs2(by_ue)
-    amplitude = own = interference = np.zeros(())
+    amplitude: Any = 0
+    own: Any = 0
+    interference: Any = 0
     for aps, part in moments.slices():
         amplitude = amplitude + by_ue[..., aps].conj() @ part.mean.swapaxes(0, 1)
         own = own + energy[..., aps] @ part.mean_power.swapaxes(0, 1)

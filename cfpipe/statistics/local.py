@@ -43,10 +43,8 @@ def local_moments(
 
     # Δ_k[l, l] = E vᴴ (Z + what the floor leaves out) v, and vᴴ Z v = p_k vᴴ ĥ_k.
     left_out = summed(estimates.error, power_mw) + np.eye(antennas) - floor
-    left_out = (left_out.reshape(len(floor), -1).conj() @ unpack).real
-    received = (
-        power_mw[ue] * mean[..., 0].real + np.einsum("bnx,nx->bn", outer, left_out[ap]) * scale
-    )
+    packed = (left_out.reshape(len(floor), -1).conj() @ unpack).real
+    received = power_mw[ue] * mean[..., 0].real + np.einsum("bnx,nx->bn", outer, packed[ap]) * scale
     return rows, Batches(mean, received)
 
 

@@ -29,6 +29,6 @@ def mr_moments(estimates: Estimates, serves: Bools) -> Rows:
         power = abs2(direct).sum(axis=1)
         mean[:, 0] += power
         second[each, ue] -= power**2
-    link, position = np.nonzero(sharers >= 0)
-    second[link, sharers[link, position]] += abs2(mean[link, position])
+    shared = np.nonzero(sharers >= 0)
+    second[shared[0], sharers[shared]] += abs2(mean[shared])
     return Rows(serves, mean, second, mean[:, 0].real.copy())

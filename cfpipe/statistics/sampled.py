@@ -43,8 +43,10 @@ class Sampler:
     def _combine(self, ap: int, estimate: Complexes) -> Complexes:
         """v of the served UEs. The block gets copies, so that its edits stay its own."""
         law, serves = self.estimates, self.serves[ap]
-        given = estimate, law.error[ap], law.network.total_correlation[ap], self.power_mw, serves
-        argument = AccessPoint(*map(np.array, given), config=self.config)  # type: ignore[misc]
+        matrices = law.error[ap].copy(), law.network.total_correlation[ap].copy()
+        argument = AccessPoint(
+            estimate.copy(), *matrices, self.power_mw.copy(), serves.copy(), self.config
+        )
         result = self.block.call(argument, self.config.parameters.flat(), self.where)
         vectors = checked(result, "v", estimate.shape, self.where, "biufc")[:, serves]
         return require_finite(vectors, "v", self.where).astype(complex, copy=False)
