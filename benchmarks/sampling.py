@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 import numpy as np
+from cfpipe.metrics.monte_carlo import rate_error
+from cfpipe.statistics.lmmse import lmmse_moments
 from threadpoolctl import threadpool_limits
 
 import cfpipe
@@ -11,12 +13,10 @@ from benchmarks.peers import normal_draws
 from benchmarks.runs import PAPER
 from benchmarks.timing import duration, print_machine, print_table, race
 from cfpipe.core.arrays import Complexes, Floats
-from cfpipe.metrics.monte_carlo import rate_error
 from cfpipe.solvers.certified import optimal_weights
 from cfpipe.statistics.channels import Channels
 from cfpipe.statistics.coupling import uplink_coupling
 from cfpipe.statistics.draws import batch_sizes, white_blocks
-from cfpipe.statistics.lmmse import lmmse_moments
 from cfpipe.statistics.moments import Moments, quadratic
 
 _NETWORKS, _REPEATS = 10, 50

@@ -6,6 +6,7 @@ from functools import partial
 from importlib.metadata import version
 
 import numpy as np
+from cfpipe.statistics.lmmse import lmmse_moments
 from threadpoolctl import threadpool_limits
 
 import cfpipe
@@ -19,7 +20,6 @@ from cfpipe.solvers.newton import solve_newton, solve_newton_path
 from cfpipe.solvers.problem import Penalty, Problem
 from cfpipe.statistics.channels import ASSOCIATIONS, Association, Channels
 from cfpipe.statistics.estimation import Estimates
-from cfpipe.statistics.lmmse import lmmse_moments
 
 Row = tuple[str, ...]
 Peer = Callable[..., peers.Dense]

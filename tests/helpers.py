@@ -17,9 +17,9 @@ import cfpipe
 from cfpipe.pipeline.builder import Builder
 from cfpipe.pipeline.executor import Executor
 from cfpipe.pipeline.folder import Folder
-from cfpipe.pipeline.plan import STAGES, plan_study
 from cfpipe.pipeline.progress import Progress
 from cfpipe.pipeline.study import load_study
+from cfpipe.report.assemble import Report
 
 REPOSITORY = Path(__file__).parents[1]
 DATA = REPOSITORY / "tests" / "data"
@@ -42,6 +42,10 @@ def small(**keys):
     return SMALL | {key.replace("__", "."): value for key, value in keys.items()}
 
 
+#: The least that has every stage, and few figures: for tests that start the real workflow.
+TINY = small(setups=2, combiners=["L-MMSE"], schemes=["S-LSFD"], sparsity__gamma=[0])
+
+
 def small_statistics(setup=0, combiner="L-MMSE", **keys):
     return cfpipe.network_statistics(small(setups=setup + 1, **keys), setup, combiner)
 
@@ -49,16 +53,80 @@ def small_statistics(setup=0, combiner="L-MMSE", **keys):
 def staged(root, config):
     """Build a study's stores in this process: the study, its builder, and what was computed."""
     study = load_study([], [config])
-    builder = Builder(Folder(root), plan_study(study), study.extras, Executor())
-    return study, builder, {stage: dict(builder.build(stage, Progress(stage))) for stage in STAGES}
+    builder = Builder(Folder(root), study, Executor())
+    work = builder.build(builder.kept, Progress())
+    return (
+        study,
+        builder,
+        {stage: dict(counts) for stage, counts in work.computed.items() if counts},
+    )
 
 
 def build(root, config):
     """Fill a folder's stores in this process. Returns what each stage computed."""
     _, builder, computed = staged(root, config)
     builder.publish()
-    builder.folder.tidy()
-    return {stage: counts for stage, counts in computed.items() if counts}
+    builder.tidy()
+    return computed
+
+
+def reported(root, config):
+    """A study's report, with its stores built and summarised in this process."""
+    report = Report(staged(root, config)[1])
+    report.summarise(Progress())
+    return report
+
+
+def normal(rng, *shape):
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+
+
+def simulated_channels(network, pilots, draws, rng):
+    """Channels, their estimates from noisy pilots, and the errors' covariances, for each AP.
+
+    This is the model as it is defined, and shares no code with cfpipe's statistics.
+    """
+    energy, (_, ues, antennas, _) = pilots * 100.0, network.correlation.shape
+    for ap, correlation in enumerate(network.correlation):
+        values, vectors = np.linalg.eigh(correlation)
+        roots = vectors * np.sqrt(values.clip(0))[:, None]
+        scattered = np.einsum("kab,rkb->rka", roots, normal(rng, draws, ues, antennas))
+        noise = normal(rng, draws, pilots, antennas)
+        estimate, error = np.empty_like(scattered), np.empty_like(correlation)
+        for k, pilot in enumerate(network.pilot):
+            same = network.pilot == pilot
+            received = np.sqrt(energy) * scattered[:, same].sum(axis=1) + noise[:, pilot]
+            psi = energy * correlation[same].sum(axis=0) + np.eye(antennas)
+            wiener = np.sqrt(energy) * correlation[k] @ np.linalg.inv(psi)
+            estimate[:, k] = received @ wiener.T
+            error[k] = correlation[k] - np.sqrt(energy) * wiener @ correlation[k]
+        direct = 0
+        if network.mean is not None:
+            direct = network.mean[ap] * np.exp(2j * np.pi * rng.random((draws, ues, 1)))
+        yield scattered + direct, estimate + direct, error
+
+
+def brute_force(network, pilots, serves, power_mw, combiner, draws=30000):
+    """Samples of vᴴh, (ap, draw, k, i), and of ‖v‖², (ap, draw, k)."""
+    gains, norms = [], []
+    drawn = simulated_channels(network, pilots, draws, np.random.default_rng(1))
+    for ap, (channel, estimate, error) in enumerate(drawn):
+        v, p = estimate, power_mw * serves[ap]
+        if combiner != "MR":
+            z = np.einsum("k,rka,rkb->rab", p, estimate, estimate.conj()) + np.eye(network.antennas)
+            if combiner != "L-RZF":
+                z += np.einsum("k,kab->ab", p, error)
+            if combiner == "L-MMSE+R":
+                z += np.einsum("k,kab->ab", power_mw - p, network.correlation[ap])
+                if network.mean is not None:
+                    z += np.einsum(
+                        "k,ka,kb->ab", power_mw - p, network.mean[ap], network.mean[ap].conj()
+                    )
+            v = np.linalg.solve(z, estimate.swapaxes(1, 2)).swapaxes(1, 2) * power_mw[:, None]
+        v = v * serves[ap, :, None]
+        gains.append(v.conj() @ channel.swapaxes(1, 2))
+        norms.append((np.abs(v) ** 2).sum(axis=2))
+    return np.array(gains), np.array(norms)
 
 
 def chunks(root):
@@ -146,7 +214,7 @@ def gated_study(folder, **keys):
 class Background:
     """A command in a process group of its own, as a terminal would start it."""
 
-    def __init__(self, folder, command):
+    def __init__(self, folder, command, **options):
         self.folder, self.log = folder, folder / "output.log"
         with self.log.open("w") as log:
             self.process = subprocess.Popen(
@@ -156,6 +224,7 @@ class Background:
                 stderr=log,
                 start_new_session=True,
                 preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+                **options,
             )
 
     @property
@@ -181,8 +250,8 @@ class Background:
 
 
 @contextmanager
-def background(folder, *command):
-    job = Background(folder, [BIN / command[0], *command[1:]])
+def background(folder, *command, **options):
+    job = Background(folder, [BIN / command[0], *command[1:]], **options)
     try:
         yield job
     finally:

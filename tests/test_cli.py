@@ -1,7 +1,11 @@
+import re
+
+import numpy as np
 import pytest
 from helpers import run, write_config
 
 import cfpipe
+from cfpipe.pipeline.catalogue import catalogue
 
 
 def test_version(tmp_path):
@@ -23,7 +27,7 @@ def test_init_writes_a_config_that_checks_and_never_overwrites(tmp_path):
     ("config", "message"),
     [
         ({"network": {"aps": 10000, "ues": 2000, "antennas": 256}}, "TB of memory, and there is"),
-        ({"setups": 10**6, "network": {"aps": 400, "ues": 200}}, "TB of disk, and there is"),
+        ({"setups": 10**7, "network": {"aps": 400, "ues": 200}}, "TB of disk, and there is"),
         ({"cluster": {"kind": "slurm", "memory": "1GB"}}, "raise cluster.memory"),
     ],
 )
@@ -33,3 +37,35 @@ def test_a_job_that_cannot_fit_is_refused_with_the_estimate(tmp_path, config, me
     assert done.returncode != 0
     assert message in done.stderr
     assert not (tmp_path / "results").exists()
+
+
+def test_init_copies_a_study_with_its_code_and_list_has_a_line_for_each_block(tmp_path):
+    run(tmp_path, "cfpipe", "init", "--from", "own-blocks")
+    lines = run(tmp_path, "cfpipe", "list", "config.yaml").stdout.splitlines()
+    for name in *(block.name for block in catalogue()), "Two slopes", "Within", "ngo", "munich":
+        assert any(re.match(rf"  {re.escape(name)} +\S", line) for line in lines), name
+    assert (
+        "did you mean ngo?"
+        in run(tmp_path, "cfpipe", "init", "x", "--from", "ngoo", check=False).stderr
+    )
+
+
+def test_check_says_what_it_understood_and_what_it_doubts(tmp_path):
+    np.save(tmp_path / "gains.npy", np.linspace(-120, -80, 40).reshape(8, 5))
+    write_config(tmp_path, {"network.file": "gains.npy"})
+    printed = run(tmp_path, "cfpipe", "check", "study.yaml").stdout
+    assert "8 APs × 4 antennas, 5 UEs" in printed and "gains    -120 to -80 dB" in printed
+    assert re.search("warning: .*gains.npy: .* noise; set network.gain_kind to absolute", printed)
+    printed = run(
+        tmp_path, "cfpipe", "check", "study.yaml", "--config", "network.gain_kind=absolute"
+    ).stdout
+    assert "gains    -26 to 14 dB" in printed and "warning" not in printed
+
+
+def test_the_modules_that_moved_keep_their_names():
+    from cfpipe.errors import InputError
+    from cfpipe.network.access import assign_pilots, fractional_power, neighbours  # noqa: F401
+    from cfpipe.study import load_study
+
+    with pytest.raises(InputError):
+        load_study([], [{"setups": 0}])

@@ -11,11 +11,15 @@ from helpers import DATA
 import cfpipe
 from cfpipe.config.keys import resolve_model
 from cfpipe.metrics.evaluation import evaluate
-from cfpipe.network.access import assign_pilots, heuristic_association
+from cfpipe.network.association import heuristic_association
+from cfpipe.network.pilots import assign_pilots
 from cfpipe.network.topology import network_from_arrays
-from cfpipe.schemes.catalogue import catalogue
+from cfpipe.pipeline.catalogue import catalogue
+from cfpipe.schemes.power_control import max_min_power
 from cfpipe.schemes.runner import Runner
+from cfpipe.schemes.sum_se import uplink_steps
 from cfpipe.statistics.channels import Channels
+from cfpipe.statistics.coupling import Coupling
 from cfpipe.statistics.moments import Moments
 
 FOLDERS = [Path(os.environ.get("CFPIPE_REFERENCE", DATA)), DATA]
@@ -56,7 +60,7 @@ def runner_on_their_moments(config, expected, combiner):
     stats = cfpipe.network_statistics(config)
     sharers = stats.network.sharers
 
-    def theirs(association):
+    def theirs(_, association, aps):
         mean, second, norm = (
             expected[f"{combiner}_{association}_{name}"] for name in ("mean", "second", "norm")
         )
@@ -115,3 +119,86 @@ def test_textbook_baselines():
     assert (results["weights"]["small-cell_serves"] == masters).all()
     without_ee = uplink.scheme[uplink.ee.isnull().all("setup")].values.tolist()
     assert without_ee == ["C-MMSE", "P-MMSE"]
+
+
+def se_of(file, link, **keys):
+    """Each UE's SE as (scheme, combiner, ue), under the settings of the references for the field."""
+    config = {"network.file": DATA / file, "frame.pilots": 3, "uplink.theta": 0}
+    results = cfpipe.simulate(config | {"realizations": 20000, "sparsity.gamma": [0]} | keys)
+    return results["default"][link].se.isel(lam=0, gamma=0, setup=0)
+
+
+def test_the_local_combiners_against_mimodium():
+    expected = np.load(DATA / "mimodium_L10N3.npz")
+    keys = {"schemes": ["O-LSFD", "P-LSFD"], "uplink.partial_interference": False}
+    se = se_of(
+        "mimodium_L10N3.mat", "uplink", combiners=["L-MMSE", "MR", "L-RZF", "L-MMSE+R"], **keys
+    )
+    for name, scheme, combiner in [
+        ("all_lmmse", "O-LSFD", "L-MMSE"),
+        ("all_mr", "O-LSFD", "MR"),
+        ("all_rzf", "O-LSFD", "L-RZF"),
+        ("served_lmmse", "P-LSFD", "L-MMSE"),
+        ("served_rzf", "P-LSFD", "L-RZF"),
+        ("served_lmmse_with_statistics", "P-LSFD", "L-MMSE+R"),
+    ]:
+        ours = se.sel(scheme=scheme, combiner=combiner)
+        np.testing.assert_allclose(ours, expected[f"se_{name}"], rtol=0, atol=0.04, err_msg=name)
+
+
+def test_centralized_processing_against_the_textbook():
+    expected = np.load(DATA / "central.npz")
+    se = se_of(
+        "central.mat", "uplink", combiners=["MR"], schemes=["C-MMSE", "P-MMSE", "P-RZF", "C-MR"]
+    )
+    np.testing.assert_allclose(se[:, 0], expected["ul_se"], rtol=0, atol=0.05)
+    rule = {"max_power_mw": 200, "vartheta": 1, "kappa": -0.5, "power_reference": "serving"}
+    schemes = ["C-MMSE-DL", "P-MMSE-DL", "P-RZF-DL"]
+    se = se_of("central.mat", "downlink", combiners=["MR"], schemes=schemes, downlink=rule)
+    np.testing.assert_allclose(se[:, 0], expected["dl_se"], rtol=0, atol=0.08)
+
+
+def test_rician_fading_from_a_file():
+    expected, se = (
+        np.load(DATA / "rician.npz"),
+        se_of("rician.mat", "uplink", schemes=["O-LSFD"])[0],
+    )
+    np.testing.assert_allclose(se.sel(combiner="MR"), expected["mr_se"], rtol=0, atol=1e-9)
+    np.testing.assert_allclose(se.sel(combiner="L-MMSE"), expected["lmmse_se"], rtol=0, atol=0.05)
+
+
+def test_three_slopes_and_greedy_pilots(tmp_path):
+    expected = np.load(DATA / "threeslope.npz")
+    (tmp_path / "ap.csv").write_text("x_m,y_m\n0,0\n")
+    (tmp_path / "ues.csv").write_text(
+        "x_m,y_m\n" + "".join(f"{x},0\n" for x in expected["probe_m"])
+    )
+    tables = {"ap_positions": tmp_path / "ap.csv", "ue_positions": tmp_path / "ues.csv"}
+    stats = cfpipe.network_statistics(
+        {"network": tables, "propagation": {"model": "three-slope", "shadowing_db": 0}}
+    )
+    gain_db = stats.network.gain_db[0] + stats.config.propagation.noise_dbm
+    np.testing.assert_allclose(gain_db, expected["probe_db"], rtol=0, atol=1e-4)
+
+    start = {
+        "gainOverNoisedB": expected["gain_db"].transpose(1, 2, 0),
+        "pilotIndex": expected["start"].T + 1,
+    }
+    np.savez(tmp_path / "start.npz", **start)
+    config = {"network.file": tmp_path / "start.npz", "frame.pilots": 3, "access.pilots": "greedy"}
+    results = cfpipe.simulate(config | {"schemes": ["FPA"], "combiners": ["MR"]})
+    assert (expected["pilot"] != expected["start"]).any()
+    assert (results["default/topology"].pilot == expected["pilot"]).all()
+
+
+def test_power_control_against_the_textbook():
+    expected = np.load(DATA / "power.npz")
+    coupling = Coupling(expected["b"], expected["c"], expected["noise"])
+
+    def se(power_mw):
+        return 0.985 * np.log2(1 + coupling.sinr(power_mw))
+
+    fairest = max_min_power(coupling, np.eye(6)[None] / 100)
+    np.testing.assert_allclose(se(fairest), expected["maxmin_se"], rtol=0, atol=0.01)
+    gain = se([*uplink_steps(coupling, 100)][-1]).sum(axis=1) - expected["sum_se"].sum(axis=1)
+    assert ((gain >= 0) & (gain < 0.01)).all()  # their search stops a little short

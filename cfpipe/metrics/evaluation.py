@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cfpipe.config.schema import Model
-from cfpipe.core.arrays import Array, Complexes, Floats, abs2, ratio
+from cfpipe.core.arrays import Array, Complexes, abs2, ratio
 from cfpipe.core.registry import GRID_AXES, Registry
 from cfpipe.metrics.power_model import Transmission, account
 from cfpipe.schemes.context import Statistics

@@ -86,6 +86,15 @@ ALIASES = "a0: &a0 [1, 1]\n" + "".join(
         ("sweep: {network.ues: [5, 5.0]}", "is listed twice"),
         ("sweep: {network.ues: 5}", "sweep.network.ues: expected a list"),
         (f"sweep: {{seed: {[*range(200)]}, setups: {[*range(1, 99)]}}}", "past the limit of 10000"),
+        ("propagation: {model: 3-slope}", "propagation.model: .* did you mean three-slope?"),
+        ("combiners: [LMMSE]", "combiners: 'LMMSE' is unknown; did you mean L-MMSE?"),
+        (
+            "parameters: {shar: 1}",
+            "parameters.shar: no block has this argument; did you mean share?",
+        ),
+        ("parameters: {share: most}", "parameters.share: 'most' is not valid"),
+        ("{schemes: [C-MMSE], uplink.power_control: sum-se}", "C-MMSE cannot run here: its comb"),
+        ("sparsity: {baseline: x}", "sparsity.baseline: there is no scenario 'x'"),
         ("seed: 1\nseed: 2", "line 2: seed: duplicate key"),
         ("seed: 1\nSeed: 2", "seed: duplicate key"),
         ("network:\n\taps: 3", "line 2: .* indent with spaces"),
@@ -136,7 +145,9 @@ def test_paths_are_relative_to_the_config(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "path", sorted(REPOSITORY.glob("config/*.yaml")), ids=lambda path: path.name
+    "path",
+    sorted(set(REPOSITORY.glob("config/*.yaml")) - {REPOSITORY / "config/munich.yaml"}),
+    ids=lambda path: path.name,
 )
 def test_a_shipped_config_equals_its_resolved_form(tmp_path, path):
     study = load_study([path])

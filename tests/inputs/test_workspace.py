@@ -7,7 +7,7 @@ from helpers import DATA
 
 import cfpipe
 from cfpipe.core.errors import InputError
-from cfpipe.network.workspace import read_workspace
+from cfpipe.inputs.workspace import read_workspace
 
 
 @pytest.fixture
@@ -104,13 +104,13 @@ def test_bad_values_are_refused_with_their_place(tmp_path, variables, name, inde
 
 
 def test_wrong_files_are_refused(tmp_path, variables):
-    scipy.io.savemat(tmp_path / "other.mat", {"beta": np.eye(2)})
-    scipy.io.savemat(tmp_path / "turned.mat", variables | {"D": variables["D"].T})
+    scipy.io.savemat(tmp_path / "other.mat", {"foo": np.eye(2), "bar": np.eye(2)})
+    scipy.io.savemat(tmp_path / "turned.mat", variables | {"D": variables["D"][1:]})
     (tmp_path / "cut.mat").write_bytes((DATA / "authors_L12N2.mat").read_bytes()[:700])
     (tmp_path / "octave.mat").write_text("# Created by Octave 7.3\n")
     for name, message in {
-        "other.mat": "neither gainOverNoisedB nor R, but beta",
-        "turned.mat": "D is 6×12",
+        "other.mat": "neither gainOverNoisedB nor R, but foo, bar; name .* network.variable",
+        "turned.mat": "D is 11×6",
         "cut.mat": "cannot be read",
         "octave.mat": "save -v7",
         "absent.mat": "No such file",

@@ -3,10 +3,12 @@ import pytest
 from helpers import small_statistics
 
 from cfpipe.config.schema import Propagation
-from cfpipe.network.access import assign_pilots, heuristic_association
+from cfpipe.network.association import heuristic_association
 from cfpipe.network.geometry import offsets, project
-from cfpipe.network.propagation import gain_over_noise_db, unit_shadowing
+from cfpipe.network.path_loss import gain_over_noise_db
+from cfpipe.network.pilots import assign_pilots
 from cfpipe.network.scattering import local_scattering
+from cfpipe.network.shadowing import unit_shadowing
 
 
 @pytest.mark.parametrize(

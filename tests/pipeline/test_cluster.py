@@ -9,7 +9,10 @@ from distributed import Client, LocalCluster, Security
 from helpers import background, build, chunks, gated_study, run, small, write_config
 
 from cfpipe.config.cluster import Cluster
-from cfpipe.pipeline.jobs import make_job
+from cfpipe.core.errors import ClusterError
+from cfpipe.pipeline import watch
+from cfpipe.pipeline.progress import Progress
+from cfpipe.pipeline.queues import make_job
 from cfpipe.pipeline.security import throwaway_keys
 
 
@@ -60,9 +63,28 @@ def test_attaching_to_a_scheduler_leaves_it_running(tmp_path):
     ("kind", "lines"),
     [
         ("slurm", ["#SBATCH -p long", "#SBATCH -A radio", "#SBATCH -t 26:30:00", "per-task=3"]),
-        ("pbs", ["#PBS -q long", "#PBS -A radio", "walltime=26:30:00", "ncpus=3"]),
-        ("sge", ["#$ -q long", "#$ -P radio", "h_rt=26:30:00"]),
-        ("lsf", ["#BSUB -q long", '#BSUB -P "radio"', "#BSUB -W 26:30\n", "#BSUB -n 3"]),
+        ("pbs", ["#PBS -q long", "#PBS -A radio", "walltime=26:30:00", "ncpus=3", "-S /bin/bash"]),
+        (
+            "sge",
+            [
+                "#$ -q long",
+                "#$ -P radio",
+                "h_rt=26:30:00",
+                "-pe smp 3",
+                "mem_free=5087M",
+                "-S /bin/bash",
+            ],
+        ),
+        (
+            "lsf",
+            [
+                "#BSUB -q long",
+                '#BSUB -P "radio"',
+                "#BSUB -W 26:30\n",
+                "#BSUB -n 3",
+                "rusage[mem=15259MB]",
+            ],
+        ),
         ("htcondor", ["accounting_group = radio", "duration = 95400", "MY.DaskWorkerCores = 3"]),
     ],
 )
@@ -77,5 +99,20 @@ def test_job_scripts_carry_the_keys_and_quote_the_paths(tmp_path, kind, lines):
     text = asyncio.run(script())
     for line in lines:
         assert line in text
-    if kind != "htcondor":  # which quotes the whole command once more
-        assert str(folder / "key.pem") in shlex.split(text.splitlines()[-1])
+    if kind == "htcondor":  # whose submit file only names a script, and expands $(...) itself
+        assert "$(folder)" not in text and "$(DOLLAR)(folder)" in text
+        text = (folder / "log.sh").read_text()
+    command = shlex.split(text.splitlines()[-1])
+    assert str(folder / "key.pem") in command
+    assert command[len(command) - command[::-1].index("--memory-limit")] == "0"
+
+
+def test_workers_that_dask_has_paused_end_the_run(monkeypatch):
+    monkeypatch.setattr(watch, "_PAUSE_S", 0)
+    watcher, paused = (
+        watch.Watch(Cluster(address="tls://127.0.0.1:1")),
+        {"nthreads": 1, "status": "paused"},
+    )
+    watcher.see([paused, {"nthreads": 1, "status": "running"}], Progress())
+    with pytest.raises(ClusterError, match="every worker has paused"):
+        watcher.see([paused], Progress())

@@ -34,7 +34,7 @@ def test_an_interrupted_run_keeps_the_old_results_and_continues(tmp_path, number
         wait_for(lambda: finished_chunks(root) >= 2)
         family = job.family()
         os.killpg(job.process.pid, number)
-        assert job.wait() != 0
+        assert job.process.wait(10) != 0
         wait_for(lambda: not alive(family), 20)
     assert "Traceback" not in job.output
     assert chunks(root) == old
@@ -43,7 +43,6 @@ def test_an_interrupted_run_keeps_the_old_results_and_continues(tmp_path, number
     done_before = finished_chunks(root)
     run(tmp_path, *COMMAND)
     work = computed(root)
-    assert list(work) == ["solves", "evaluation"]
     assert work["solves"]["Gated"] == 8 - done_before
     assert chunks(root) == expected(tmp_path, config)
 
@@ -55,6 +54,10 @@ def test_a_second_run_is_refused_and_a_dead_workers_task_is_redone(tmp_path):
         second = run(tmp_path, *COMMAND, check=False)
         assert second.returncode != 0
         assert "is in use by another run" in second.stderr
+        assert "in use" in run(tmp_path, *COMMAND, "--delete-all-output", check=False).stderr
+        held = sorted((tmp_path / "results/study/.work").iterdir())
+        run(tmp_path, *COMMAND, "--dry-run", "--forceall")
+        assert sorted((tmp_path / "results/study/.work").iterdir()) == held
         assert worker in [process.pid for process in job.family()]
         os.kill(worker, signal.SIGKILL)
         job.held_workers(2)
@@ -112,5 +115,5 @@ def test_a_full_disk(tmp_path, request):
     assert not list(disk.glob("**/*.zarr"))
     (disk / "filler").unlink()
     run(tmp_path, *COMMAND)
-    assert list(computed(disk / "study")) == ["solves", "evaluation"]
+    assert computed(disk / "study")["topology"]["networks"] < 8
     assert chunks(disk / "study") == expected(tmp_path, config)

@@ -1,23 +1,25 @@
 """Only what changed is computed, and what is reused equals what a fresh run gives."""
 
+import itertools
 import shutil
 
-import numpy as np
 import pytest
 import xarray as xr
 from helpers import REPOSITORY, build, chunks, small
 
 from cfpipe.config.keys import MODEL_KEYS
-from cfpipe.core.errors import ResultsError
-from cfpipe.pipeline import plan
-from cfpipe.schemes.catalogue import PAPER_SCHEMES
+from cfpipe.pipeline.catalogue import PAPER_SCHEMES
+from cfpipe.pipeline.plan import plan_study
+from cfpipe.pipeline.study import load_study
+from cfpipe.statistics import channels
 
+STAGES = ["topology", "statistics", "solves", "evaluation"]
 SPARSE = {"S-LSFD", "S-LSFP"}
 
 
 @pytest.fixture
 def root(tmp_path):
-    assert list(build(tmp_path / "results", small())) == list(plan.STAGES)
+    assert list(build(tmp_path / "results", small())) == STAGES
     return tmp_path / "results"
 
 
@@ -88,7 +90,7 @@ def test_an_input_file_counts_by_its_content(tmp_path):
     moved = small(network__ap_positions=tmp_path / "b.csv")
     assert build(tmp_path / "results", moved) == {}
     (tmp_path / "b.csv").write_text("x,y\n0,0\n100,51\n")
-    assert list(build(tmp_path / "results", moved)) == list(plan.STAGES)
+    assert list(build(tmp_path / "results", moved)) == STAGES
 
 
 def test_a_release_that_changes_a_stages_code_invalidates_it(root, tmp_path, monkeypatch):
@@ -122,15 +124,20 @@ OTHER_VALUES = {
     "sparsity.gamma": [0.2],
     "sparsity.penalty": "parts",
     "sparsity.solver": "paper",
+    "sparsity.utility": "log",
+    "network.layout": "grid",
+    "propagation.model": "3gpp-umi",
+    "propagation.fading": "rician",
+    "access.pilots": "random",
+    "access.association": "strongest",
+    "tracing.array_azimuth_deg": [10],
     "schemes": ["FPA", "R-LSFD"],
 }
 
 
 def test_no_key_leaves_a_stale_result(tmp_path):
-    from cfpipe.pipeline.study import load_study
-
     base = small(setups=1, frame__uplink_share=0.5, frame__pairs=[["S-LSFD", "S-LSFP"]])
-    base["schemes"] = [*PAPER_SCHEMES, "G-LSFD", "small-cell"]
+    base["schemes"] = [*PAPER_SCHEMES, "G-LSFD", "small-cell", "A-LSFP"]
     values = load_study([], [base]).points[0].model.flat()
     build(tmp_path / "base", base)
     for key in (key for key in MODEL_KEYS if values[key] is not None):
@@ -138,22 +145,151 @@ def test_no_key_leaves_a_stale_result(tmp_path):
         if key in OTHER_VALUES:
             changed = OTHER_VALUES[key]
         else:
-            changed = {bool: not value, int: value + 1, float: value * 0.7}[type(value)]
+            changed = {bool: not value, int: value + 1, float: value * 0.7 or 0.1}[type(value)]
         reused = shutil.copytree(tmp_path / "base", tmp_path / key / "reused")
         build(reused, base | {key: changed})
         build(tmp_path / key / "fresh", base | {key: changed})
         assert chunks(reused) == chunks(tmp_path / key / "fresh"), key
 
 
-def test_a_lost_chunk_is_computed_again_and_a_damaged_one_is_named(tmp_path):
-    config = small(cluster__setups_per_chunk=1)
-    build(tmp_path, config)
-    before, chunk = chunks(tmp_path), tmp_path / "default/statistics.zarr/lmmse_dcc_norm/1.0.0"
-    chunk.unlink()
-    assert build(tmp_path, config) == {"statistics": {"L-MMSE dcc": 1}}
+def test_fewer_setups_lose_nothing(tmp_path):
+    build(tmp_path, small(setups=30))
+    before = chunks(tmp_path)
+    assert build(tmp_path, small(setups=10)) == {}
+    assert xr.open_zarr(tmp_path / "default/uplink.zarr").sizes["setup"] == 10
+    build(tmp_path, small(setups=10, seed=1))
+    assert build(tmp_path, small(setups=30)) == {}
     assert chunks(tmp_path) == before
-    chunk.write_bytes(bytes(np.frombuffer(chunk.read_bytes(), np.uint8) ^ np.uint8(1)))
-    with pytest.raises(
-        ResultsError, match="lmmse_dcc_norm/1.0.0: this chunk is missing or damaged"
-    ):
-        build(tmp_path, config | {"power_model.cpu_fixed_w": 1})
+
+
+def test_any_file_that_is_deleted_or_damaged_comes_back_with_the_same_bits(tmp_path):
+    config = small(setups=2, cluster__setups_per_chunk=1, schemes=["S-LSFD"], combiners=["L-MMSE"])
+    build(tmp_path, config)
+    before = chunks(tmp_path)
+    harms = [
+        lambda file: file.unlink(),
+        lambda file: file.write_bytes(file.read_bytes()[:-3]),
+        lambda file: file.write_bytes(b""),
+        lambda file: file.write_bytes(
+            (data := file.read_bytes())[:-6] + bytes([data[-6] ^ 1]) + data[-5:]
+        ),
+    ]
+    one_of_each = {name.rpartition("/")[0]: name for name in before}.values()
+    for name, harm in zip(one_of_each, itertools.cycle(harms)):
+        harm(tmp_path / name)
+        work = build(tmp_path, config)
+        assert sum(sum(counts.values()) for counts in work.values()) <= 1, name
+        assert chunks(tmp_path) == before, name
+    (tmp_path / "default/uplink.zarr/se/.zarray").unlink()
+    assert build(tmp_path, config) == {}
+    assert (tmp_path / "default/uplink.zarr/se/.zarray").exists()
+
+
+COUNTING = """
+import pathlib
+import cfpipe
+
+@cfpipe.scheme("Counting")
+def counting(stats, lam):
+    with open(pathlib.Path(__file__).with_name("calls"), "a") as file:
+        print(lam, file=file)
+    return stats.network.gain > lam
+"""
+
+
+def test_a_new_lam_solves_only_that_lam(tmp_path):
+    (tmp_path / "mine.py").write_text(COUNTING)
+    config = small(scheme_files=[str(tmp_path / "mine.py")], schemes=["Counting", "S-LSFD"])
+    build(tmp_path / "results", config)
+    (tmp_path / "calls").unlink()
+    config["sparsity.lam"] = [0.003, 0.01, 0.1]
+    build(tmp_path / "results", config)
+    assert (tmp_path / "calls").read_text().split() == ["0.003"] * 3 * 2
+    build(tmp_path / "fresh", config)
+    assert chunks(tmp_path / "results") == chunks(tmp_path / "fresh")
+
+
+def test_a_scheme_that_reads_the_grid_is_solved_again_on_all_of_it(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        COUNTING.replace("> lam", "> lam * len(stats.config.sparsity.lam)")
+    )
+    config = small(
+        setups=1, scheme_files=[str(tmp_path / "mine.py")], schemes=["Counting"], combiners=["MR"]
+    )
+    build(tmp_path / "results", config)
+    build(tmp_path / "results", config | {"sparsity.lam": [0.003, 0.01, 0.1]})
+    assert len((tmp_path / "calls").read_text().split()) == 2 + 3
+
+
+def test_editing_a_local_module_reruns_the_schemes_that_use_it(tmp_path):
+    (tmp_path / "parts").mkdir()
+    (tmp_path / "parts/__init__.py").write_text("from .sizes import COUNT")
+    (tmp_path / "parts/sizes.py").write_text("COUNT = 3")
+    (tmp_path / "mine.py").write_text(
+        "import cfpipe\nimport parts\n"
+        "@cfpipe.scheme('First')\ndef first(stats):\n"
+        "    return (-stats.network.gain).argsort(0).argsort(0) < parts.COUNT\n"
+        "@cfpipe.scheme('Other')\ndef other(stats):\n    return stats.network.serves\n"
+    )
+    config = small(scheme_files=[str(tmp_path / "mine.py")], schemes=["First", "Other"])
+    build(tmp_path / "results", config)
+    (tmp_path / "parts/sizes.py").write_text("COUNT = 2")
+    assert build(tmp_path / "results", config) == {
+        "solves": {"First": 3},
+        "evaluation": {"First": 3},
+    }
+    assert (xr.open_zarr(tmp_path / "results/default/uplink.zarr").aps_per_ue[0] == 2).all()
+
+
+def test_editing_a_block_reruns_only_what_depends_on_it(tmp_path):
+    file = shutil.copy(REPOSITORY / "config" / "own_blocks.py", tmp_path / "mine.py")
+    config = small(
+        scheme_files=[str(file)], schemes=["O-LSFD", "P-LSFD", "FPA"], combiners=["L-MMSE"]
+    )
+    config |= {"access.association": "Within", "uplink.power_control": "Inverse"}
+    build(tmp_path / "results", config)
+
+    def edited(old, new):
+        file.write_text(file.read_text().replace(old, new))
+        return build(tmp_path / "results", config)
+
+    assert (
+        edited("knee_m=40.0", "knee_m=50.0")
+        == edited("import cfpipe", "import cfpipe  # !\n")
+        == {}
+    )
+    assert edited("=0.25", "=0.5") == {"evaluation": {"O-LSFD": 3, "P-LSFD": 3}}
+    work = edited("margin_db=10", "margin_db=5")
+    assert (set(work["statistics"]), set(work["evaluation"])) == (
+        {"powers", "L-MMSE dcc"},
+        {"P-LSFD", "FPA"},
+    )
+
+
+def test_scalable_schemes_need_no_moments_of_every_link(tmp_path):
+    assert set(build(tmp_path, small(schemes=["P-LSFD", "P-LSFP"]))["statistics"]) == {
+        "powers",
+        "L-MMSE dcc",
+    }
+
+
+@pytest.mark.parametrize("entries", [10**6, 75], ids=["whole", "in slices"])
+def test_a_study_that_keeps_no_statistics_or_weights_has_the_same_results(
+    tmp_path, monkeypatch, entries
+):
+    monkeypatch.setattr(channels, "_SLICE_ENTRIES", entries)
+    build(tmp_path / "all", small())
+    build(tmp_path / "few", small(keep={"statistics": False, "weights": False}))
+    few = chunks(tmp_path / "few")
+    assert few == {
+        k: v
+        for k, v in chunks(tmp_path / "all").items()
+        if "statistics" not in k and "weights" not in k
+    }
+    assert not list((tmp_path / "few/.work").glob("*/*"))
+
+
+def test_a_long_study_has_few_chunks():
+    for setups, most in (100_000, 260), (1_000_000, 1300):
+        study = load_study([], [small(setups=setups)])
+        assert setups / plan_study(study)[0]["topology"].chunk < most

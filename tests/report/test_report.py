@@ -5,14 +5,21 @@ import numpy as np
 import pytest
 import scipy.stats
 import xarray as xr
-from helpers import small, staged
+from helpers import reported, small
 
 import cfpipe
 from cfpipe.pipeline.progress import Progress
 from cfpipe.report import results
-from cfpipe.report.assemble import point_results, write_report
-from cfpipe.report.claims import claim_rows
 from cfpipe.report.intervals import Estimate, quantile_interval
+
+
+def written(report, folder):
+    """Write all of a report, and return its page."""
+    report.draw(folder / "figures", report.figures, Progress())
+    report.write_tables(folder)
+    pictures = {name: folder / "figures" / f"{name}.png" for name in report.figures}
+    report.write_page(folder / "report.html", pictures, {})
+    return (folder / "report.html").read_text(encoding="utf-8")
 
 
 def rows(path):
@@ -67,9 +74,8 @@ def test_claims_come_from_the_stores_and_can_fail(tmp_path):
     }
     verdicts = {}
     for preset in "authors", "equations":
-        study, builder, _ = staged(tmp_path / preset, config | {"preset": preset})
-        points = point_results(study, builder)
-        claims = {row["claim"]: row for row in claim_rows(points)}
+        report = reported(tmp_path / preset, config | {"preset": preset})
+        points, claims = report.points, {row["claim"]: row for row in report.claims}
         gain = claims["EE, S-LSFD at lam=0.1 and gamma=0 over O-LSFD"]
         ee = xr.open_zarr(points[0].stores["uplink"].path).ee.sel(lam=0.1, gamma=0).mean("setup")
         assert gain["ours"] == pytest.approx(ee.values[2, 0] / ee.values[0, 0])
@@ -99,12 +105,40 @@ def test_a_users_text_stays_text_in_paths_the_page_and_the_tables(tmp_path, monk
     for name in names:
         (tmp_path / name).write_text("x,y\n0,0\n100,50\n")
     config = small(setups=1, combiners=["MR"], schemes=["P-LSFD"], sparsity__lam=[0])
-    study, builder, _ = staged(
-        tmp_path / "results", config | {"sweep": {"network.ap_positions": names}}
-    )
-    assert [point.folder.count("/") for point in study.points] == [1, 1]
-    write_report(tmp_path / "report", study, builder, Progress("figures"), {})
-    page = (tmp_path / "report" / "report.html").read_text(encoding="utf-8")
+    report = reported(tmp_path / "results", config | {"sweep": {"network.ap_positions": names}})
+    assert [point.folder.count("/") for point in report.study.points] == [1, 1]
+    page = written(report, tmp_path / "report")
     assert "<script" not in page
     assert "&lt;script&gt;" in page
     assert rows(tmp_path / "report" / "summary.csv")[0]["network_ap_positions"] == "'=1+1.csv"
+
+
+@pytest.mark.filterwarnings("error")
+def test_one_network_and_one_lam_have_means_and_figures_and_the_page_has_the_doubts(tmp_path):
+    gain_db = np.random.default_rng(0).uniform(-25, 5, (8, 5))
+    gain_db[:, 2] = -160
+    np.save(tmp_path / "<b>.npy", gain_db)
+    config = small(
+        network__file=tmp_path / "<b>.npy", schemes=["O-LSFD", "S-LSFD"], combiners=["MR"]
+    )
+    page = written(reported(tmp_path / "results", config | {"sparsity.lam": [0.01]}), tmp_path)
+    first = rows(tmp_path / "summary.csv")[0]
+    assert (float(first["se"]) > 0, first["se_ci_low"]) == (True, "NaN")
+    assert "&lt;b&gt;.npy: UE 3 (counting from 1) is out of coverage" in page
+    assert "20.0% of the UEs are out of coverage" in page
+    assert page.index("× the energy efficiency") < page.index("<img") < page.index("<table")
+
+
+def test_the_budget_never_picks_a_setting_that_serves_nobody():
+    config = small(schemes=["S-LSFD"], sparsity__lam=[1e8, 1e9], sparsity__max_se_loss_percent=100)
+    assert cfpipe.simulate(config)["summary"].budget_lam.isnull().all()
+
+
+def test_a_loss_may_count_from_another_scenario():
+    scenarios = {"base": {"uplink.theta": 0}, "other": {"sparsity.baseline": "base"}}
+    config = small(schemes=["O-LSFD", "G-LSFD"], combiners=["MR"], scenarios=scenarios)
+    summary = cfpipe.simulate(config | {"sparsity.max_se_loss_percent": 100})["summary"].dataset
+    base = summary.sel(scenario="base", scheme="O-LSFD").isel(combiner=0, lam=0, gamma=0)
+    chosen = summary.sel(scenario="other", scheme="G-LSFD").isel(combiner=0)
+    assert chosen.budget_se_loss_percent == pytest.approx(100 * (1 - chosen.budget_se / base.se))
+    assert chosen.budget_ee_ratio == pytest.approx(chosen.budget_ee / base.ee)

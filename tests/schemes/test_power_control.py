@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 from helpers import dense_sinr, small_statistics
-from scipy.optimize import linprog
+from scipy.optimize import linprog, minimize
 
 from cfpipe.metrics.evaluation import transmit
-from cfpipe.schemes.catalogue import catalogue
+from cfpipe.pipeline.catalogue import catalogue
+from cfpipe.schemes.sum_se import downlink_steps, uplink_steps
+from cfpipe.statistics.coupling import Coupling
 
 
 def send(stats, name):
@@ -79,3 +81,27 @@ def test_the_central_rule_follows_its_formula_and_keeps_each_aps_limit(reference
         largest = load.max() if reference == "network" else load[serves[:, k]].max()
         assert power_mw[k] == pytest.approx(1000 * w[k] / largest)
     assert (shares @ power_mw).max() <= 1000 * (1 + 1e-12)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("link", ["uplink", "downlink"])
+def test_sum_se_never_falls_keeps_every_limit_and_ends_at_a_local_optimum(seed, link):
+    rng = np.random.default_rng(seed)
+    coupling = Coupling(
+        rng.lognormal(0, 2, (1, 6)), rng.lognormal(-3, 1, (1, 6, 6)), np.ones((1, 6))
+    )
+    limits = np.eye(6) / 100 if link == "uplink" else rng.dirichlet(np.ones(4) / 3, 6).T / 100
+    steps = (
+        uplink_steps(coupling, 100) if link == "uplink" else downlink_steps(coupling, limits[None])
+    )
+    powers = np.concatenate(list(steps))
+
+    def rate(power_mw):
+        return np.log2(1 + coupling.sinr(power_mw[None])).sum()
+
+    rates = np.array([rate(power_mw) for power_mw in powers])
+    assert (np.diff(rates) >= -1e-12).all() and rates[-1] > rates[0] + 1e-3
+    assert powers.min() >= 0 and (powers @ limits.T).max() <= 1 + 1e-12
+    within = {"type": "ineq", "fun": lambda x: 1 - limits @ x**2}
+    polished = minimize(lambda x: -rate(x**2), np.sqrt(powers[-1]), constraints=within, tol=1e-12)
+    assert -polished.fun < rates[-1] + 2e-3

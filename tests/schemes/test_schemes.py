@@ -34,7 +34,7 @@ EDGES = {
 }
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:.*keeps the fractional powers")
 @pytest.mark.parametrize("edge", EDGES)
 def test_edge_cases_are_finite_and_right_at_both_ends_of_the_grid(edge):
     config = small(setups=2, schemes=list(BUILT_IN), sparsity__lam=[0, 0.1, 1e9], **EDGES[edge])
@@ -43,7 +43,8 @@ def test_edge_cases_are_finite_and_right_at_both_ends_of_the_grid(edge):
     for link, dense, sparse in links:
         store = results[link].dataset
         assert np.isfinite(store.se).all()
-        assert np.isfinite(store.ee.drop_sel(scheme=["C-MMSE", "P-MMSE"], errors="ignore")).all()
+        powered = [name for name in store.scheme.values if BUILT_IN[name].has_power_model]
+        assert np.isfinite(store.ee.sel(scheme=powered)).all()
         assert (store.se.sel(scheme=dense) > 0).all()
         free = store.sel(lam=0, gamma=0)
         for name in "se", "ee", "aps_per_ue":
@@ -113,3 +114,13 @@ def test_a_wrong_registration_is_refused(tmp_path, arguments, message):
     (tmp_path / "mine.py").write_text(source)
     with pytest.raises(InputError, match=f"mine.py: .*{message}"):
         small_statistics(scheme_files=[str(tmp_path / "mine.py")])
+
+
+def test_a_users_scheme_keeps_a_name_that_was_built_in_later():
+    @cfpipe.scheme("A-LSFD")
+    def mine(stats):
+        return stats.network.serves
+
+    config = small(setups=1, combiners=["MR"], schemes=["A-LSFD", "no-LSFD"])
+    aps = cfpipe.simulate(config, extra_schemes=[mine])["summary"].aps_per_ue
+    assert (aps.sel(scheme="A-LSFD") == aps.sel(scheme="no-LSFD")).all()

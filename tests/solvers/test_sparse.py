@@ -127,3 +127,30 @@ def test_a_users_dense_problem():
 def test_a_users_wrong_problem(delta, lam, message):
     with pytest.raises(InputError, match=message):
         cfpipe.solve_sparse(delta, np.ones((1, 2)), lam)
+
+
+def test_a_large_problem_whose_aps_are_regrouped_has_the_same_solution(monkeypatch):
+    quadratic = small_statistics(network__aps=45, network__ues=9, network__side_m=600).uplink()
+    plain = solve_newton(Problem.from_quadratic(quadratic), Penalty(0.2, 0.5), 1e-13)
+    monkeypatch.setattr("cfpipe.solvers.problem._LARGE", 0)
+    problem = Problem.from_quadratic(quadratic)
+    assert (np.diff(problem.lane_order[:45]) < 0).any()
+    np.testing.assert_allclose(
+        solve_newton(problem, Penalty(0.2, 0.5), 1e-13).weights, plain.weights, atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("entries", [0, 10**9], ids=["UE by UE", "together"])
+def test_optimal_weights_solve_the_dense_system_on_their_links(monkeypatch, entries):
+    monkeypatch.setattr("cfpipe.solvers.optimal._BATCHED_ENTRIES", entries)
+    stats = small_statistics()
+    serves = np.random.default_rng(0).random((8, 5)) < 0.7
+    weights = cfpipe.optimal_weights(stats.uplink("dcc", packed=True), serves)
+    for k, (delta, xi) in enumerate(zip(*stats.uplink("dcc").dense(), strict=True)):
+        aps = serves[:, k] & stats.network.serves[:, k]
+        expected = (
+            np.linalg.solve(delta[np.ix_(aps, aps)], xi[aps])
+            * stats.uplink("dcc").power_mw[k] ** 0.5
+        )
+        np.testing.assert_allclose(weights[aps, k], expected, rtol=1e-8)
+        assert not weights[~aps, k].any()

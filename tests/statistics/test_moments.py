@@ -2,45 +2,24 @@
 
 import numpy as np
 import pytest
-from helpers import dense_sinr, small, small_statistics
+from helpers import brute_force, dense_sinr, normal, small, small_statistics
+from scipy.stats import qmc
 
 import cfpipe
+from cfpipe.core.randomness import Stream, generator
+from cfpipe.statistics import channels, local
 from cfpipe.statistics.draws import white_blocks
-from cfpipe.statistics.lmmse import lmmse_moments
+from cfpipe.statistics.sobol import sobol_points
 
 
-def normal(rng, *shape):
-    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
-
-
-def brute_force(network, pilots, serves, power_mw, combiner, draws=30000):
-    """Samples of vᴴh, (ap, draw, k, i), and of ‖v‖², (ap, draw, k)."""
-    rng, energy = np.random.default_rng(1), pilots * 100.0
-    ues, antennas = len(power_mw), network.antennas
-    gains, norms = [], []
-    for correlation, served in zip(network.correlation, serves, strict=True):
-        values, vectors = np.linalg.eigh(correlation)
-        roots = vectors * np.sqrt(values.clip(0))[:, None]
-        channel = np.einsum("kab,rkb->rka", roots, normal(rng, draws, ues, antennas))
-        noise = normal(rng, draws, pilots, antennas)
-        estimate, error = np.empty_like(channel), np.empty_like(correlation)
-        for k, pilot in enumerate(network.pilot):
-            same = network.pilot == pilot
-            received = np.sqrt(energy) * channel[:, same].sum(axis=1) + noise[:, pilot]
-            psi = energy * correlation[same].sum(axis=0) + np.eye(antennas)
-            wiener = np.sqrt(energy) * correlation[k] @ np.linalg.inv(psi)
-            estimate[:, k] = received @ wiener.T
-            error[k] = correlation[k] - np.sqrt(energy) * wiener @ correlation[k]
-        v = estimate
-        if combiner == "L-MMSE":
-            p = power_mw * served
-            z = np.einsum("k,rka,rkb->rab", p, estimate, estimate.conj())
-            z += np.einsum("k,kab->ab", p, error) + np.eye(antennas)
-            v = np.linalg.solve(z, estimate.swapaxes(1, 2)).swapaxes(1, 2) * power_mw[:, None]
-        v = v * served[:, None]
-        gains.append(v.conj() @ channel.swapaxes(1, 2))
-        norms.append((np.abs(v) ** 2).sum(axis=2))
-    return np.array(gains), np.array(norms)
+def assert_matches_brute_force(stats, association):
+    serves, power_mw = stats.channels.serves[association], stats.channels.power_mw[association]
+    gains, norms = brute_force(stats.network, 2, serves, power_mw, stats.combiner)
+    ours = stats.moments(association)
+    pairs = (ours.dense_mean(), gains), (ours.second, np.abs(gains) ** 2), (ours.norm, norms)
+    for value, samples in pairs:
+        error = samples.std(axis=1) / np.sqrt(samples.shape[1])
+        assert (np.abs(value - samples.mean(axis=1)) <= 5.5 * error).all()
 
 
 @pytest.mark.parametrize("combiner", ["L-MMSE", "MR"])
@@ -49,13 +28,50 @@ def test_moments_match_a_brute_force_simulation(combiner, antennas, association)
     stats = small_statistics(
         0, combiner, network__aps=3, network__antennas=antennas, realizations=30000
     )
-    serves, power_mw = stats.channels.serves[association], stats.channels.power_mw[association]
-    gains, norms = brute_force(stats.network, 2, serves, power_mw, combiner)
-    ours = stats.moments(association)
-    pairs = (ours.dense_mean(), gains), (ours.second, np.abs(gains) ** 2), (ours.norm, norms)
-    for value, samples in pairs:
-        error = samples.std(axis=1) / np.sqrt(samples.shape[1])
-        assert (np.abs(value - samples.mean(axis=1)) <= 5.5 * error).all()
+    assert_matches_brute_force(stats, association)
+
+
+@pytest.mark.parametrize("combiner", ["L-MMSE", "MR", "L-RZF", "L-MMSE+R"])
+def test_rician_moments_match_a_simulation_where_r_is_not_toeplitz(tmp_path, combiner):
+    rng = np.random.default_rng(0)
+    roots, mean = 0.1 * normal(rng, 3, 5, 2, 2), 0.15 * normal(rng, 2, 3, 5)
+    correlation = (roots @ roots.conj().swapaxes(2, 3)).transpose(2, 3, 0, 1)
+    np.savez(tmp_path / "rician.npz", R=correlation, HMean=mean)
+    stats = small_statistics(0, combiner, network__file=tmp_path / "rician.npz", realizations=30000)
+    assert (
+        np.abs(stats.moments().mean[..., 1].imag).max()
+        > 0.1 * np.abs(stats.moments().mean[..., 1]).max()
+    )
+    assert_matches_brute_force(stats, "dcc")
+
+
+def test_the_sobol_points_are_scipys():
+    theirs = qmc.Sobol(70, bits=30, rng=generator(3, 0, Stream.CHANNELS, part=1)).random(512)
+    ours = [sobol_points(3, Stream.CHANNELS, 70, first, 256) for first in (0, 256)]
+    assert (np.vstack(ours) == theirs * 2**30).all()
+
+
+@pytest.mark.parametrize("combiner", ["L-MMSE+R", "L-RZF"])
+def test_summing_by_pilot_equals_summing_by_pair(monkeypatch, combiner):
+    found = []
+    for by_pilot in False, True:
+        monkeypatch.setattr(local, "_pilots_are_cheaper", lambda *_, answer=by_pilot: answer)
+        own = small_statistics(network__ues=9, realizations=1100).channels
+        moments, batches = own.simulate(own.serves["dcc"], own.power_mw["dcc"], combiner)
+        found.append([moments.mean, moments.second, moments.norm, *batches])
+    for by_pair, by_pilot in zip(*found, strict=True):
+        np.testing.assert_allclose(by_pilot, by_pair, rtol=1e-8, atol=1e-14)
+
+
+def test_a_network_in_slices_gives_the_results_of_the_whole(monkeypatch):
+    config = small(setups=2, network__ues=20, sparsity__deployed=True)
+    whole = cfpipe.simulate(config)["default"]
+    monkeypatch.setattr(channels, "_SLICE_ENTRIES", 3 * 20 * 20)
+    assert len(small_statistics(network__ues=20).channels.cuts) == 3
+    sliced = cfpipe.simulate(config)["default"]
+    for link in "uplink", "downlink":
+        for name, values in whole[link].data_vars.items():
+            np.testing.assert_allclose(sliced[link][name], values, rtol=1e-6, atol=1e-9)
 
 
 def twin(estimates, serves, power_mw, white):
@@ -76,14 +92,16 @@ def twin(estimates, serves, power_mw, white):
 @pytest.mark.parametrize("antennas", [1, 2, 4, 7, 64])
 @pytest.mark.parametrize("realizations", [1, 13, 1100])
 def test_kernels_equal_their_numpy_twin(antennas, realizations):
-    stats = small_statistics(network__aps=3, network__antennas=antennas, network__ues=6)
+    stats = small_statistics(
+        network__aps=3, network__antennas=antennas, network__ues=6, realizations=realizations
+    )
     estimates, power_mw = stats.channels.estimates, stats.channels.power_mw["all"]
     serves = np.random.default_rng(antennas).random((3, 6)) < [[0.6], [1], [0]]
     blocks = list(white_blocks(0, 0, realizations, 2, antennas))
     white = np.concatenate([block.reshape(-1, 2, antennas) for block in blocks])
     white = white[white.any(axis=(1, 2))]
     assert len(white) == realizations
-    ours, _ = lmmse_moments(estimates, serves, power_mw, blocks)
+    ours, _ = stats.channels.simulate(serves, power_mw)
     expected = twin(estimates, serves, power_mw, white)
     for value, reference in zip((ours.dense_mean(), ours.second, ours.norm), expected, strict=True):
         np.testing.assert_allclose(value, reference, rtol=1e-7, atol=1e-15)
@@ -101,17 +119,19 @@ def test_compact_delta_equals_its_definition(combiner):
     np.testing.assert_allclose(xi, np.einsum("k,lkk->kl", np.sqrt(p), mean))
 
 
-@pytest.mark.parametrize("antennas", [1, 2])
-def test_the_stored_error_matches_the_spread_over_seeds(tmp_path, antennas):
+@pytest.mark.parametrize(("antennas", "combiner"), [(1, "L-MMSE"), (2, "L-MMSE"), (2, "L-RZF")])
+def test_the_stored_error_matches_the_spread_over_seeds(tmp_path, antennas, combiner):
     gain_db = small_statistics().network.gain_db
     np.savez(tmp_path / "same.npz", gainOverNoisedB=np.repeat(gain_db[..., None], 80, axis=2))
     config = small(
         network__file=tmp_path / "same.npz", network__antennas=antennas, realizations=256
     )
-    uplink = cfpipe.simulate(config | {"schemes": ["O-LSFD"]})["default/uplink"].dataset
+    uplink = cfpipe.simulate(config | {"schemes": ["O-LSFD"], "combiners": [combiner, "MR"]})[
+        "default/uplink"
+    ].dataset
     uplink = uplink.isel(scheme=0, lam=0, gamma=0)
     assert (uplink.se_error.sel(combiner="MR") == 0).all()
-    uplink = uplink.sel(combiner="L-MMSE")
+    uplink = uplink.sel(combiner=combiner)
     for error, se in (uplink.se_error, uplink.se.mean("ue")), (uplink.se_error_per_ue, uplink.se):
         np.testing.assert_allclose(np.sqrt((error**2).mean("setup")), se.std("setup"), rtol=0.3)
 

@@ -2,11 +2,13 @@
 
 import json
 import os
+import re
 import shutil
 import warnings
 
 import numpy as np
 import pytest
+import tensorstore
 import xarray as xr
 from helpers import REPOSITORY, chunks, computed, run, write_config
 
@@ -32,7 +34,12 @@ def test_a_config_file_runs_alone_and_makes_every_output(finished):
         *("topology", "statistics", "weights", "uplink", "downlink")
     }
     assert finished[1].count("scheduler at tls://127.0.0.1") == 1
-    assert "Traceback" not in finished[1]
+    assert "Traceback" not in finished[1] and "Warning" not in finished[1]
+    assert len(finished[1].splitlines()) <= 30
+    assert re.search(r"(?m)^S-LSFD +\d\.\d\d +\d+\.\d\d +lam=", finished[1])
+    assert finished[1].endswith(f"open {RESULTS}/report.html\n")
+    assert "localrule" not in finished[1]
+    assert "localrule" in next(finished[0].glob(".snakemake/log/*")).read_text()
     assert not (root / ".work" / "keys").exists()
 
 
@@ -41,11 +48,36 @@ def test_stores_open_in_xarray_alone_and_describe_themselves(finished):
         with warnings.catch_warnings():
             warnings.simplefilter("error")
             store = xr.open_zarr(path).load()
-        assert (store.format_version, store.cfpipe_version) == (1, cfpipe.__version__)
+        assert (store.format_version, store.cfpipe_version) == (2, cfpipe.__version__)
         assert json.loads(store.config)["network"]["aps"] == 8
         assert all({"long_name", "units"} <= set(x.attrs) for x in store.variables.values())
     topology = xr.open_zarr(finished[0] / RESULTS / "default/topology.zarr")
     assert (topology.serves.dtype, topology.pilot.dtype) == (bool, np.int64)
+
+
+def test_stores_open_in_tensorstore(finished):
+    for path in (finished[0] / RESULTS).glob("**/*.zarr"):
+        for name, ours in xr.open_zarr(path).variables.items():
+            place = {"driver": "file", "path": str(path / name)}
+            theirs = tensorstore.open({"driver": "zarr", "kvstore": place}).result().read().result()
+            if ours.dtype.kind in "biufc":
+                np.testing.assert_array_equal(theirs, ours.values)
+
+
+def test_the_chosen_links_can_be_taken_away(finished, tmp_path):
+    root = finished[0] / RESULTS
+    done = run(
+        tmp_path, "cfpipe", "links", root, "--setup", "4", "--scheme", "s-lsfd", "--out", "a/b"
+    )
+    table, results = cfpipe.chosen_links(root, 4, scheme="S-LSFD"), cfpipe.open_results(root)
+    summary = results["summary"].dataset.sel(scheme="S-LSFD").squeeze()
+    setting = {"lam": summary.budget_lam.item(), "gamma": summary.budget_gamma.item()}
+    serves = results["default/weights"]["S-LSFD"].sel(setting).values[0, 4] != 0
+    assert table[~table.asleep][["ap", "ue"]].values.tolist() == np.argwhere(serves).tolist()
+    assert table[table.asleep].ap.tolist() == np.flatnonzero(~serves.any(axis=1)).tolist()
+    assert f"{serves.sum()} links" in done.stdout
+    assert len((tmp_path / "a/b.csv").read_text().splitlines()) == 1 + len(table)
+    assert (tmp_path / "a/b.png").exists()
 
 
 def test_one_worker_two_workers_and_no_cluster_give_the_same_bits(finished, tmp_path):
@@ -71,8 +103,7 @@ def test_a_second_run_does_nothing_and_a_wrong_config_touches_nothing(copy):
     def state():
         return {p: p.stat().st_mtime_ns for p in (copy / RESULTS).glob("[!.]*/**/*") if p.is_file()}
 
-    for stage in "topology", "statistics", "solves", "evaluation", "figures":  # the copy's order
-        os.utime(next((copy / RESULTS / ".work").glob(f"{stage}.*")))
+    run(copy, "cfpipe", "run", "study.yaml")  # a copy has new times
     before = state()
     assert "Nothing to be done" in run(copy, "cfpipe", "run", "study.yaml").stderr
     done = run(copy, "cfpipe", "run", "study.yaml", "--config", "setup=3", check=False)
@@ -113,8 +144,17 @@ def test_open_results_refuses_an_incomplete_folder(copy):
 
 def test_the_default_config_is_the_paper_with_single_keys_overridden(tmp_path):
     command = "snakemake", "-s", REPOSITORY / "Snakefile", "--cores", "32"
-    run(tmp_path, *command, "--config", "name=quick", "setups=2", "realizations=16")
-    root = tmp_path / "results" / "quick"
+    run(
+        tmp_path,
+        *command,
+        "--config",
+        "name=1.10",
+        "setups=2",
+        "realizations=16",
+        "sparsity.gamma=[0, 0.01, 2]",
+    )
+    root = tmp_path / "results" / "1.10"
+    assert xr.open_zarr(root / "summary.zarr").gamma.values.tolist() == [0, 0.01, 2]
     assert xr.open_zarr(root / "summary.zarr").scenario.values.tolist() == ["L40N4", "L160N1"]
     for kind in "pdf", "png", "csv":
         assert sorted(p.name[:4] for p in root.glob(f"figures/fig*.{kind}")) == [

@@ -1,0 +1,38 @@
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+KERNEL = """
+from cfpipe.core.compiling import cached_kernel
+
+@cached_kernel()
+def double(x):
+    return 2 * x
+"""
+USE = "import kernel; print(kernel.double({}), sum(kernel.double.stats.cache_misses.values()))"
+
+
+def test_workers_that_fill_the_cache_at_once_compile_each_kernel_once(tmp_path):
+    (tmp_path / "kernel.py").write_text(KERNEL)
+    commands = [[sys.executable, "-c", USE.format(x)] for x in (1, 1.5, 1, 1.5)]
+    workers = [
+        subprocess.Popen(x, cwd=tmp_path, stdout=subprocess.PIPE, text=True) for x in commands
+    ]
+    results, misses = zip(*(worker.communicate()[0].split() for worker in workers), strict=True)
+    assert results == ("2", "3.0", "2", "3.0")
+    assert sum(map(int, misses)) == 2
+
+
+def test_a_read_only_install_with_a_read_only_home_has_a_cache_elsewhere(tmp_path):
+    (install := tmp_path / "install").mkdir()
+    (install / "kernel.py").write_text(KERNEL)
+    mount = 'mount --bind "$0" "$0" && mount -o remount,ro,bind "$0" && cd "$0" && "$@"'
+    read_only = ["unshare", "-rm", "sh", "-c", mount, install]
+    if not shutil.which("unshare") or subprocess.run([*read_only, "true"]).returncode:
+        pytest.skip("a read-only folder cannot be mounted here")
+    environment = {"HOME": str(install), "TMPDIR": str(tmp_path), "PATH": "/usr/bin:/bin"}
+    for misses in 1, 0:
+        command = [*read_only, sys.executable, "-c", USE.format(2)]
+        assert subprocess.check_output(command, env=environment, text=True) == f"4 {misses}\n"

@@ -1,0 +1,146 @@
+"""Ray-traced sites. All but the first test need the extra `rt`."""
+
+import importlib.util
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import build, computed, run, small, write_config
+
+import cfpipe
+from cfpipe.core.errors import InputError
+from cfpipe.pipeline.study import load_study
+from cfpipe.schemes.registry import BUILT_IN
+
+needs_sionna = pytest.mark.skipif(
+    not importlib.util.find_spec("sionna"), reason="needs the extra `rt`"
+)
+WAVELENGTH_M, NOISE_DBM = 299792458 / 3.5e9, -174 + 10 * np.log10(20e6) + 7
+AP, UES = np.array([5.0, -3, 12]), np.array([[40.0, 30, 1.5], [-80, 10, 2], [20, -60, 1]])
+GROUND = "v -900 -900 0\nv 900 -900 0\nv 900 900 0\nv -900 900 0\nf 1 2 3\nf 1 3 4\n"
+# Four walls and a roof on [−30, 30]², 20 m high.
+HOUSE = "".join(
+    f"v {x} {y} {z}\n" for z in (0, 20) for x, y in ((-30, -30), (30, -30), (30, 30), (-30, 30))
+)
+HOUSE += (
+    "f 1 2 6\nf 1 6 5\nf 2 3 7\nf 2 7 6\nf 3 4 8\nf 3 8 7\nf 4 1 5\nf 4 5 8\nf 5 6 7\nf 5 7 8\n"
+)
+
+
+def test_without_the_extra_a_scene_gets_the_command_and_nothing_else_imports_it():
+    script = (
+        "import sys, cfpipe\nsys.modules['sionna'] = sys.modules['mitsuba'] = None\n"
+        "cfpipe.network_statistics()\n"
+        "try:\n    cfpipe.simulate({'network.scene': 'munich'})\n"
+        "except cfpipe.CfpipeError as error:\n    print(error)"
+    )
+    assert "pip install 'sionna-rt" in subprocess.check_output(
+        [sys.executable, "-c", script], text=True
+    )
+
+
+def scene(folder, material="metal", **meshes):
+    shapes = ""
+    for name, text in meshes.items():
+        (folder / f"{name}.obj").write_text(text)
+        shapes += f'<shape type="obj" id="{name}"><string name="filename" value="{name}.obj"/>'
+        shapes += '<boolean name="face_normals" value="true"/><ref id="own" name="bsdf"/></shape>'
+    bsdf = (
+        f'<bsdf type="itu-radio-material" id="own"><string name="type" value="{material}"/></bsdf>'
+    )
+    (folder / "scene.xml").write_text(f'<scene version="2.1.0">{bsdf}{shapes}</scene>')
+    return str(folder / "scene.xml")
+
+
+def placed(folder, name, **keys):
+    for role, points in ("ap", [AP]), ("ue", UES):
+        np.savetxt(folder / f"{role}.csv", points, delimiter=",", header="x,y,height", comments="")
+    tables = {f"{role}_positions": folder / f"{role}.csv" for role in ("ap", "ue")}
+    return {"network": {"scene": name, **tables}, "tracing.rays": 5000, **keys}
+
+
+def ray(offset, facing=0.0):
+    """Friis's gain over the noise, times the array's response."""
+    distance = np.linalg.norm(offset, axis=1, keepdims=True)
+    along = offset @ [-np.sin(facing), np.cos(facing), 0] / distance[:, 0]
+    return (
+        WAVELENGTH_M
+        / (4 * np.pi * distance)
+        * 10 ** (-NOISE_DBM / 20)
+        * np.exp(-1j * np.pi * np.outer(along, range(4)))
+    )
+
+
+def outer(vectors):
+    return vectors[:, :, None] * vectors[:, None].conj()
+
+
+@needs_sionna
+def test_an_empty_scene_has_friis_gain_and_the_steering_matrix(tmp_path):
+    network = cfpipe.network_statistics(
+        placed(tmp_path, "empty", **{"tracing.array_azimuth_deg": 30})
+    ).network
+    expected = ray(UES - AP, np.pi / 6)
+    np.testing.assert_allclose(
+        network.gain_db[0], 20 * np.log10(np.abs(expected[:, 0])), atol=0.001
+    )
+    np.testing.assert_allclose(network.correlation[0], outer(expected), rtol=1e-4)
+
+
+@needs_sionna
+def test_over_a_metal_ground_two_rays_add_and_the_direct_one_is_the_rician_mean(tmp_path):
+    config = placed(tmp_path, scene(tmp_path, ground=GROUND))
+    direct, mirrored = ray(UES - AP), ray(UES * [1, 1, -1] - AP)
+    network = cfpipe.network_statistics(config).network
+    np.testing.assert_allclose(network.correlation[0], outer(direct) + outer(mirrored), rtol=3e-3)
+    rician = cfpipe.network_statistics(config | {"propagation.fading": "rician"}).network
+    np.testing.assert_allclose(rician.mean[0], direct, rtol=1e-4)
+    np.testing.assert_allclose(rician.correlation[0], outer(mirrored), rtol=5e-3)
+
+
+@needs_sionna
+def test_what_is_wrong_with_a_scene_is_named(tmp_path):
+    config = placed(tmp_path, scene(tmp_path, ground=GROUND, house=HOUSE))
+    (doubt,) = load_study([], [config]).doubts
+    assert "AP 1 (counting from 1) is inside a building" in doubt
+    scene(tmp_path, "cheese", ground=GROUND)
+    with pytest.raises(InputError, match="the material 'cheese' is unknown"):
+        load_study([], [config])
+    (tmp_path / "ground.obj").unlink()
+    with pytest.raises(InputError, match="scene.xml: the mesh ground.obj is missing"):
+        load_study([], [config])
+
+
+@needs_sionna
+def test_a_site_is_traced_once_and_its_blocked_links_work_in_every_scheme(tmp_path):
+    config = small(
+        network__aps=2, network__scene=scene(tmp_path, "brick", ground=GROUND, house=HOUSE)
+    )
+    config |= {"network.side_m": 80, "tracing": {"pool": 30, "rays": 2000}, "combiners": ["L-MMSE"]}
+    write_config(tmp_path, config | {"schemes": ["O-LSFD", "A-LSFD"]})
+    assert "tracing  about" in run(tmp_path, "cfpipe", "check", "study.yaml").stdout
+    run(tmp_path, "cfpipe", "run", "study.yaml")
+    root = tmp_path / "results/study"
+    assert computed(root)["tracing"] == {"APs": 2}
+    assert "of the UEs are out of coverage" in (root / "report.html").read_text(encoding="utf-8")
+    assert (root / "figures/default_site.png").exists()
+
+    config |= {"setups": 5, "schemes": list(BUILT_IN), "sparsity.lam": [0.02], "network.ues": 6}
+    assert "tracing" not in build(root, config)
+    topology, up, down = (
+        xr.open_zarr(root / f"default/{x}.zarr") for x in ("topology", "uplink", "downlink")
+    )
+    assert (np.abs(topology.ue_position_m).max("axis") > 30).all()
+    assert (topology.ap_position_m == topology.ap_position_m[0]).all()
+    lost = np.isinf(topology.gain_db).all("ap")
+    assert 0 < lost.mean() < 1
+    for se in up.se, down.se:
+        assert (
+            np.isfinite(se).all()
+            and (se.where(lost, 0) == 0).all()
+            and (se.sum(["setup", "ue"]) > 0).all()
+        )
+    (root / "default/paths.zarr/direct/1.0.0").unlink()
+    assert build(root, config) == {"tracing": {"APs": 1}}
