@@ -12,10 +12,11 @@ from threadpoolctl import threadpool_limits
 
 import cfpipe
 from benchmarks.runs import PAPER
+from benchmarks.speed import moments_afresh
 from benchmarks.timing import duration, print_machine, print_table, race
 from cfpipe.core.simd import LANES, spread, total
 from cfpipe.solvers import newton
-from cfpipe.statistics import lmmse_kernel
+from cfpipe.statistics import local_kernel
 
 _ARITHMETIC = re.compile(r"^\s*v?(?:fn?m(?:add|sub)\d*|add|sub|mul|div|sqrt)([ps])d\s(.*)", re.M)
 _STEPS, _CHAINS = 2_000_000, 8
@@ -52,7 +53,7 @@ def peak_rows() -> Iterator[tuple[str, ...]]:
         ),
         "BLAS matrix product, 1000 × 1000": (partial(np.matmul, matrix, matrix), 2e9),
         "L-MMSE moments, L = 40, N = 4, draws included": (
-            partial(channels.simulate, channels.serves["all"], channels.power_mw["all"]),
+            partial(moments_afresh, channels),
             per_draw * model.network.aps * model.realizations,
         ),
     }
@@ -67,8 +68,8 @@ def instruction_rows() -> Iterator[tuple[object, ...]]:
     for scenario in PAPER["scenarios"]:  # shows Numba the types that the kernels get
         cfpipe.network_statistics(PAPER, scenario=scenario).weights("S-LSFD", 0.1, 0)
     kernels: dict[str, Any] = {
-        "moments, N = 4": lmmse_kernel.many_antennas,
-        "moments, N = 1": lmmse_kernel.single_antenna,
+        "moments, N = 4": local_kernel.many_antennas,
+        "moments, N = 1": local_kernel.single_antenna,
         "Newton solver": newton._solve,
     }
     for name, cached in kernels.items():

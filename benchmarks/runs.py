@@ -1,6 +1,8 @@
 """A whole run of the pipeline, measured from outside."""
 
 import json
+import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -22,7 +24,10 @@ PAPER: dict[str, Any] = yaml.safe_load((WORKFLOW_ROOT / "config" / "config.yaml"
 
 @dataclass(frozen=True)
 class Measured:
-    """Seconds in all and by stage, the peak memory of a process, and what the stores take."""
+    """Seconds in all and by stage, the peak memory of a process, and what the stores take.
+
+    `predicted` has the time, memory and disk that `cfpipe check` gave beforehand.
+    """
 
     seconds: float
     stages: dict[str, float]
@@ -30,22 +35,32 @@ class Measured:
     worker_bytes: int
     store_bytes: int
     store_files: int
+    predicted: dict[str, str]
 
 
-def measure_run(config: Mapping[str, Any]) -> Measured:
-    """From the command to its exit, on two cores. Memory is sampled five times a second."""
+def measure_run(
+    config: Mapping[str, Any], python: str = sys.executable, cold: bool = False
+) -> Measured:
+    """From the command to its exit, on two cores. Memory is sampled five times a second.
+
+    `python` is that of the installation to run. With `cold`, it finds no compiled kernel.
+    """
     with tempfile.TemporaryDirectory(prefix="cfpipe-") as scratch:
         folder = Path(scratch)
         (folder / "study.yaml").write_text(yaml.safe_dump({**config, "name": "study"}))
-        command = [sys.executable, "-m", "snakemake", "-s", str(WORKFLOW_ROOT / "Snakefile")]
-        command += ["--cores", "2", "--configfile", "study.yaml"]
+        command = [python, "-P", "-c", "from cfpipe.cli import main; main()"]
+        environment = os.environ | ({"NUMBA_CACHE_DIR": str(folder / "kernels")} if cold else {})
+        checked = subprocess.check_output([*command, "check", "study.yaml"], cwd=folder, text=True)
+        command += ["run", "study.yaml", "--cores", "2"]
         peaks: dict[int, int] = {}
         began = time.perf_counter()
         with (folder / "log").open("w") as log:
-            driver = psutil.Popen(command, cwd=folder, stdout=log, stderr=subprocess.STDOUT)
+            driver = psutil.Popen(
+                command, cwd=folder, stdout=log, stderr=subprocess.STDOUT, env=environment
+            )
         while driver.poll() is None:
             with suppress(psutil.Error):
-                for process in driver, *driver.children():
+                for process in driver, *driver.children(recursive=True):
                     peaks[process.pid] = max(peaks.get(process.pid, 0), process.memory_info().rss)
                 driver.wait(0.2)
         seconds = time.perf_counter() - began
@@ -61,4 +76,5 @@ def measure_run(config: Mapping[str, Any]) -> Measured:
             max(peaks.values()),
             sum({file.st_ino: file.st_size for file in files}.values()),
             len(files),
+            dict(re.findall(r"(?m)^(time|memory|disk) +.*?about ([\d.]+ \w+)", checked)),
         )

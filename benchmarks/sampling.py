@@ -4,13 +4,12 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 import numpy as np
-from cfpipe.metrics.monte_carlo import rate_error
-from cfpipe.statistics.lmmse import lmmse_moments
 from threadpoolctl import threadpool_limits
 
 import cfpipe
 from benchmarks.peers import normal_draws
 from benchmarks.runs import PAPER
+from benchmarks.speed import kernel_moments
 from benchmarks.timing import duration, print_machine, print_table, race
 from cfpipe.core.arrays import Complexes, Floats
 from cfpipe.solvers.certified import optimal_weights
@@ -18,6 +17,7 @@ from cfpipe.statistics.channels import Channels
 from cfpipe.statistics.coupling import uplink_coupling
 from cfpipe.statistics.draws import batch_sizes, white_blocks
 from cfpipe.statistics.moments import Moments, quadratic
+from cfpipe.statistics.monte_carlo import Batches, error_shares, main_sharers, rate_error
 
 _NETWORKS, _REPEATS = 10, 50
 Draws = Callable[[int, int, int, int, int], Iterable[Complexes]]
@@ -28,11 +28,11 @@ def independent(seed: int, setup: int, count: int, pilots: int, antennas: int) -
     return [white.reshape(len(batch_sizes(count)), -1, pilots, antennas)]
 
 
-def simulate(channels: Channels, draws: Draws, repeat: int) -> tuple[Moments, Complexes]:
+def simulate(channels: Channels, draws: Draws, repeat: int) -> tuple[Moments, Batches]:
     model = channels.model
     blocks = draws(0, repeat, model.realizations, model.frame.pilots, model.network.antennas)
     links = channels.serves["all"], channels.power_mw["all"]
-    return lmmse_moments(channels.estimates, *links, blocks)
+    return kernel_moments(channels.estimates, *links, blocks)
 
 
 def se_and_error(channels: Channels, draws: Draws, repeat: int) -> Floats:
@@ -41,7 +41,8 @@ def se_and_error(channels: Channels, draws: Draws, repeat: int) -> Floats:
     moments, parts = simulate(channels, draws, repeat)
     weights = optimal_weights(quadratic(moments, power_mw))
     rate = np.log2(1 + uplink_coupling(moments, weights[None]).sinr(power_mw[None])[0])
-    error = rate_error(parts, batch_sizes(model.realizations), moments.sharers, power_mw)[0]
+    sizes, kept = batch_sizes(model.realizations), main_sharers(channels.network)
+    error = rate_error(error_shares(parts, sizes, moments.sharers, kept, power_mw))[0]
     return model.frame.data_share * np.array([rate, error])
 
 

@@ -1,61 +1,66 @@
-"""Time and memory as a study grows: python -m benchmarks.scaling"""
+"""Time, memory and disk as a study grows: python -m benchmarks.scaling [STUDY ...]"""
 
 import math
+import sys
 from collections.abc import Iterator
 from typing import Any
 
-from benchmarks.runs import PAPER, Measured, measure_run
+from benchmarks.runs import PAPER, measure_run
 from benchmarks.timing import print_machine, print_table
 
 _SMALL = {"network": {"aps": 16, "antennas": 2, "ues": 8}, "frame": {"pilots": 4}}
-_HEADER = "run", "all", "topology", "statistics", "solves", "evaluation", "figures"
-_MEMORY = "Snakemake's memory", "a worker's memory", "stores"
+_FEW = {"combiners": ["L-MMSE"], "realizations": 64, "sparsity": {"lam": [0.1], "gamma": [0]}}
+SCALABLE = {"schemes": ["P-LSFD", "P-LSFP"]}
 
 
-def cells(run: Measured) -> list[str]:
-    times = [f"{seconds:.1f} s" for seconds in (run.seconds, *run.stages.values())]
-    sizes = run.driver_bytes, run.worker_bytes, run.store_bytes
-    return [*times, *(f"{size / 1e6:.0f} MB" for size in sizes)]
+def dense(aps: int) -> dict[str, Any]:
+    """Two networks at the paper's density."""
+    return {
+        "setups": 2,
+        "network": {"aps": aps, "ues": aps // 2, "side_m": 500 * math.sqrt(aps / 40)},
+    }
 
 
-def length_rows() -> Iterator[list[str]]:
-    for name, keys in {
-        "the default": {},
-        "300 setups": {"setups": 300},
-        "1000 setups": {"setups": 1000},
-        "10,000 realizations": {"realizations": 10_000},
-    }.items():
-        yield [name, *cells(measure_run(PAPER | keys))]
+STUDIES: dict[str, dict[str, Any]] = {
+    "paper": PAPER,
+    "scalable-250": dense(250) | SCALABLE,
+    "scalable-1000": dense(1000) | SCALABLE,
+    "nine-1000": dense(1000),
+    "search-400": dense(400)
+    | {
+        "combiners": ["L-MMSE+R"],
+        "schemes": ["O-LSFD", "A-LSFD"],
+        "sparsity": {"lam": [0.0025, 0.005, 0.01, 0.02, 0.04, 0.08], "gamma": [0]},
+    },
+    "small-1000": _SMALL | {"setups": 1000},
+    "sweep-200x5": _SMALL | {"setups": 5, "sweep": {"seed": [*range(200)]}},
+    "small-10000": _SMALL | _FEW | {"setups": 10_000, "schemes": ["O-LSFD", "S-LSFD"]},
+    "small-100000": _SMALL | _FEW | {"setups": 100_000, "schemes": ["O-LSFD", "S-LSFD"]},
+}
 
 
-def size_rows() -> Iterator[list[str]]:
-    """The paper's density of APs and UEs, on larger squares."""
-    for factor in 1, 2, 5, 10:
-        aps, ues = 40 * factor, 20 * factor
-        network = {"aps": aps, "ues": ues, "side_m": 500 * math.sqrt(factor)}
-        run = measure_run({"setups": 10, "network": network})
-        per_unit = sum(list(run.stages.values())[1:4]) / (10 * aps * ues**2 * 1000)
-        yield [f"L = {aps}, K = {ues}", *cells(run), f"{per_unit * 1e9:.2f} ns"]
-
-
-def sweep_rows() -> Iterator[list[str]]:
-    """The same number of networks, in one scenario and spread over the points of a sweep."""
-    for setups in 5, 25:
-        configs: dict[str, dict[str, Any]] = {
-            f"{200 * setups} setups": {"setups": 200 * setups},
-            f"200 points × {setups} setups": {"setups": setups, "sweep": {"seed": [*range(200)]}},
-        }
-        for name, keys in configs.items():
-            yield [name, *cells(measure_run(_SMALL | keys))]
+def rows(names: list[str]) -> Iterator[list[object]]:
+    for name in names:
+        run = measure_run(STUDIES[name])
+        sizes = [f"{x / 1e6:.0f} MB" for x in (run.driver_bytes, run.worker_bytes, run.store_bytes)]
+        yield [
+            name,
+            f"{run.seconds:.0f} s",
+            *sizes,
+            run.store_files,
+            ", ".join(run.predicted.values()),
+        ]
+        print({stage: round(seconds, 1) for stage, seconds in run.stages.items()}, file=sys.stderr)
 
 
 def main() -> None:
     print_machine()
-    measure_run(PAPER | {"setups": 2})  # fills the caches of compiled code
-    measure_run(_SMALL | {"setups": 2})
-    print_table((*_HEADER, *_MEMORY), length_rows())
-    print_table((*_HEADER, *_MEMORY, "per L·K²·realization"), size_rows())
-    print_table((*_HEADER, *_MEMORY), sweep_rows())
+    names = sys.argv[1:] or list(STUDIES)
+    if len(names) == len(STUDIES):  # fills the cache of compiled code
+        for config in PAPER, _SMALL, STUDIES["search-400"] | dense(200):
+            measure_run(config | {"setups": 1})
+    memory = "Snakemake's memory", "a worker's"
+    print_table(("study", "time", *memory, "stores", "files", "`check` predicts"), rows(names))
 
 
 if __name__ == "__main__":

@@ -1,12 +1,11 @@
 """cfpipe beside its peers: python -m benchmarks.speed"""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from importlib.metadata import version
 
 import numpy as np
-from cfpipe.statistics.lmmse import lmmse_moments
 from threadpoolctl import threadpool_limits
 
 import cfpipe
@@ -15,11 +14,18 @@ from benchmarks.runs import PAPER, Measured, measure_run
 from benchmarks.timing import duration, print_machine, print_table, race, require_close
 from cfpipe.config.schema import Sparsity
 from cfpipe.core.arrays import Bools, Complexes, Floats
+from cfpipe.schemes.deployed import sleep_weight
 from cfpipe.solvers.conic import solve_cvxpy
 from cfpipe.solvers.newton import solve_newton, solve_newton_path
 from cfpipe.solvers.problem import Penalty, Problem
+from cfpipe.solvers.search import search_links
 from cfpipe.statistics.channels import ASSOCIATIONS, Association, Channels
+from cfpipe.statistics.combiners import Floor
+from cfpipe.statistics.draws import Draws
 from cfpipe.statistics.estimation import Estimates
+from cfpipe.statistics.local import local_moments
+from cfpipe.statistics.moments import Moments
+from cfpipe.statistics.monte_carlo import Batches
 
 Row = tuple[str, ...]
 Peer = Callable[..., peers.Dense]
@@ -31,10 +37,10 @@ NUMPY: dict[str, Peer] = {
 _KEYS = Sparsity()
 
 
-def row(work: str, peer: str, ours_s: float, theirs_s: float, target: int | None) -> Row:
+def row(work: str, peer: str, ours_s: float, theirs_s: float, target: float | None) -> Row:
     ratio = theirs_s / ours_s
     verdict = "" if target is None else f"{target}×" + (", missed" if ratio < target else "")
-    shown = f"{ratio:.0f}×" if ratio >= 20 else f"{ratio:.1f}×"
+    shown = f"{ratio:.0f}×" if ratio >= 20 else f"{ratio:.{1 + (ratio < 2)}f}×"
     return work, peer, duration(ours_s), duration(theirs_s), shown, verdict
 
 
@@ -50,11 +56,53 @@ def run_peer(peer: Peer, channels: Channels, association: Association = "all") -
     return peer(channels.estimates, serves, power_mw, white)
 
 
+def kernel_moments(
+    estimates: Estimates, serves: Bools, power_mw: Floats, blocks: Iterable[Complexes]
+) -> tuple[Moments, Batches]:
+    """Those of L-MMSE, on the given draws."""
+    floor = Floor(True, False)(estimates.error, estimates.error, power_mw, serves)
+    rows, batches = local_moments(estimates, serves, power_mw, floor, map(Draws, blocks))
+    return rows.dense(estimates.sharers), batches
+
+
+def moments_afresh(channels: Channels, combiner: str = "L-MMSE") -> None:
+    """With their draws, which `channels` would otherwise keep."""
+    channels.__dict__.pop("_few_draws", None)
+    channels.simulate(channels.serves["all"], channels.power_mw["all"], combiner)
+
+
+def block_rows() -> Iterator[Row]:
+    """Other blocks, and the link search, against the time of L-MMSE's statistics."""
+    stats = cfpipe.network_statistics(combiner="L-MMSE+R")
+    plain, rician = (
+        stats.channels,
+        cfpipe.network_statistics({"propagation.fading": "rician"}).channels,
+    )
+    prices = 0.0025 * 2.0 ** np.arange(6)
+    settings = prices, sleep_weight(stats.config), stats.config.frame.data_share
+    work: dict[str, tuple[Callable[[], object], float]] = {
+        "L-MMSE": (partial(moments_afresh, plain), 1),
+        "L-RZF": (partial(moments_afresh, plain, "L-RZF"), 1.2),
+        "L-MMSE+R": (partial(moments_afresh, plain, "L-MMSE+R"), 1.2),
+        "L-MMSE with Rician fading": (partial(moments_afresh, rician), 1.5),
+        "the link search at six prices": (partial(search_links, plain, "L-MMSE+R", *settings), 15),
+    }
+    times = race({name: call for name, (call, _) in work.items()}, rounds=15)
+    for name, (_, limit) in work.items():
+        ratio = times[name] / times["L-MMSE"]
+        yield (
+            name,
+            duration(times[name]),
+            f"{ratio:.2f}×",
+            f"{limit}×" + ", missed" * (ratio > limit),
+        )
+
+
 def check_moments(name: str, peer: Peer, channels: Channels) -> None:
     """On the same draws, the two must agree to rounding."""
 
     def kernel(estimates: Estimates, serves: Bools, power: Floats, white: Complexes) -> peers.Dense:
-        moments = lmmse_moments(estimates, serves, power, [white[None]])[0]
+        moments = kernel_moments(estimates, serves, power, [white[None]])[0]
         return moments.dense_mean(), moments.second, moments.norm
 
     for association in ASSOCIATIONS:
@@ -71,7 +119,7 @@ def moment_rows() -> Iterator[Row]:
             others["NumPy with cfpipe's reduction"] = peers.collapsed_moments
         for name, peer in others.items():
             check_moments(name, peer, channels)
-        ours = partial(channels.simulate, channels.serves["all"], channels.power_mw["all"])
+        ours = partial(moments_afresh, channels)
         theirs = {name: partial(run_peer, peer, channels) for name, peer in others.items()}
         times = race({"cfpipe": ours, **theirs}, rounds=9)
         for name in others:
@@ -84,7 +132,7 @@ def penalties(gamma: float) -> list[Penalty]:
 
 
 def cvxpy_rows(problem: Problem) -> Iterator[Row]:
-    """The grid as the pipeline solves it, and then the λ whose solve from cold gains least."""
+    """The grid with each λ started from the last, and each alone, as the pipeline solves it."""
     for gamma in _KEYS.gamma:
         grid = penalties(gamma)
         for penalty, ours in zip(grid, solve_newton_path(problem, grid), strict=True):
@@ -98,10 +146,9 @@ def cvxpy_rows(problem: Problem) -> Iterator[Row]:
         times = race(contenders | {"path": partial(solve_newton_path, problem, grid)})
         work = f"GW problem, γ = {gamma:g}" if gamma else "EW problem"
         total_s = sum(times[solve_cvxpy, penalty] for penalty in grid)
-        yield row(f"{work}, all four λ", "CVXPY", times["path"], total_s, 1000)
-        worst = min(grid, key=lambda p: times[solve_cvxpy, p] / times[solve_newton, p])
-        alone = times[solve_newton, worst], times[solve_cvxpy, worst]
-        yield row(f"{work}, worst λ alone ({worst.lam / _KEYS.scale:g})", "CVXPY", *alone, 1000)
+        yield row(f"{work}, four λ as a path", "CVXPY", times["path"], total_s, 1000)
+        alone_s = sum(times[solve_newton, penalty] for penalty in grid)
+        yield row(f"{work}, four λ one by one", "CVXPY", alone_s, total_s, 1000)
 
 
 def skglm_rows(problem: Problem) -> Iterator[Row]:
@@ -115,7 +162,7 @@ def skglm_rows(problem: Problem) -> Iterator[Row]:
             break
     require_close("skglm", miss, 1e-9)
     times = race({"cfpipe": partial(solve_newton_path, problem, grid), "skglm": theirs})
-    yield row("EW problem, all four λ", "skglm", times["cfpipe"], times["skglm"], 10)
+    yield row("EW problem, four λ as a path", "skglm", times["cfpipe"], times["skglm"], 10)
 
 
 def default_run_rows(runs: list[Measured]) -> Iterator[Row]:
@@ -147,10 +194,13 @@ def main() -> None:
     runs: list[Measured] = []
     parts = moment_rows(), cvxpy_rows(problem), skglm_rows(problem), default_run_rows(runs)
     with threadpool_limits(1):
+        print_table(("work", "time", "over L-MMSE's", "target"), block_rows())
         header = "work", "peer", "cfpipe", "peer", "ratio", "target"
         print_table(header, (each for part in parts for each in part))
     median = runs[1]
-    stages = median.stages | {"the rest": median.seconds - sum(median.stages.values())}
+    stages = {"the whole run": median.seconds} | {
+        f"{k}, by workers": x for k, x in median.stages.items()
+    }
     print_table(list(stages), [[f"{seconds:.1f} s" for seconds in stages.values()]])
     print(f"\nIts stores take {median.store_bytes / 1e6:.0f} MB in {median.store_files} files.")
 

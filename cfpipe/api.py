@@ -136,7 +136,7 @@ def network_statistics(
 
 
 def _blocks_of(root: Path, model: Model) -> Registry:
-    """The built-in ones, and those of the study's files if it ran any and the files are still there."""
+    """The built-in ones, and those of the study's files if it ran any and they are still there."""
     blocks = catalogue()
     own = set(model.combiners) - set(blocks.kinds[Kind.COMBINER]) or set(model.schemes or ()) - set(
         blocks.schemes
@@ -157,8 +157,8 @@ def chosen_links(
     """One network's links at the setting that the budget chose, from a results folder.
 
     There is a row for each link, and one with no `ue` for each AP that sleeps. The table's `attrs`
-    have the setting: by default the uplink's with the best EE. `save` is a name under which to write
-    the table as .csv, and a map as .png and .pdf.
+    have the setting: by default the uplink's with the best EE. `save` is a name under which to
+    write the table as .csv, and a map as .png and .pdf.
     """
     root, points = Path(folder), whole_points(Path(folder))
     config, stores = _chosen(points, scenario)

@@ -24,8 +24,8 @@ def _parser() -> argparse.ArgumentParser:
     run = commands.add_parser(
         "run",
         help="run a study; results go to ./results",
-        description="Run a study; results go to ./results. Any other flag, after the config, goes to "
-        "Snakemake: --dry-run, --config network.aps=12, --verbose, --profile slurm, solver_figures.",
+        description="Run a study; results go to ./results. Any other flag, after the config, goes "
+        "to Snakemake: --dry-run, --config network.aps=12, --verbose, --profile slurm.",
         allow_abbrev=False,
     )
     run.add_argument("config", type=Path, help="the study's YAML file")

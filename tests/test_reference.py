@@ -122,7 +122,7 @@ def test_textbook_baselines():
 
 
 def se_of(file, link, **keys):
-    """Each UE's SE as (scheme, combiner, ue), under the settings of the references for the field."""
+    """Each UE's SE as (scheme, combiner, ue), under these references' settings."""
     config = {"network.file": DATA / file, "frame.pilots": 3, "uplink.theta": 0}
     results = cfpipe.simulate(config | {"realizations": 20000, "sparsity.gamma": [0]} | keys)
     return results["default"][link].se.isel(lam=0, gamma=0, setup=0)

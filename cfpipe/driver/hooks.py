@@ -1,4 +1,4 @@
-"""What the workflow needs of Snakemake, and Snakemake has no setting for. All such reaching is here.
+"""What the workflow needs of Snakemake, and Snakemake has no setting for.
 
 A module gets neither a profile nor `onstart`, so these wrap the workflow's own methods:
 
@@ -104,7 +104,7 @@ class _Session:
         return next((x.failure for x in self.pipelines if x.failure), None)
 
     def _for_the_terminal(self, record: logging.LogRecord) -> bool:
-        """The listing of jobs goes only to Snakemake's log, and so does its account of our errors."""
+        """The listing of jobs goes only to Snakemake's log, as does its account of our errors."""
         if not self.pipelines[0].is_main or self.workflow.output_settings.verbose:
             return True
         if not self.writes:
@@ -193,7 +193,7 @@ class _Session:
             and not settings.target_jobs
             and workflow.default_target in [x.name for x in ours]
         ):
-            # A study's rule came first only because it was imported first. The user's own counts too.
+            # A study's rule is first only because it was imported first. The user's own counts too.
             own = [x.name for x in rules if x not in ours and not x.has_wildcards()]
             wanted = [*(x.name for x in ours if _is_target(x)), *own[:1]] or wanted
         for target in wanted:
@@ -250,7 +250,7 @@ class _Session:
         raise KeyboardInterrupt
 
     def _give_up(self) -> None:
-        """Something does not come back, such as a hung file system. Workers end with their parent."""
+        """Something hangs, such as a file system. Workers end with their parent."""
         closing = [
             threading.Thread(target=x.run.executor.close, daemon=True) for x in self.pipelines
         ]

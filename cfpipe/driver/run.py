@@ -1,4 +1,4 @@
-"""One run of a study in its results folder: its outputs, which are due, making and publishing them."""
+"""One run of a study in its results folder: which outputs are due, and making them."""
 
 import errno
 import json

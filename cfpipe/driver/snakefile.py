@@ -134,7 +134,7 @@ class Pipeline:
         return lambda wildcards: self.paths(self.output(rule, wildcards).inputs)
 
     def digest(self, rule: str) -> Callable[[Any], str]:
-        """A rule's one parameter: a digest of the config keys, files and code that a job depends on."""
+        """A rule's one parameter: a digest of the keys, files and code that a job reads."""
 
         def of(wildcards: Any) -> str:
             return self.output(rule, wildcards).digest

@@ -72,7 +72,7 @@ def _aligned(rows: Iterable[list[str]]) -> list[str]:
 
 
 def results_table(root: Path) -> list[str]:
-    """Each scheme's mean SE and EE. A sparse one is at its budget's setting, or else at its first."""
+    """Each scheme's mean SE and EE. A sparse one is at its budget's setting, or else its first."""
     summary, budget = _first_points(root / "summary.csv"), _first_points(root / "budget.csv")
     scenarios = list(summary)[:_MAX_SCENARIOS]
     names = dict.fromkeys(row["scheme"] for x in scenarios for row in summary[x])

@@ -1,4 +1,4 @@
-"""Users' Python files, and the part of one, and of its local modules, that a function depends on."""
+"""Users' Python files, and the code, there and in local modules, that a function depends on."""
 
 import ast
 import re
@@ -40,7 +40,7 @@ class SchemeFile:
     def source_of(self, first_line: int | None) -> str:
         """The code that the function which starts on this line can reach, without its layout.
 
-        That is each top-level statement that binds a name it uses, and each whose effect is unclear.
+        That is each top-level statement that binds a name it uses, or whose effect is unclear.
         """
         statements = _parsed(self.text).body
         wanted = [
@@ -68,6 +68,11 @@ class SchemeFile:
     @property
     def digest(self) -> str:
         return digest(self.text, self.modules)
+
+
+def mentions(source: str, key: str) -> bool:
+    """Whether code has each word of a dotted config key as an attribute, or in quotes."""
+    return all(re.search(rf"""[."']{word}\b""", source) for word in ("config", *key.split(".")))
 
 
 def reads_grid(source: str) -> bool:

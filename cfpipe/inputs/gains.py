@@ -49,7 +49,8 @@ def in_db(name: str, values: Floats, keys: Deployment, doubts: list[str]) -> tup
         if linear and (unit == "db" or not named):
             read = "dB" if unit == "db" else "linear"
             doubts.append(
-                f"the values of {subject} ({span(values)}) look linear, and are read as {read}; {LINEAR}"
+                f"the values of {subject} ({span(values)}) look linear, "
+                f"and are read as {read}; {LINEAR}"
             )
     if unit == "linear":
         if values.min() < 0:

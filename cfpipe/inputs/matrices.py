@@ -14,7 +14,7 @@ _BLOCKED = r"(?i)[-\N{MINUS SIGN}]inf(inity)?"
 
 
 def read_matrix(data: bytes) -> tuple[str, Floats]:
-    """Its name, if a heading gives one, and its values. A sheet for each setup gives a third axis."""
+    """Its name, if a heading gives one, and its values. Several sheets give a third axis."""
     found = [matrix for sheet in sheets_in(data) if (matrix := _by_link(sheet) or _wide(sheet))]
     if not found:
         raise InputError(

@@ -24,8 +24,8 @@ _MAX_WORKBOOK_MB = 200
 _DEFAULT_HEADING = r"(?i)(v|var|x|col|column|field|unnamed:)[ _]?\d+"
 #: Strict OOXML differs from the usual kind, which alone openpyxl reads, in these names.
 _STRICT = {
-    b"http://purl.oclc.org/ooxml/spreadsheetml/main": b"spreadsheetml/2006/main",
-    b"http://purl.oclc.org/ooxml/officeDocument/relationships": b"officeDocument/2006/relationships",
+    b"spreadsheetml/main": b"spreadsheetml/2006/main",
+    b"officeDocument/relationships": b"officeDocument/2006/relationships",
 }
 
 #: A line number, and the cells of that line.
@@ -157,7 +157,10 @@ def _transitional(archive: zipfile.ZipFile) -> io.BytesIO:
         for name in archive.namelist():
             content = archive.read(name).replace(b' conformance="strict"', b"")
             for strict, usual in _STRICT.items():
-                content = content.replace(strict, b"http://schemas.openxmlformats.org/" + usual)
+                content = content.replace(
+                    b"http://purl.oclc.org/ooxml/" + strict,
+                    b"http://schemas.openxmlformats.org/" + usual,
+                )
             target.writestr(name, content)
     return plain
 

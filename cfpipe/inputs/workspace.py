@@ -359,7 +359,7 @@ def _checked_correlation(matrices: Array) -> Complexes:
 
 
 def _positions(values: Array | None, count: int, setups: int) -> Floats:
-    """From x + jy, or from columns. Scripts keep those of their last setup only: those are ignored."""
+    """From x + jy, or from columns. Those of a script's last setup alone are ignored."""
     if values is not None and values.dtype.kind != "c":
         shape = (*values.shape, 1)[:3]
         if shape[0] != count or shape[1] not in (2, 3):

@@ -49,8 +49,8 @@ def path_loss(
 ) -> Callable[[Function], Function]:
     """Register `function(links)`, which returns the gain in dB, shadowing included: (ap, ue).
 
-    cfpipe then divides out the noise. `links.config` has the keys of `network`, `propagation`
-    and `frame.pilots`, and those in `uses`.
+    cfpipe then divides out the noise. `links.config` has the keys that the function's code names,
+    and those in `uses`.
     """
     return registering(Kind.PATH_LOSS, name, uses, PathLoss, **traits)
 

@@ -30,7 +30,7 @@ def _walled(tracer: Tracer, points: Floats) -> Bools:
 
 
 def outdoors(tracer: Tracer, places: Floats) -> Bools:
-    """Whether the topmost thing is the ground: nothing lies under it, and no walls stand around that."""
+    """Whether the topmost thing is the ground: nothing lies under it, and no walls around."""
     under = _at(places, surface(tracer, places) - _BELOW_M)
     return np.isinf(tracer.cast(under, _DOWN)[0]) & ~_walled(tracer, under)
 

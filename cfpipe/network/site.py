@@ -22,7 +22,7 @@ USES = ("seed", "tracing", "propagation.carrier_ghz", "network.antennas")
 
 @dataclass(frozen=True)
 class Site:
-    """`ap_m` and `pool_m` are (x, y, z). `traced` has what `trace` gives for every AP, once known."""
+    """`ap_m` and `pool_m` are (x, y, z). `traced` has each AP's `trace`, once it is known."""
 
     file: SceneFile
     ap_m: Floats

@@ -62,7 +62,8 @@ def read_sites(keys: Deployment) -> tuple[dict[str, Floats], tuple[str, ...]]:
         if table.others and len(tables) == 1:
             other = "ue" if role == "ap" else "ap"
             own.append(
-                f"its {table.others} {other.upper()}s are not used; set network.{other}_positions to it too"
+                f"its {table.others} {other.upper()}s are not used; "
+                f"set network.{other}_positions to it too"
             )
         doubts += [f"{paths[role]}: {doubt}" for doubt in own]
     return given, (*dict.fromkeys(doubts), *_joint_doubts(given, tables, paths))

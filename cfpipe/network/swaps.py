@@ -1,6 +1,9 @@
 """Pilot swaps, scored by a deterministic equivalent of L-MMSE with every UE at full power.
 
-From δ = 0, four times: T_l = (I + Σ_i p C_il + Σ_i p B_il / (1 + δ_il))⁻¹ and δ_il = p tr(B_il T_l).
+From δ = 0, four times:
+
+    T_l = (I + Σ_i p C_il + Σ_i p B_il / (1 + δ_il))⁻¹        δ_il = p tr(B_il T_l)
+
 Then SE_k ≈ log₂(1 + Σ_l δ_kl). An AP tracks only the UEs that it hears best, and a UE tries only
 those near it, so the cost grows with the network's size and not with its square.
 """

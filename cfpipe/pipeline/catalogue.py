@@ -16,7 +16,7 @@ from cfpipe.config.schema import Model
 from cfpipe.core.digests import digest
 from cfpipe.core.errors import InputError, SchemeError, suggest
 from cfpipe.core.registry import BUILT_IN, Block, Kind, Registry, collecting, own_traceback
-from cfpipe.inputs.code import SchemeFile, reads_grid
+from cfpipe.inputs.code import SchemeFile, mentions, reads_grid
 from cfpipe.schemes import paper
 from cfpipe.schemes.registry import Scheme
 
@@ -62,11 +62,13 @@ def _beside(file: SchemeFile) -> Iterator[None]:
             sys.path.append(folder)
 
 
-def _own(block: Block, source: str) -> Block:
+def _own(block: Block, source: str | None) -> Block:
+    """A user's block, with the code that it can reach. Without that, it may read any key."""
     marked = replace(block, source_digest=digest(source))
     if isinstance(marked, Scheme):
-        return replace(marked, on_grid=reads_grid(source), reads_links=True)
-    return marked
+        return replace(marked, on_grid=source is None or reads_grid(source), reads_links=True)
+    named = [key for key in MODEL_KEYS if source is None or mentions(source, key)]
+    return replace(marked, uses=(*block.uses, *named))
 
 
 def _load(file: SchemeFile) -> list[Block]:
@@ -99,7 +101,7 @@ def catalogue(extras: Extras = ()) -> Registry:
     blocks = Registry(BUILT_IN)
     for extra in extras:
         if isinstance(extra, Block):
-            origin, found = extra.function.__name__, [_own(extra, "in process, so any .lam")]
+            origin, found = extra.function.__name__, [_own(extra, None)]
         else:
             origin, found = extra.path, _load(extra)
         try:
@@ -156,7 +158,7 @@ def with_needs(names: Iterable[str], blocks: Registry) -> list[Scheme]:
 
 
 def resolve_blocks(flat: Mapping[str, Any], blocks: Registry) -> Model:
-    """A model from dotted keys, with its blocks found, their defaults, and their parameters typed."""
+    """A model from dotted keys, with its blocks' names, defaults and parameters settled."""
     values = dict(flat)
     for kind in _SINGLE:
         block = blocks.find(kind, values.get(kind.value, _DEFAULTS[kind.value]))

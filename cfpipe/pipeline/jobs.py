@@ -73,7 +73,7 @@ class Jobs:
         self._fruitless = 0
 
     def tend(self, workers: Collection[str], say: Callable[[str], None]) -> None:
-        """Replace the jobs that have ended or are held, given the names of the connected workers."""
+        """Replace the jobs that have ended or are held, given the connected workers' names."""
         running = {"-".join(worker.split("-")[:2]) for worker in workers} & set(self._jobs)
         if running - self._connected:
             self._failed_starts = 0

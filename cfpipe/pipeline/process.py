@@ -24,7 +24,7 @@ def spare_workers_the_main_script() -> None:
 
 
 def hide_libraries_warnings() -> None:
-    """Users can do nothing about them. Those of their own code, and those that -W asks for, stay."""
+    """Users can do nothing about them. Their own, and those that -W asks for, stay."""
     show, own = warnings.showwarning, str(Path(__file__).parents[1])
 
     def show_users(message: Any, category: Any, filename: str, *more: Any, **named: Any) -> None:

@@ -81,7 +81,7 @@ def _htcondor(keys: Cluster) -> Options:
 
 @dataclass(frozen=True)
 class Queue:
-    """`listing` prints a line for each unfinished job, its id first. `held` finds one that is stuck."""
+    """`listing` prints a line for each unfinished job, its id first. `held` finds a stuck one."""
 
     job_class: str
     options: Callable[[Cluster], Options]

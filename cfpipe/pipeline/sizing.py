@@ -22,7 +22,7 @@ _QUEUE_MARGIN_BYTES = 150e6
 
 @dataclass(frozen=True)
 class Size:
-    """`worker_bytes` is one worker's peak memory. The disk and the seconds are what is still to do."""
+    """`worker_bytes` is one worker's peak. The disk and the seconds are those still to come."""
 
     networks: int
     tasks: int

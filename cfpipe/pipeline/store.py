@@ -3,7 +3,8 @@
 Chunks are read and written here with numcodecs, not through zarr. zarr reads a missing chunk as a
 fill value and lets two writers share one, and it takes milliseconds to create an array, which a
 sweep would pay thousands of times. Here a chunk is one block of setups, or a slice of one large
-network's APs, written whole by one worker under a temporary name. A missing or damaged one is an error.
+network's APs, written whole by one worker under a temporary name. A missing or damaged one is an
+error.
 """
 
 import hashlib
@@ -26,7 +27,7 @@ from cfpipe.core.errors import ResultsError
 
 FORMAT_VERSION = 2
 # The data are noise and runs of zeros, so the faster negative levels lose little. Each frame
-# carries a checksum, which any decoder verifies. The metadata do not say so: tensorstore refuses that.
+# carries a checksum, which any decoder verifies. tensorstore refuses metadata that say so.
 _CODEC = Zstd(level=-1, checksum=True)
 _COMPRESSOR = {"id": "zstd", "level": -1}
 _EVERY_AP = slice(None)
@@ -323,7 +324,7 @@ class NewerFormat(ResultsError):
 
 
 def _content_size(frame: bytes) -> int | None:
-    """What a Zstandard frame with a checksum says that it unpacks to (RFC 8878, section 3.1.1.1)."""
+    """What a Zstandard frame with a checksum says that it unpacks to (RFC 8878, 3.1.1.1)."""
     if frame[:4] != b"\x28\xb5\x2f\xfd" or len(frame) < 9 or not frame[4] & 4:
         return None
     single, kind = frame[4] >> 5 & 1, frame[4] >> 6

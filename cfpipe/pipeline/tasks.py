@@ -24,7 +24,7 @@ EVERY_AP = slice(None)
 
 @dataclass(frozen=True)
 class Order:
-    """A part to write to the store `kind`. Its first `reused` rows are copied from a donor's slots."""
+    """A part to write to the store `kind`. Its first `reused` rows are copied from a donor."""
 
     kind: str
     part: Part
@@ -125,7 +125,7 @@ def _fill(inputs: Inputs, setup: Setup, orders: list[Order], work: Work) -> None
 
 
 def rehearse(model: Model, subject: Subject) -> Work:
-    """Run a built-in subject on a tiny network, so that its kernels are compiled when they are needed."""
+    """Run a built-in subject on a tiny network, to have its kernels compiled in good time."""
     tiny = {"network.aps": 2, "network.ues": 2, "frame.pilots": 1, "realizations": 8}
     kept = "network.antennas", "propagation.fading", "sparsity.solver"
     model = validate(Model, tiny | {key: model.flat()[key] for key in kept})

@@ -122,7 +122,7 @@ def deployed_frontier(name: str, point: PointResults, summary: Summary) -> Chart
             x_label, y_label = f"EE over that of {reference}", f"{label} against it (%)"
             panels.append(Panel(link.capitalize(), x_label, y_label, series, options=options))
     caption = (
-        f"The frontier as deployed, where each AP knows only the UEs that it serves: {describe(point)} "
-        f"({sizes(point)}). The reference has {first}. Up and right is better."
+        f"The frontier as deployed, where each AP knows only the UEs that it serves: "
+        f"{describe(point)} ({sizes(point)}). The reference has {first}. Up and right is better."
     )
     return Chart(name, caption, panels, 2, 2.5)

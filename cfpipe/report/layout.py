@@ -30,7 +30,7 @@ def _tick_sizes(axis: Any, renderer: Any) -> tuple[float, float]:
 
 
 def arrange(figure: Any, columns: int, legend_in: float) -> None:
-    """In rows below the legend. The panels of a column share their left edge, and all their size."""
+    """In rows below the legend. The panels have one size, and line up in columns."""
     panels, renderer = figure.axes, figure.canvas.get_renderer()
     rows, (width, height) = -(-len(panels) // columns), figure.get_size_inches()
     ticks = [

@@ -26,7 +26,7 @@ class Setting:
 def budget_setting(
     root: Path, point: PointResults, place: int, scheme: str | None, combiner: str | None
 ) -> Setting:
-    """From budget.csv: by default, the setting with the best EE. `place` counts the study's points."""
+    """From budget.csv: by default, that with the best EE. `place` counts the study's points."""
     try:
         with (root / "budget.csv").open(encoding="utf-8", newline="") as file:
             rows = list(csv.DictReader(file))

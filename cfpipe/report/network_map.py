@@ -14,7 +14,7 @@ from cfpipe.report.summary import Summary, within_budget
 
 
 def _sparse_links(point: PointResults, summary: Summary) -> dict[str, Bools]:
-    """Of the stored scheme with the best EE within the budget, or else of the first at its last λ."""
+    """Of the stored scheme with the best EE within the budget, or else the first at its last λ."""
     weights, keys = point.stores.get("weights", ()), point.model.sparsity
     choices = [x for x in within_budget(point, summary) if x.cell]
     choices.sort(

@@ -58,7 +58,7 @@ class PointResults:
         )
 
     def pieces(self, name: str, variable: str) -> Iterator[Array]:
-        """A variable's distinct cells as (cell, setup, ...), a few at a time so that memory stays flat."""
+        """A variable's distinct cells as (cell, setup, ...), a few at a time, to bound memory."""
         cells = np.ravel_multi_index(tuple(np.indices(self.distinct(name))), self.grid).ravel()
         width = {"se": self.model.network.ues, "power_w": len(COMPONENTS)}.get(variable, 1)
         step = max(1, int(_PIECE_BYTES / (8 * self.model.setups * width)))

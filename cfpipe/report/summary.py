@@ -23,7 +23,7 @@ REFERENCE = {"uplink": "O-LSFD", "downlink": "V-LSFP"}
 
 
 class Summary(dict[str, dict[str, Floats]]):
-    """By scheme and metric: (combiner, lam, gamma, value or bound). `power_w` ends in the component.
+    """By scheme and metric: (combiner, lam, gamma, value or bound). `power_w` ends in components.
 
     `baseline` is the point whose reference schemes a loss counts from, if not this one itself.
     """
@@ -70,7 +70,7 @@ class Choice:
 def reference_of(
     point: PointResults, summary: Summary, entry: Entry, combiner: str
 ) -> tuple[str, PointResults, dict[str, Floats]]:
-    """The name, the point and the summary, for this combiner, of the scheme that a loss counts from.
+    """The name, point and summary, for this combiner, of the scheme that a loss counts from.
 
     A run without the reference scheme counts the loss from the scheme's own best SE.
     """

@@ -1,4 +1,4 @@
-"""Uplink and downlink schemes, and the power rules. Importing this registers every built-in block."""
+"""The schemes and the power rules. Importing this registers every built-in block."""
 
 # The order is that of `cfpipe list`.
 from cfpipe.network import drawing  # noqa: F401, I001

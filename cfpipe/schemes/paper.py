@@ -16,7 +16,7 @@ _FPA_KEYS = ("downlink.nu", "downlink.max_power_mw")
 
 
 def _sparse(stats: Statistics, quadratic: Quadratic, lam: float, gamma: float) -> Solution:
-    """Each point of the grid is solved by itself, so that a new one leaves the others as they are."""
+    """Each point of the grid is solved by itself, so a new one leaves the others as they are."""
     keys = stats.config.sparsity
     if "problem" not in quadratic.derived:
         quadratic.derived["problem"] = Problem.from_quadratic(quadratic)

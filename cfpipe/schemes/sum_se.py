@@ -1,6 +1,6 @@
 """Powers that maximise the sum SE locally, by weighted-MMSE steps. Arrays have a batch axis first.
 
-No step lowers the sum. Each entry of the batch stops by itself, so it does not depend on the others.
+No step lowers the sum. Each entry of the batch stops by itself, whatever the others do.
 """
 
 from collections.abc import Iterator

@@ -1,6 +1,6 @@
 """The kernel of the link search.
 
-With optimal weights, 1 + SINR_k = 1 / [(I + Σ_l conj(u_kl) u_klᵀ)⁻¹]₀₀. Here u_kl[s] is √p_s E vᴴh_s
+With optimal weights, 1 + SINR_k = 1 / [(I + Σ_l conj(u_kl) u_klᵀ)⁻¹]₀₀. u_kl[s] is √p_s E vᴴh_s
 for the users s of k's pilot, over the root of all else that the combiner v_kl receives. It depends
 only on whom AP l serves: not on the price, nor on another AP. So each candidate's u is simulated
 once, and kept until that AP changes. Scoring it is then a rank-one update of a small inverse.

@@ -130,7 +130,7 @@ def _receive(
     outer: Floats,
     spare: tuple[Floats, Floats],
 ) -> None:
-    """received[i] = uᴴ x_i, and after those uᴴ floor u. Adds u uᴴ to each link's `outer`, if any."""
+    """received[i] = uᴴ x_i, and then uᴴ floor u. Adds u uᴴ to each link's `outer`, if any."""
     ues, n = len(t.pilot), len(unrolled) or t.floor.shape[1]
     half, u = registers(unrolled, spare[0]), registers(unrolled, spare[1])
     noise = spread(0.0)

@@ -34,7 +34,7 @@ class AccessPoint:
 
 @dataclass(frozen=True)
 class Floor:
-    """F = I + Σ p_i C_i over the served UEs if `errors`, + Σ p_i R_i over the others if `unserved`."""
+    """F = I, + Σ p_i C_i of the served UEs if `errors`, + Σ p_i R_i of the others if `unserved`."""
 
     errors: bool
     unserved: bool

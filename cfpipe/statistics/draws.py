@@ -56,7 +56,7 @@ def white_blocks(
 
 
 class Draws(NamedTuple):
-    """A block of `white_blocks`, and for Rician fading each UE's exp(jψ): (batch, realization, ue)."""
+    """A block of `white_blocks`, and for Rician fading exp(jψ): (batch, realization, ue)."""
 
     white: Complexes
     phases: Complexes | None = None

@@ -8,7 +8,8 @@ With Z = Σ_{i∈D} p_i ĥ_i ĥ_iᴴ + floor, they add to their outputs, for eac
 
 `outer` is packed: real parts on and below the diagonal, and imaginary parts above it. `white` is
 (batch, group, pilot, antenna, real or imaginary, lane), and `phases` has a UE for the pilot and
-the antenna. `direct`, the Rician mean, has no UEs under Rayleigh fading. A lane of zeros adds nothing.
+the antenna. `direct`, the Rician mean, has no UEs under Rayleigh fading.
+A lane of zeros adds nothing.
 """
 
 import numpy as np
@@ -278,7 +279,7 @@ def single_antenna(
     second: Floats,
     outer: Floats,
 ) -> None:
-    """N = 1 under Rayleigh fading, where everything follows from the moments of y_t = |z_t|² / Z on each pilot t."""
+    """N = 1 and Rayleigh: all follows from the moments of y_t = |z_t|² / Z on each pilot t."""
     aps, ues = serves.shape
     batches, groups, pilots = white.shape[:3]
     rows = pilots + pilots % 2

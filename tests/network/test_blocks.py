@@ -19,7 +19,7 @@ def test_a_grid_has_the_centres_of_its_cells():
 
 
 def line(tmp_path, aps, ue_x_m, **propagation):
-    """Networks with all APs on one spot and the UEs along a line, and their gains with the noise."""
+    """Networks with all APs on one spot and the UEs along a line, and their absolute gains."""
     (tmp_path / "aps.csv").write_text("x_m,y_m\n" + "0,0\n" * aps)
     (tmp_path / "ues.csv").write_text("x_m,y_m\n" + "".join(f"{x},0\n" for x in ue_x_m))
     tables = {"ap_positions": tmp_path / "aps.csv", "ue_positions": tmp_path / "ues.csv"}

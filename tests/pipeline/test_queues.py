@@ -20,7 +20,7 @@ def die(*_, **__):
 
 @cfpipe.scheme("Fatal")
 def fatal(stats):
-    if "cfpipe.pipeline.worker" in open(f"/proc/{os.getppid()}/cmdline").read() and not died.exists():
+    if "MOCK_QUEUE" in os.environ and not died.exists():
         distributed.get_worker().handlers["get_data"] = die
     return stats.network.serves
 """

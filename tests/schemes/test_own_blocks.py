@@ -17,6 +17,7 @@ import cfpipe
 
 @cfpipe.path_loss("Mine")
 def loss(links, exponent=3.0):
+    assert links.config.power_model.cpu_fixed_w == 5  # any key that it names
     return -30.5 - 10 * exponent * np.log10(links.distance_m)
 
 @cfpipe.pilot_assignment("Mine")
@@ -42,7 +43,7 @@ def lmmse(ap):
 
 @cfpipe.power_control("Mine", link="uplink")
 def full(link):
-    return np.full(len(link.signal), link.max_power_mw)
+    return np.full(len(link.signal), link.config.uplink.max_power_mw)
 """
 
 
@@ -98,7 +99,6 @@ KEYS = {
         ),
         ("path_loss", lambda x: x.distance_m * np.nan, "NaN"),
         ("path_loss", lambda x: 100 + x.distance_m, "return the gain, which is minus the loss"),
-        ("path_loss", lambda x: x.config.power_model, "'power_model' is not declared"),
         (
             "pilot_assignment",
             lambda x: np.arange(5),
