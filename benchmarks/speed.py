@@ -78,7 +78,7 @@ def block_rows() -> Iterator[Row]:
         stats.channels,
         cfpipe.network_statistics({"propagation.fading": "rician"}).channels,
     )
-    prices = 0.0025 * 2.0 ** np.arange(6)
+    prices = [0.0025 * 2.0**step for step in range(6)]
     settings = prices, sleep_weight(stats.config), stats.config.frame.data_share
     work: dict[str, tuple[Callable[[], object], float]] = {
         "L-MMSE": (partial(moments_afresh, plain), 1),

@@ -1,7 +1,7 @@
 # The frontier as deployed: S-LSFD, G-LSFD and A-LSFD on both links, with each combiner.
 # Each AP builds its combiners from the UEs that it serves, and from no others.
 name: deployed
-combiners: [L-MMSE, L-MMSE+R, L-RZF]
+combiners: [L-MMSE+R, L-MMSE, L-RZF]
 schemes: [O-LSFD, S-LSFD, G-LSFD, A-LSFD, V-LSFP, S-LSFP, G-LSFP, A-LSFP]
 sparsity:
   lam: [0.001, 0.0025, 0.005, 0.01, 0.02, 0.04]

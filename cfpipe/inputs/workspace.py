@@ -210,9 +210,8 @@ class _Reader:
         """The two axes of the matrices come first, as in MATLAB, or last, as in NumPy."""
         values = self.variables[name]()
         values = values.reshape(values.shape + (1,) * (2 - values.ndim))
-        options = [
-            x for x in (np.moveaxis(values, (0, 1), (-2, -1)), values) if x.shape[-1] == x.shape[-2]
-        ]
+        orders: list[Array] = [np.moveaxis(values, (0, 1), (-2, -1)), values]
+        options = [x for x in orders if x.shape[-1] == x.shape[-2]]
         if not options:
             raise InputError(f"{name} is {size_text(values.shape)}; it must be N×N×L×K")
         hermitian = [x for x in options if not _skewed(x).any()]

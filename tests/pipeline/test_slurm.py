@@ -1,4 +1,4 @@
-"""The Slurm profile against a real Slurm, which .ci/with-slurm starts on loopback."""
+"""The Slurm profile against a real Slurm, which .ci/with-slurm starts in network namespaces."""
 
 import os
 import signal
@@ -41,6 +41,26 @@ def test_workers_that_reach_their_wall_time_are_replaced_and_results_equal_a_loc
     wait_for(lambda: not queue(), 30)
     build(folder / "local", config)
     assert chunks(folder / "results" / "queued") == chunks(folder / "local")
+
+
+def test_two_nodes_share_a_study_over_tls_and_results_equal_a_local_run(tmp_path):
+    keys = {
+        "interface": "wire",
+        "queue": "both",
+        "cores": 1,
+        "jobs": 2,
+        "directives": "--exclusive",
+    }
+    config = gated_study(tmp_path, **CLUSTER | {f"cluster.{key}": x for key, x in keys.items()})
+    with background(tmp_path, *PROFILE) as job:
+        workers = job.held_workers(2, seconds=120)
+        assert len({os.readlink(f"/proc/{pid}/ns/net") for pid in workers}) == 2
+        assert "scheduler at tls://10.0.0.1:" in job.output
+        (tmp_path / "hold").unlink()
+        assert job.wait() == 0, job.output
+    wait_for(lambda: not queue(), 30)
+    build(tmp_path / "local", config)
+    assert chunks(tmp_path / "results" / "study") == chunks(tmp_path / "local")
 
 
 def test_ctrl_c_cancels_running_and_waiting_jobs(tmp_path):
