@@ -27,8 +27,11 @@ from cfpipe.pipeline.store import FORMAT_VERSION, write_atomically
 from cfpipe.pipeline.study import Study
 from cfpipe.report.assemble import Report
 from cfpipe.report.drawing import FORMATS
+from cfpipe.report.solver_claims import SOLVER_CLAIMS, read_claims
+from cfpipe.report.tables import write_csv
 
 SUMMARY, FIGURES, PAGE, SOLVERS = "summary_tables", "figures", "report_page", "solver_figures"
+_SOLVER_CLAIMS = f"figures/{SOLVER_CLAIMS}"
 
 
 @dataclass(frozen=True)
@@ -172,6 +175,11 @@ class Run:
         }
         shutil.rmtree(scratch, ignore_errors=True)
         scratch.mkdir()
+        if SOLVERS in rules:
+            write_solver_figures(scratch, self.study, self.executor, progress)
+            report.solver_claims = read_claims(scratch / _SOLVER_CLAIMS)
+        elif self.is_current(self._output_of(SOLVERS)):
+            report.solver_claims = read_claims(self.folder.root / _SOLVER_CLAIMS)
         began = time.monotonic()
         if rules & {SUMMARY, FIGURES, PAGE}:
             report.summarise(progress)
@@ -187,8 +195,6 @@ class Run:
             pictures = {name: folder / f"figures/{name}.png" for name, folder in folders.items()}
             shown = work["figures"] | {"computed": {"figures": len(figures)} if figures else {}}
             report.write_page(scratch / "report.html", pictures, work | {"figures": shown})
-        if SOLVERS in rules:
-            write_solver_figures(scratch, self.study, self.executor, progress)
         self.executor.check_stop()
         write_atomically(self.folder.logs / "work.json", json.dumps(work).encode())
         for stage, record in work.items():
@@ -243,6 +249,18 @@ class Run:
                     folder.publish(built, file)
                     folder.state["files"][file] = output.digest
             folder.save_state()
+            if output.rule == SOLVERS and self.is_current(self._output_of(SUMMARY)):
+                self._add_solver_claims()
+
+    def _output_of(self, rule: str) -> Output:
+        return next(output for output in self.outputs.values() if output.rule == rule)
+
+    def _add_solver_claims(self) -> None:
+        """claims.csv cannot wait for Figures 8 and 9, which few runs ask for."""
+        root, built = self.folder.root, self.folder.work / "report" / "all_claims.csv"
+        earlier = [row for row in read_claims(root / "claims.csv") if row["figure"] < 8]
+        write_csv(built, earlier + read_claims(root / _SOLVER_CLAIMS))
+        self.folder.publish(built, "claims.csv")
 
     @property
     def complete(self) -> bool:

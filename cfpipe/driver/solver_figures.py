@@ -11,10 +11,13 @@ from cfpipe.pipeline.inputs import Inputs, Setup
 from cfpipe.pipeline.progress import Progress
 from cfpipe.pipeline.study import Point, Study
 from cfpipe.report.drawing import FORMATS, save_chart
+from cfpipe.report.solver_claims import SOLVER_CLAIMS, solver_claim_rows
+from cfpipe.report.tables import write_csv
 from cfpipe.solvers.problem import Penalty, Problem
 
 SOLVER_FIGURES = [
-    f"{n}.{kind}" for n in ("fig8_convergence", "fig9_solver_time") for kind in FORMATS
+    *(f"{name}.{kind}" for name in ("fig8_convergence", "fig9_solver_time") for kind in FORMATS),
+    SOLVER_CLAIMS,
 ]
 
 
@@ -55,3 +58,4 @@ def write_solver_figures(
     (folder / "figures").mkdir(parents=True, exist_ok=True)
     for chart in convergence_charts(traces):
         save_chart(chart, folder / "figures")
+    write_csv(folder / "figures" / SOLVER_CLAIMS, solver_claim_rows(traces))

@@ -15,7 +15,17 @@ _BLOCKED = r"(?i)[-\N{MINUS SIGN}]inf(inity)?"
 
 def read_matrix(data: bytes) -> tuple[str, Floats]:
     """Its name, if a heading gives one, and its values. Several sheets give a third axis."""
-    found = [matrix for sheet in sheets_in(data) if (matrix := _by_link(sheet) or _wide(sheet))]
+    found: list[tuple[Sheet, str, Floats]] = []
+    errors = []
+    for sheet in sheets_in(data):
+        try:
+            found += filter(None, [_by_link(sheet) or _wide(sheet)])
+        except InputError as error:
+            if not sheet.delimiter:
+                raise
+            errors.append(error)  # another delimiter may be the right one
+    if errors and not found:
+        raise errors[0]
     if not found:
         raise InputError(
             "cannot be read as a .mat, .npz or .npy file, nor as a table of numbers; save it as one"

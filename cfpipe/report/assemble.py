@@ -35,6 +35,7 @@ class Report:
         self.builder, self.study = builder, builder.study
         self.points = point_results(self.study, builder.plans)
         self._summaries: dict[PointResults, Summary] = {}
+        self.solver_claims: list[dict[str, Any]] = []
         self._charts: dict[str, Chart] = {}
         self.figures = Figures(self.points, self._summaries).makers
 
@@ -94,7 +95,7 @@ class Report:
 
     @cached_property
     def claims(self) -> list[dict[str, Any]]:
-        return claim_rows(self.points)
+        return claim_rows(self.points) + self.solver_claims
 
     def chart(self, name: str) -> Chart:
         if name not in self._charts:

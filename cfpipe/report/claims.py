@@ -15,7 +15,7 @@ import numpy as np
 
 from cfpipe.config.keys import resolve_model
 from cfpipe.config.schema import PRESETS
-from cfpipe.report.intervals import Estimate
+from cfpipe.report.intervals import Estimate, rounded
 from cfpipe.report.results import PointResults
 
 L40, L160 = (40, 4), (160, 1)
@@ -88,7 +88,7 @@ class _Figures:
 
 
 @dataclass(frozen=True)
-class _Rule:
+class Rule:
     paper: str
     low: float = -math.inf
     high: float = math.inf
@@ -99,17 +99,17 @@ class _Rule:
         return f"{self.low:g} to {self.high:g}"
 
 
-def _gain(value: float) -> _Rule:
-    return _Rule(f"{value:g}", low=0.9 * value)
+def _gain(value: float) -> Rule:
+    return Rule(f"{value:g}", low=0.9 * value)
 
 
-_MORE, _LESS = _Rule("above 1", low=1), _Rule("below 1", high=1)
-_POSITIVE, _NEGATIVE = _Rule("above 0", low=0), _Rule("below 0", high=0)
-_ABOUT_EQUAL, _SIMILAR_SE = _Rule("about 1", 0.8, 1.2), _Rule("about 1", 0.95, 1.05)
+_MORE, _LESS = Rule("above 1", low=1), Rule("below 1", high=1)
+_POSITIVE, _NEGATIVE = Rule("above 0", low=0), Rule("below 0", high=0)
+_ABOUT_EQUAL, _SIMILAR_SE = Rule("about 1", 0.8, 1.2), Rule("about 1", 0.95, 1.05)
 _NAMES = {"se": "mean SE", "se95": "95%-likely SE", "ee": "EE", "aps_per_ue": "APs per UE"}
 
 #: The paper's figure, the quantity in words, the rule, and our estimate.
-Claim = tuple[int, str, _Rule, Estimate]
+Claim = tuple[int, str, Rule, Estimate]
 
 
 def _least(estimates: Iterable[Estimate]) -> Estimate:
@@ -122,10 +122,10 @@ def _most(estimates: Iterable[Estimate]) -> Estimate:
 
 def _sparse_uplink_claims(f: _Figures) -> Iterator[Claim]:
     for metric, lam, gamma, other, rule in [
-        ("se", 0.1, 0, "O-LSFD", _Rule("about 0.99", low=0.985)),
+        ("se", 0.1, 0, "O-LSFD", Rule("about 0.99", low=0.985)),
         ("ee", 0.1, 0, "O-LSFD", _gain(4)),
         ("ee", 0.1, 0, "P-LSFD", _gain(1.92)),
-        ("aps_per_ue", 0.1, 0, "P-LSFD", _Rule("0.5", high=0.55)),
+        ("aps_per_ue", 0.1, 0, "P-LSFD", Rule("0.5", high=0.55)),
         ("se", 0.1, 0, "P-LSFD", _SIMILAR_SE),
         ("aps_per_ue", 1e-4, 1e-2, "P-LSFD", _ABOUT_EQUAL),
         ("ee", 1e-4, 1e-2, "P-LSFD", _ABOUT_EQUAL),
@@ -194,14 +194,22 @@ def claim_rows(points: list[PointResults]) -> list[dict[str, Any]]:
     """Unless a claim says otherwise, it is about L-MMSE on 40 APs with 4 antennas, at γ = 0."""
     f = _Figures(points)
     claims = [*_sparse_uplink_claims(f), *_combiner_claims(f), *_downlink_claims(f)]
-    rows = []
-    for figure, text, rule, estimate in sorted(claims, key=lambda claim: claim[0]):
-        value, (low, high) = float(estimate.value), map(float, estimate.interval())
-        inside, outside = rule.low < low and high < rule.high, high < rule.low or rule.high < low
-        holds = "yes" if inside else "no" if outside else "undecided"
-        rows.append(
-            {"figure": figure, "claim": text, "paper": rule.paper, "ours": value}
-            | {"ci_low": low, "ci_high": high, "holds_if": str(rule)}
-            | {"holds": "not run" if math.isnan(value) else holds}
-        )
-    return rows
+    return [
+        claim_row(figure, text, rule, float(estimate.value), estimate.interval())
+        for figure, text, rule, estimate in sorted(claims, key=lambda claim: claim[0])
+    ]
+
+
+def claim_row(
+    figure: int, text: str, rule: Rule, value: float, interval: tuple[float, float] | None = None
+) -> dict[str, Any]:
+    """The verdict comes before the rounding. With no interval at all, the value alone decides."""
+    low, high = interval or (value, value)
+    inside, outside = rule.low < low and high < rule.high, high < rule.low or rule.high < low
+    holds = "yes" if inside else "no" if outside else "undecided"
+    shown = rounded(value, *(interval or (math.nan, math.nan)))
+    return (
+        {"figure": figure, "claim": text, "paper": rule.paper}
+        | dict(zip(("ours", "ci_low", "ci_high"), shown, strict=True))
+        | {"holds_if": str(rule), "holds": "not run" if math.isnan(value) else holds}
+    )

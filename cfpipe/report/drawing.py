@@ -110,6 +110,7 @@ def _panel(axes: Any, panel: Panel) -> dict[str, Any]:
         else:
             getattr(axes, f"set_{name}scale")("log")
             fine = (1, 2, 3, 4, 6) if (values % 1 == 0).all() else (1, 1.5, 2, 3, 5, 7)
+            fine = tuple(range(1, 10)) if decades < 0.4 and positive.min() >= 2 else fine
             subs = fine if decades < 0.9 else (1, 2, 5) if decades < 2.5 else (1,)
             axis.set_major_locator(ticker.LogLocator(subs=subs, numticks=8))
             if decades == 0:  # a single value gives the axis no range of its own

@@ -1,6 +1,7 @@
 """The trade-off between SE and EE."""
 
 import itertools
+import re
 
 import numpy as np
 
@@ -97,10 +98,11 @@ def deployed_entries(point: PointResults, link: str) -> list[Entry]:
 def deployed_frontier(name: str, point: PointResults, summary: Summary) -> Chart:
     """A colour for each scheme and a dash for each combiner, all against one reference."""
     panels, first = [], point.model.combiners[0]
-    for link in [link for link in REFERENCE if deployed_entries(point, link)]:
+    links = [link for link in REFERENCE if deployed_entries(point, link)]
+    for link in links:
         entries = deployed_entries(point, link)
         reference, other, _ = reference_of(point, summary, entries[0], first)
-        for metric, label in ("se", "Mean SE"), ("se_95_likely", "95%-likely SE"):
+        for metric, label in ("se", "mean SE"), ("se_95_likely", "95%-likely SE"):
             series = []
             for (place, entry), (variant, combiner) in itertools.product(
                 enumerate(entries), enumerate(point.model.combiners)
@@ -112,14 +114,14 @@ def deployed_frontier(name: str, point: PointResults, summary: Summary) -> Chart
                     MARKERS[place % len(MARKERS)],
                     DASHES[variant % len(DASHES)],
                 )
-                family = entry.name.replace("LSFD", "LSFD/P").replace("LSFP", "LSFD/P")
+                family = re.sub("LSF[DP]", "LSFD/P", entry.name) if len(links) > 1 else entry.name
                 series.append(
                     Series(f"{family}, {combiner}", x[:, 0], y[:, 0], "curve", *style, y[:, 1:])
                 )
-            limit = _LOSS_SHOWN[metric]
-            highest = np.nanmax([0, *(np.nan_to_num(each.y).max() for each in series)])
-            options = {"xscale": "log", "ylim": (-limit, highest + 0.08 * limit)}
-            x_label, y_label = f"EE over that of {reference}", f"{label} against it (%)"
+            changes = np.nan_to_num(np.concatenate([[0], *(each.y for each in series)]))
+            limit = np.clip(-1.25 * changes.min(), 1, _LOSS_SHOWN[metric])
+            options = {"xscale": "log", "ylim": (-limit, changes.max() + 0.08 * limit)}
+            x_label, y_label = f"EE relative to {reference}", f"Change in {label} (%)"
             panels.append(Panel(link.capitalize(), x_label, y_label, series, options=options))
     caption = (
         f"The frontier as deployed, where each AP knows only the UEs that it serves: "

@@ -1,5 +1,6 @@
 """95% confidence intervals. The independent samples are the networks, never their UEs."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -40,6 +41,15 @@ def quantile_interval(values: Floats, levels: Sequence[float] | Floats) -> Float
         for side in (-1, 1)  # adding 0 × reach passes its NaN on
     ]
     return np.stack([quantiles, *bounds], axis=-1)
+
+
+def rounded(value: float, low: float, high: float) -> tuple[float, float, float]:
+    """To the second digit of the interval's half-width, or without one to three digits."""
+    reach = (high - low) / 2
+    if not 0 < reach < math.inf:
+        return float(f"{value:.3g}"), float(f"{low:.3g}"), float(f"{high:.3g}")
+    digits = 1 - math.floor(math.log10(reach))
+    return round(float(value), digits), round(float(low), digits), round(float(high), digits)
 
 
 def _interpolate(ordered: Floats, levels: Floats) -> Floats:

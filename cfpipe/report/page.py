@@ -20,7 +20,7 @@ from cfpipe.report.figures import by_scenario
 from cfpipe.report.results import PointResults
 from cfpipe.report.scheme_charts import component_label
 from cfpipe.report.styles import describe, sizes
-from cfpipe.report.summary import REFERENCE, Summary, best_choice
+from cfpipe.report.summary import REFERENCE, Summary, best_choice, se_difference
 from cfpipe.report.tables import Summarised, budget_rows
 
 _LIBRARIES = ("numpy", "scipy", "numba", "distributed", "snakemake", "matplotlib")
@@ -40,6 +40,7 @@ def _section(point: PointResults, summary: Summary) -> dict[str, Any]:
             "scheme": entry.name,
             "link": entry.link,
             "combiner": combiner,
+            "difference": se_difference(point, entry, combiner, -1, 0),
             **{metric: values[c, -1, 0] for metric, values in summary[entry.name].items()},
         }
         for c, combiner in enumerate(point.model.combiners)

@@ -1,15 +1,18 @@
 """Charts that compare schemes: against λ, as distributions, and by power."""
 
+import itertools
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
+from cfpipe.core.arrays import Floats
 from cfpipe.metrics.power_model import COMPONENTS
 from cfpipe.report.chart import COLOURS, DASHES, Chart, Panel, Series
 from cfpipe.report.intervals import quantile_interval
 from cfpipe.report.results import Entry, PointResults
 from cfpipe.report.styles import Styles, axis_label, describe, sizes
-from cfpipe.report.summary import Summary
+from cfpipe.report.summary import REFERENCE, Summary, se_difference
 from cfpipe.report.tables import Summarised
 
 MAIN_METRICS = ("se", "ee", "aps_per_ue")
@@ -37,32 +40,53 @@ def against_lam(
     combiners: list[str],
     every_gamma: bool,
 ) -> Chart:
-    """SE, EE and APs per UE against λ, with a row for each combiner: Figures 2, 3, 4 and 7."""
+    """SE, EE and APs per UE against λ, with a row for each combiner: Figures 2, 3, 4 and 7.
+
+    The networks differ far more than the schemes do, so each SE's own interval would hide a
+    difference that is certain. Beside the reference scheme, its bounds are those of the difference.
+    """
     lam, panels = np.array(point.model.sparsity.lam), []
     levels = [entry for entry in entries if not entry.axes]
-    for combiner in combiners:
-        c = point.model.combiners.index(combiner)
-        for metric in MAIN_METRICS:
-            series = []
-            for entry in entries:
-                for variant, gamma in enumerate(_gammas(point, entry, every_gamma)):
-                    values = summary[entry.name][metric][c, :, gamma]
-                    dashes = variant if entry.axes else levels.index(entry)
-                    series.append(
-                        Series(
-                            _label(point, entry, gamma, every_gamma), lam, values[:, 0],
-                            "curve" if entry.axes else "level", y_bounds=values[:, 1:],
-                            **styles(entry.name, dashes),
-                        )
-                    )  # fmt: skip
-            options = {"xscale": "log"}
-            panels.append(Panel(combiner, "λ", axis_label(metric), series, options=options))
+    reference = REFERENCE[entries[0].link]
+    paired = len(entries) > 1 and any(entry.name == reference for entry in entries)
+
+    @cache
+    def difference(entry: Entry, combiner: str, gamma: int) -> Floats:
+        places = range(point.distinct(entry.name)[1])
+        found = [se_difference(point, entry, combiner, i, gamma) for i in places]
+        return np.broadcast_to(np.array(found), (len(lam), 3))
+
+    def values(entry: Entry, metric: str, combiner: str, gamma: int) -> Floats:
+        if metric == "difference":
+            return difference(entry, combiner, gamma)
+        own = summary[entry.name][metric][point.model.combiners.index(combiner), :, gamma]
+        if metric == "se" and paired:
+            apart = difference(entry, combiner, gamma)
+            return own[:, :1] + (apart - apart[:, :1])
+        return own
+
+    metrics = [*MAIN_METRICS, *["difference"] * (paired and len(combiners) == 1)]
+    for combiner, metric in itertools.product(combiners, metrics):
+        series = []
+        for entry in entries:
+            for variant, gamma in enumerate(_gammas(point, entry, every_gamma)):
+                y = values(entry, metric, combiner, gamma)
+                dashes = variant if entry.axes else levels.index(entry)
+                series.append(
+                    Series(
+                        _label(point, entry, gamma, every_gamma), lam, y[:, 0],
+                        "curve" if entry.axes else "level", y_bounds=y[:, 1:],
+                        **styles(entry.name, dashes),
+                    )
+                )  # fmt: skip
+        label = axis_label(metric) if metric in MAIN_METRICS else f"SE − {reference}'s (bit/s/Hz)"
+        panels.append(Panel(combiner, "λ", label, series, options={"xscale": "log"}))
     fixed = "" if every_gamma else f", γ = {point.model.sparsity.gamma[0]:g}"
     caption = (
         f"{entries[0].link.capitalize()} SE, EE and serving APs per UE against λ: "
         f"{describe(point)} ({sizes(point)}{fixed})."
-    )
-    return Chart(name, caption, panels)
+    ) + f" The SE's intervals are those of the difference from {reference}." * paired
+    return Chart(name, caption, panels, 2 if len(metrics) == 4 else 3)
 
 
 def without_grid(point: PointResults, link: str = "downlink") -> list[Entry]:

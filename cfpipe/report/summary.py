@@ -78,7 +78,7 @@ def reference_of(
     for other, values in filter(None, [summary.baseline, (point, summary)]):
         if name in values and combiner in other.model.combiners:
             c = other.model.combiners.index(combiner)
-            label = name if other is point else f"{name} of {other.scenario}"
+            label = name if other is point else f"{name} ({other.scenario})"
             return label, other, {metric: x[c] for metric, x in values[name].items()}
     c = point.model.combiners.index(combiner)
     return entry.name, point, {metric: x[c] for metric, x in summary[entry.name].items()}
@@ -123,3 +123,13 @@ def best_choice(point: PointResults, summary: Summary, link: str) -> Choice | No
         x for x in within_budget(point, summary) if x.cell and point.entries[x.scheme].link == link
     ]
     return max(found, key=lambda x: summary[x.scheme]["ee"][x.cell][0], default=None)
+
+
+def se_difference(
+    point: PointResults, entry: Entry, combiner: str, lam: int, gamma: int
+) -> Floats | None:
+    """The mean SE less the reference scheme's on the same networks, with its bounds."""
+    if REFERENCE.get(entry.link) not in point.entries:
+        return None
+    own = point.cell(entry.name, "se", combiner, lam, gamma)
+    return mean_interval((own - point.cell(REFERENCE[entry.link], "se", combiner)).mean(axis=1))

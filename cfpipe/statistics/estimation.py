@@ -54,7 +54,7 @@ def estimate(network: Network, pilots: int, pilot_power_mw: float) -> Estimates:
     used, pilot = np.unique(network.pilot, return_inverse=True)
     energy = pilots * pilot_power_mw
     sends = energy * (pilot == np.arange(len(used))[:, None])
-    received = (sends @ correlation.reshape(aps, ues, -1).view(float)).view(complex)
+    received = (sends @ correlation.reshape(aps, ues, antennas**2).view(float)).view(complex)
     psi = received.reshape(aps, -1, antennas, antennas) + np.eye(antennas)
     if antennas == 1:  # LAPACK's overhead on thousands of 1 × 1 matrices would outlast the kernel
         mixing = correlation * np.sqrt(energy / psi.real)[:, pilot]

@@ -176,3 +176,8 @@ def test_solver_figures(copy):
     )
     assert all(np.nanmin(table[name]) <= 1e-4 for name in table.dtype.names if name.endswith("_y"))
     assert (copy / RESULTS / "figures/fig9_solver_time.pdf").exists()
+    claims = (copy / RESULTS / "claims.csv").read_text()
+    assert [line[0] for line in claims.splitlines()[-5:]] == list("78899")
+    assert re.search(r"(?m)^8,.the final relative error.*,yes$", claims)
+    run(copy, "cfpipe", "run", "study.yaml", "--force", f"{RESULTS}/summary.csv")
+    assert (copy / RESULTS / "claims.csv").read_text() == claims

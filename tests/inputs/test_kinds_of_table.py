@@ -116,10 +116,10 @@ def study(tmp_path, content, **keys):
     ("content", "doubt", "keys", "expected"),
     [
         (
-            table("x,y", "{},{}", METRES / 1e2),
-            "spans only 3.23 m, .* km",
+            table("x,y", "{},{}", (METRES / 1e2).round(2)),
+            "spans only 3.22 m, .* km",
             {"position_unit": "km"},
-            METRES * 10,
+            (METRES / 1e2).round(2) * 1e3,
         ),
         (
             table("x,y", "{},{}", METRES.repeat(3, 0)),

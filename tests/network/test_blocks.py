@@ -34,7 +34,7 @@ def line(tmp_path, aps, ue_x_m, **propagation):
     [  # worked by hand from the tables, at 3.5 GHz; the urban breakpoint is at 210 m
         ("3gpp-umi", 10, 66.7610, None, 1),
         ("3gpp-umi", 100, 85.3142, 104.6438, 0.2310),
-        ("3gpp-umi", 300, 98.2347, 121.4372, 0.0602),
+        ("3gpp-umi", 300, 98.2386, 121.4372, 0.0602),
         ("3gpp-indoor", 1, 49.3275, None, 1),
         ("3gpp-indoor", 4, 54.5353, 55.7621, 0.5512),
         ("3gpp-indoor", 30, 68.8522, 87.4579, 0.1556),

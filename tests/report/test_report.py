@@ -6,6 +6,7 @@ import pytest
 import scipy.stats
 import xarray as xr
 from helpers import reported, small
+from scipy.stats import ttest_rel
 
 import cfpipe
 from cfpipe.pipeline.progress import Progress
@@ -78,10 +79,20 @@ def test_claims_come_from_the_stores_and_can_fail(tmp_path):
         points, claims = report.points, {row["claim"]: row for row in report.claims}
         gain = claims["EE, S-LSFD at lam=0.1 and gamma=0 over O-LSFD"]
         ee = xr.open_zarr(points[0].stores["uplink"].path).ee.sel(lam=0.1, gamma=0).mean("setup")
-        assert gain["ours"] == pytest.approx(ee.values[2, 0] / ee.values[0, 0])
+        assert gain["ours"] == pytest.approx(ee.values[2, 0] / ee.values[0, 0], abs=0.005)
+        assert all(round(gain[key], 3) == gain[key] for key in ("ours", "ci_low", "ci_high"))
         assert claims["mean SE of O-LSFD, L-MMSE over MR"]["holds"] == "not run"
         verdicts[preset] = gain["holds"]
     assert verdicts == {"authors": "yes", "equations": "no"}
+
+
+def test_the_bounds_of_an_se_are_those_of_its_difference_on_the_same_networks(tmp_path):
+    report = reported(tmp_path, small(setups=8, combiners=["MR"], schemes=["O-LSFD", "P-LSFD"]))
+    se = xr.open_zarr(report.points[0].stores["uplink"].path).se.values[:, 0, 0, 0].mean(axis=-1)
+    low, high = ttest_rel(se[1], se[0]).confidence_interval()
+    panels = report.chart("default_uplink").panels
+    assert panels[3].series[1].y_bounds[0] == pytest.approx([low, high])
+    assert panels[0].series[1].y_bounds[0] - se[0].mean() == pytest.approx([low, high])
 
 
 def test_the_page_stands_alone_and_each_figure_has_its_data(finished):

@@ -36,7 +36,7 @@ def test_a_plain_simulation_of_the_chosen_links_gives_the_same_se(combiner, fadi
         results["weights"]["A-LSFD"].values[0, 0, 0] != 0,
         stats.channels.power_mw["all"],
     )
-    assert serves.any(axis=0).all() and serves.sum() < stats.network.serves.sum() + 5
+    assert serves.any(axis=0).all() and not serves.all()
     assert ((results["weights"]["A-LSFP"].values[0, 0, 0] != 0) == serves).all()
     gains, norms = brute_force(stats.network, 2, serves, power_mw, combiner)
     expected = best_se(gains.mean(1), (np.abs(gains) ** 2).mean(1), norms.mean(1), power_mw, serves)

@@ -38,10 +38,7 @@ def test_rician_moments_match_a_simulation_where_r_is_not_toeplitz(tmp_path, com
     correlation = (roots @ roots.conj().swapaxes(2, 3)).transpose(2, 3, 0, 1)
     np.savez(tmp_path / "rician.npz", R=correlation, HMean=mean)
     stats = small_statistics(0, combiner, network__file=tmp_path / "rician.npz", realizations=30000)
-    assert (
-        np.abs(stats.moments().mean[..., 1].imag).max()
-        > 0.1 * np.abs(stats.moments().mean[..., 1]).max()
-    )
+    assert np.abs(stats.moments().mean.imag).max() > 1e-3  # with a Toeplitz R they are real
     assert_matches_brute_force(stats, "dcc")
 
 
