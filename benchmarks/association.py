@@ -16,7 +16,6 @@ from cfpipe.statistics.coupling import uplink_coupling
 
 _LOSSES = np.array([0.5, 1, 2])
 _GRID = np.geomspace(1e-3, 1, 37)
-_SPARSE = {"S-LSFD": "O-LSFD", "G-LSFD": "O-LSFD", "S-LSFP": "V-LSFP", "G-LSFP": "V-LSFP"}
 
 
 def summary(schemes: list[str], **sparsity: Any) -> xr.Dataset:
@@ -106,22 +105,9 @@ def enumeration_rows() -> Iterator[list[object]]:
         yield [pilots, combiner, f"{best:.1%}", f"{gaps.max():.1g}"]
 
 
-def deployed_rows() -> Iterator[list[str]]:
-    schemes = ["O-LSFD", "V-LSFP", *_SPARSE]
-    ways = [summary(schemes, lam=[0.01, 0.1], deployed=deployed) for deployed in (False, True)]
-    for (name, reference), lam in itertools.product(_SPARSE.items(), (0.01, 0.1)):
-        cells = [name, f"{lam:g}", f"{ways[0].aps_per_ue.sel(scheme=name, lam=lam):.1f}"]
-        for results in ways:
-            own, dense = (results.sel(scheme=scheme, lam=lam) for scheme in (name, reference))
-            cells += [f"{own.se / dense.se - 1:+.1%}", f"{own.ee:.2f}"]
-        yield cells
-
-
 def main() -> None:
     print_table(("scheme", *(f"EE at {loss:g}% loss" for loss in _LOSSES)), frontier_rows())
     print_table(("pilots", "combiner", "greedy is best", "largest gap"), enumeration_rows())
-    header = "scheme", "λ", "APs per UE", "SE", "EE", "SE as deployed", "EE as deployed"
-    print_table(header, deployed_rows())
 
 
 if __name__ == "__main__":

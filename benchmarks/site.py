@@ -13,7 +13,7 @@ from cfpipe.network.coverage import uncovered
 from cfpipe.network.site import Site
 from cfpipe.pipeline.study import load_study
 
-RAYS = (3000, 10_000, 30_000, 100_000)
+RAYS = (3000, 10_000, 30_000, 60_000)
 
 
 def traced(rays: int) -> tuple[Floats, float]:

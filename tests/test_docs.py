@@ -1,6 +1,7 @@
 """Every code example of the README and docs/ runs, on a few networks.
 
-A block whose first line is a comment with a file's name is saved under that name.
+A block whose first line is a comment with a file's name is saved under that name. .ci/run runs
+the Snakefile.
 """
 
 import re
@@ -8,6 +9,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from importlib.util import find_spec
 
 import pytest
 import yaml
@@ -23,7 +25,7 @@ FEW = {"setups": 2, "realizations": 16}
 
 def blocks(page, *languages):
     found = re.findall(r"(?ms)^```(\w*)\n(.*?)^```", page.read_text())
-    assert {language for language, _ in found} <= {"sh", "python", "yaml", "csv"}
+    assert {language for language, _ in found} <= {"sh", "python", "yaml", "csv", "snakemake"}
     return [text for language, text in found if language in languages]
 
 
@@ -38,6 +40,10 @@ def shrunk(command):
     if command[0] == "cfpipe" and command[1] != "run":
         return command
     if "--profile" in command:  # test_slurm.py submits for real
+        return (*command, "--dry-run")
+    if "config/munich.yaml" in command:  # test_scenes.py traces for real
+        return ("cfpipe", "check", command[2]) if find_spec("sionna") else ("cfpipe", "--version")
+    if "config/deployed.yaml" in command:  # its scenarios have schemes of their own
         return (*command, "--dry-run")
     keys = [*(f"{key}={value}" for key, value in FEW.items()), "schemes=[O-LSFD, S-LSFD]"]
     if "solver_figures" in command:
@@ -75,11 +81,14 @@ def test_the_configs_run(page, tmp_path, monkeypatch):
         assert (cfpipe.simulate(yaml.safe_load(text) | FEW)["summary"].se >= 0).all()
 
 
-@pytest.mark.parametrize("name", ["frontier", "own_scheme"])
+@pytest.mark.parametrize(
+    "name", ["frontier", "own_scheme", "own_blocks", "deployed", "ngo", "textbook", "rician"]
+)
 def test_the_shipped_configs_run(name, monkeypatch):
     monkeypatch.chdir(REPOSITORY / "config")
     config = yaml.safe_load((REPOSITORY / "config" / f"{name}.yaml").read_text())
-    assert (cfpipe.simulate(config | FEW)["summary"].se > 0).all()
+    se = cfpipe.simulate(config | FEW | {"setups": 1})["summary"].se
+    assert (se.max("scenario") > 0).any(["combiner", "lam"]).all() and se.min() > 0
 
 
 def test_every_key_is_documented():

@@ -17,6 +17,8 @@ from collections.abc import Callable, Iterator
 from functools import cache, wraps
 from typing import TYPE_CHECKING, Any
 
+from snakemake.io import IOFile
+
 from cfpipe.core import system
 from cfpipe.core.errors import CfpipeError, InputError
 from cfpipe.driver import terminal
@@ -48,6 +50,13 @@ def _own(jobs: Any, pipeline: "Pipeline") -> Iterator[tuple[Any, str]]:
 def to_run(workflow: Any, pipeline: "Pipeline") -> set[str]:
     """The outputs of the jobs that Snakemake has yet to finish."""
     return {name for _, name in _own(list(workflow.dag.needrun_jobs()), pipeline)}
+
+
+def renew_parameters(workflow: Any, pipeline: "Pipeline") -> None:
+    """Forcing a store changes the digests, and Snakemake is to record the new ones."""
+    for job, _ in _own(list(workflow.dag.needrun_jobs()), pipeline):
+        job._expand_params()
+    workflow.persistence._params.cache_clear()
 
 
 def attach(workflow: Any, pipeline: "Pipeline") -> None:
@@ -171,7 +180,7 @@ class _Session:
 
     def _sees_change(self, path: str, digest: str) -> bool:
         """Whether Snakemake will see by itself that the parameter has changed, and say so."""
-        recorded = self.workflow.persistence.params(path)
+        recorded = self.workflow.persistence.params(IOFile(path))
         watches = any(x.name == "PARAMS" for x in self.workflow.dag_settings.rerun_triggers)
         return (
             bool(recorded) and watches and digest not in str(recorded) and self._has_records(path)
@@ -181,7 +190,8 @@ class _Session:
         """It compares parameters only if it has a record of every output of the job."""
         pipeline = next(x for x in self.pipelines if path.startswith(f"{x.root}/"))
         files = pipeline.run.outputs[path[len(pipeline.root) + 1 :]].files
-        return all(self.workflow.persistence.metadata(f"{pipeline.root}/{x}") for x in files)
+        record = self.workflow.persistence.metadata
+        return all(record(IOFile(f"{pipeline.root}/{x}")) for x in files)
 
     def _settle_targets(self) -> None:
         workflow, targets = self.workflow, []

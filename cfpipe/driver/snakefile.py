@@ -157,6 +157,8 @@ class Pipeline:
                         [x for x in self.run.outputs if x in names], names & set(self.forced)
                     )
                     self._made |= names
+                    if self.forced:
+                        hooks.renew_parameters(self.workflow, self)
                 self.run.publish(name)
             except CfpipeError as error:
                 self.failure = error

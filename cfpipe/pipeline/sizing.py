@@ -162,7 +162,7 @@ def check_fit(study: Study, size: Size, root: Path) -> None:
             "free some, use fewer setups, or see `keep`",
         ),
     ]
-    for who, what, needed, available, fix in needs:
+    for who, what, needed, available, fix in sorted(needs, key=lambda need: need[3] / need[2]):
         if needed > available:
             raise InputError(
                 f"{study.origin}: {who} about {in_units(needed)} of {what}, "

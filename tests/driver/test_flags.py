@@ -185,7 +185,7 @@ WITHOUT_POSIX = """
 import os, signal
 for name in "SIGHUP SIGQUIT SIGUSR1 SIGUSR2 SIGALRM pthread_sigmask SIG_BLOCK SIG_SETMASK".split():
     delattr(signal, name)
-for name in "execve execv fork killpg setsid getuid sched_getaffinity".split():
+for name in "execve execv fork killpg setsid sched_getaffinity".split():
     delattr(os, name)
 """
 

@@ -70,7 +70,7 @@ def test_the_chosen_links_can_be_taken_away(finished, tmp_path):
         tmp_path, "cfpipe", "links", root, "--setup", "4", "--scheme", "s-lsfd", "--out", "a/b"
     )
     table, results = cfpipe.chosen_links(root, 4, scheme="S-LSFD"), cfpipe.open_results(root)
-    summary = results["summary"].dataset.sel(scheme="S-LSFD").squeeze()
+    summary = results["summary"].dataset.sel(scheme="S-LSFD").squeeze().compute()
     setting = {"lam": summary.budget_lam.item(), "gamma": summary.budget_gamma.item()}
     serves = results["default/weights"]["S-LSFD"].sel(setting).values[0, 4] != 0
     assert table[~table.asleep][["ap", "ue"]].values.tolist() == np.argwhere(serves).tolist()

@@ -109,7 +109,11 @@ KEYS = {
         ("association", lambda x: None, "returned NoneType"),
         ("combiner", lambda x: x.estimate[0], "return v of shape"),
         ("combiner", lambda x: x.estimate * np.inf, "NaN or infinity"),
-        ("combiner", lambda x: x.estimate + np.roll(x.estimate, 1, 1), "must be zero across pilots"),
+        (
+            "combiner",
+            lambda x: x.estimate + np.roll(x.estimate, 1, 1),
+            "must be zero across pilots",
+        ),
         ("power_control", lambda x: np.full(5, 101), "has UE 0 send 101 mW, over its limit of 100"),
         ("power_control", lambda x: -x.noise, "a negative power"),
         ("power_control", lambda x: 1 / 0, "ZeroDivisionError"),
