@@ -33,11 +33,18 @@ MODELS: dict[str, Config] = {
     "Rician fading": {"propagation.fading": "rician"},
     "three-slope path loss": {"propagation.model": "three-slope"},
 }
+#: Where the usual grid does not reach either side of 1%.
+_SCALES = {("160 single-antenna APs", "A-LSFD"): 0.25, ("`equations`", "S-LSFD"): 10}
 #: For each row: the scheme's keys, and those of its reference.
 ROWS: dict[str, tuple[Config, Config]] = {
     **{
         f"{name}: {scheme}, {combiner}": (
-            keys | {"schemes": scheme, "combiners": combiner, "sparsity.lam": lam},
+            keys
+            | {
+                "schemes": scheme,
+                "combiners": combiner,
+                "sparsity.lam": [x * _SCALES.get((name, scheme), 1) for x in lam],
+            },
             keys,
         )
         for name, keys in MODELS.items()
