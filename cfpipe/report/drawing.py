@@ -109,7 +109,8 @@ def _panel(axes: Any, panel: Panel) -> dict[str, Any]:
             getattr(axes, f"set_{name}scale")("symlog", linthresh=least, linscale=0.8)
         else:
             getattr(axes, f"set_{name}scale")("log")
-            fine = (1, 2, 3, 4, 6) if (values % 1 == 0).all() else (1, 1.5, 2, 3, 5, 7)
+            whole = (values % 1 == 0).all()
+            fine: tuple[float, ...] = (1, 2, 3, 4, 6) if whole else (1, 1.5, 2, 3, 5, 7)
             fine = tuple(range(1, 10)) if decades < 0.4 and positive.min() >= 2 else fine
             subs = fine if decades < 0.9 else (1, 2, 5) if decades < 2.5 else (1,)
             axis.set_major_locator(ticker.LogLocator(subs=subs, numticks=8))

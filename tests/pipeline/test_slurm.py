@@ -5,7 +5,7 @@ import signal
 import subprocess
 
 import pytest
-from helpers import REPOSITORY, background, build, chunks, gated_study, run, wait_for
+from helpers import GATED_SCHEME, REPOSITORY, background, build, chunks, gated_study, run, wait_for
 
 pytestmark = pytest.mark.skipif(
     "CFPIPE_TEST_SLURM" not in os.environ,
@@ -52,6 +52,7 @@ def test_two_nodes_share_a_study_over_tls_and_results_equal_a_local_run(tmp_path
         "directives": "--exclusive",
     }
     config = gated_study(tmp_path, **CLUSTER | {f"cluster.{key}": x for key, x in keys.items()})
+    (tmp_path / "gated.py").write_text(GATED_SCHEME.replace("setup == 4", "setup >= 4"))
     with background(tmp_path, *PROFILE) as job:
         workers = job.held_workers(2, seconds=120)
         assert len({os.readlink(f"/proc/{pid}/ns/net") for pid in workers}) == 2
