@@ -27,7 +27,7 @@ def test_init_writes_a_config_that_checks_and_never_overwrites(tmp_path):
     ("config", "message"),
     [
         ({"network": {"aps": 10000, "ues": 2000, "antennas": 256}}, "TB of memory, and there is"),
-        ({"setups": 10**7, "network": {"aps": 400, "ues": 200}}, "TB of disk, and there is"),
+        ({"setups": 10**7, "network": {"aps": 400, "ues": 200}}, "PB of disk, and there is"),
         ({"cluster": {"kind": "slurm", "memory": "1GB"}}, "raise cluster.memory"),
     ],
 )

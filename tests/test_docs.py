@@ -47,7 +47,7 @@ def shrunk(command):
         return (*command, "--dry-run")
     keys = [*(f"{key}={value}" for key, value in FEW.items()), "schemes=[O-LSFD, S-LSFD]"]
     if "solver_figures" in command:
-        keys.append("network={aps: 6, ues: 3}")
+        keys += ["network={aps: 6, ues: 3}", "name=solvers"]
     return (*command, *([] if "--config" in command else ["--config"]), *keys)
 
 

@@ -45,10 +45,12 @@ class Centralized:
 
     def downlink(self, realizations: int, rng: np.random.Generator) -> Precoded:
         """The combiners as precoders, to UEs that know only the mean of their channel."""
+        from cfpipe.core.simd import LANES
+
         _, own, cross, outer = self._sums(realizations, rng, precode=True)
         error, n = self.estimates.error, self.estimates.mixing.shape[-1]
         ue, ap = np.nonzero(self.serves.T)
-        outer = outer.reshape(len(ap), n, n, 2, -1).sum(axis=-1)
+        outer = outer.reshape(len(ap), n, n, 2, LANES).sum(axis=-1)
         energy = np.zeros(self.serves.shape)
         energy[ap, ue] = np.einsum("naa->n", outer[..., 0])
         both_triangles = (outer * (2 - np.eye(n))[..., None]).reshape(len(ap), 2 * n * n)

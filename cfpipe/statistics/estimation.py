@@ -67,5 +67,5 @@ def estimate(network: Network, pilots: int, pilot_power_mw: float) -> Estimates:
 def summed(matrices: Complexes, power_mw: Floats) -> Complexes:
     """Σ_i power_mw[l, i] matrices[l, i]: (ap, antenna, antenna)."""
     aps, ues, antennas, _ = matrices.shape
-    flat = np.ascontiguousarray(matrices).reshape(aps, ues, -1).view(float)
+    flat = np.ascontiguousarray(matrices).reshape(aps, ues, antennas**2).view(float)
     return (power_mw[..., None, :] @ flat).view(complex).reshape(aps, antennas, antennas)
