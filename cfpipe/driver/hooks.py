@@ -96,6 +96,7 @@ class _Session:
                 raise
         finally:
             self.close()
+            _cancel_reevaluations()
         with terminal.exit_on_error():
             if self.interrupted:
                 raise CfpipeError(
@@ -269,6 +270,13 @@ class _Session:
         closing[0].join(2)
         print("error: interrupted; the same command continues", file=sys.stderr, flush=True)
         os._exit(130)
+
+
+def _cancel_reevaluations() -> None:
+    """The scheduler leaves timers behind, and Python would wait a second for them as it exits."""
+    for thread in threading.enumerate():
+        if isinstance(thread, threading.Timer) and "JobScheduler" in repr(thread.function):
+            thread.cancel()
 
 
 def _is_target(rule: Any) -> bool:

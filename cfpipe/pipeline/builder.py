@@ -143,23 +143,24 @@ class Builder:
         return work
 
     def _rehearsals(self, points: list[Plans]) -> Iterator[Task]:
-        """One worker compiles the kernels of the later stages, while the others begin."""
-        found: dict[tuple[Subject, int], Task] = {}
+        """The solver, the search and the moments are compiled side by side, slowest first."""
+        found: dict[str, dict[tuple[Subject, int], Task]] = defaultdict(dict)
         for plan in (
             due[kind] for kind in ("weights", "statistics") for due in points if kind in due
         ):
             model, blocks = plan.point.model, self.study.blocks
             for part in plan.parts:
-                subject, n = part.subject, model.network.antennas
+                subject = part.subject
                 if part.key in self.donors or not self.executor.parallel:
                     continue
                 if isinstance(subject, WeightsOf) and not blocks[subject.scheme].source_digest:
-                    found.setdefault((subject, n), Task(rehearse, (model, subject)))
+                    kernel = "search" if blocks[subject.scheme].deployed else "solver"
                 elif isinstance(subject, MomentsOf):
-                    found.setdefault(
-                        (Subject(), n), Task(rehearse, (model, MomentsOf("L-MMSE", "dcc")))
-                    )
-        return iter([Task(_in_turn, (list(found.values()),))] if found else [])
+                    kernel, subject = "moments", MomentsOf("L-MMSE", "dcc")
+                else:
+                    continue
+                found[kernel][subject, model.network.antennas] = Task(rehearse, (model, subject))
+        return (Task(_in_turn, (list(tasks.values()),)) for tasks in found.values())
 
     def _open(self, plan: StorePlan) -> Store:
         path = self.folder.staged(plan)
@@ -298,9 +299,9 @@ def _batched(blocks: Iterator[Block]) -> Iterator[list[Block]]:
 
 
 def _after(first: Iterator[Task], tasks: Iterator[Task]) -> Iterator[Task]:
-    """`first`, which is used up, goes ahead of the tasks, if there are any."""
+    """One of `first` goes ahead of each task, so that no worker is handed two of them."""
     for task in tasks:
-        yield from first
+        yield from itertools.islice(first, 1)
         yield task
 
 

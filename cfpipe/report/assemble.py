@@ -114,8 +114,7 @@ class Report:
 
     def draw(self, folder: Path, names: Collection[str], progress: Progress) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        largest_first = sorted(map(self.chart, names), key=lambda chart: -len(chart.panels))
-        tasks = [Task(save_chart, (chart, folder), costs.FIGURE_S) for chart in largest_first]
+        tasks = (Task(save_chart, (self.chart(name), folder), costs.FIGURE_S) for name in names)
         for task, _ in self.builder.executor.map(tasks, progress):
             progress.advance(task.cost)
 
