@@ -53,7 +53,10 @@ def check_lines(study: Study) -> list[str]:
     figures = 0 if run.complete else costs.FIGURE_S * len(run.report.figures)
     pace = costs.pace()
     seconds = pace * (
-        costs.START_S + size.core_seconds / min(workers, size.tasks) + figures / workers
+        costs.START_S
+        + costs.POINT_S * len(study.points)
+        + size.core_seconds / min(workers, size.tasks)
+        + figures / workers
     )
     lines = {
         "points": len(study.points),

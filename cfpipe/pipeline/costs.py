@@ -16,10 +16,10 @@ from cfpipe.pipeline import stages
 from cfpipe.pipeline.plan import Part, StorePlan
 from cfpipe.schemes.registry import Scheme
 
-START_S, FIGURE_S = 7.0, 0.8
-_PRODUCT_S = 0.19e-9  # a real multiply-add in a kernel
+START_S, POINT_S, FIGURE_S = 3.5, 0.08, 0.4
+_PRODUCT_S = 0.115e-9  # a real multiply-add in a kernel
 _BYTE_S = 0.7e-9  # writing or reading a chunk
-_PROBE_S = 0.0105
+_PROBE_S = 0.00313
 
 
 def pace() -> float:
@@ -47,7 +47,7 @@ def _moments(model: Model, served: float) -> float:
         pilots**2 if n == 1 else min(by_pair, served * pilots * n**4 + 5e3) + 14 * n * n * served
     )
     fixed = (
-        1e-3 + 6e-8 * model.realizations * pilots * n + aps * ues * (2e-7 * n * n + 4e-9 * served)
+        1.2e-3 + 4e-8 * model.realizations * pilots * n + aps * ues * (2e-7 * n * n + 4e-9 * served)
     )
     return fixed + _PRODUCT_S * aps * model.realizations * products
 
@@ -70,7 +70,7 @@ def _weights(scheme: Scheme, model: Model, simulated: int) -> float:
         return (
             combiners
             * cells
-            * (1e-4 + 1e-8 * aps * ues * sharers(model) * (4 + sharers(model) / 16))
+            * (1.3e-4 + 1e-8 * aps * ues * sharers(model) * (2.5 + sharers(model) / 4))
         )
     return combiners * (
         cells * 3e-4 + 6e-5 * aps + 1e-8 * aps**2 * ues * sharers(model) * bool(scheme.axes)
@@ -81,7 +81,10 @@ def _results(scheme: Scheme, model: Model, simulated: int) -> float:
     aps, ues = model.network.aps, model.network.ues
     cells, combiners = _cells(scheme, model), len(model.combiners)
     links = aps * (ues if scheme.association == "all" else min(3 * model.frame.pilots, ues))
-    seconds = combiners * (5e-4 + links * (6e-8 * cells + ues * (8e-9 + 3e-10 * cells)))
+    per_link = 6e-8 * cells + ues * (8e-9 + 3e-10 * cells) * min(
+        1 + ues / 150, 4.5
+    )  # past the cache
+    seconds = combiners * (6e-4 + links * per_link)
     if model.sparsity.deployed and scheme.sparse and not scheme.deployed:
         seconds += simulated * cells * _moments(model, ues / 3)
     if getattr(model, scheme.link).power_control in ("max-min", "sum-se"):
@@ -100,7 +103,7 @@ def part_seconds(plan: StorePlan, part: Part, blocks: Registry) -> float:
         return seconds + 0.2 + 1.8e-7 * keys.rays * keys.depth * plan.sizes["place"] * effects
     if isinstance(subject, stages.Networks):
         swaps = 3e-4 * aps * min(ues, 24) * (model.access.pilots == "swaps")
-        return seconds + 1e-3 + 4e-7 * aps * ues + swaps
+        return seconds + 1.3e-3 + 4e-7 * aps * ues + swaps
     if isinstance(subject, stages.MomentsOf):
         served = ues if subject.association == "all" else min(model.frame.pilots, ues)
         return seconds + _moments(model, served)

@@ -73,10 +73,10 @@ def _worker_bytes(plans: Plans) -> float:
         getattr(p.subject, "association", "") == "all" for p in plans["statistics"].parts
     )
     everyone = everyone or bool(plans["weights"].parts)
-    links = aps * ues if everyone else min(aps, 12 * model.frame.pilots) * ues
+    links = aps * ues if everyone else min(aps, 8 * model.frame.pilots) * ues
     working = (
         16 * aps * ues * ues / slices
-        + 8 * min(aps, 12 * model.frame.pilots) * ues * ues
+        + 8 * min(aps, 8 * model.frame.pilots) * ues * ues
         + 16 * links * 3.5 * costs.sharers(model)
         + 16 * aps * ues * antennas**2 * (4 if everyone else 1 / slices)
         + grid * (30 * links * everyone + 40 * ues**2)
