@@ -8,7 +8,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from cfpipe.core.errors import CfpipeError
+from cfpipe.pipeline.store import Store
 
 if TYPE_CHECKING:
     from cfpipe.driver.run import Run
@@ -98,5 +101,9 @@ def results_table(root: Path) -> list[str]:
 def show_results(run: "Run", root: str) -> None:
     if run.is_current(run.outputs["summary.zarr"]):
         say(*results_table(Path(root)))
+        shares = Store(Path(root) / "summary.zarr").whole("out_of_coverage")
+        if (share := np.nanmax(shares, initial=0)) > 0:
+            most = "Up to " * (shares.size > 1)
+            say(f"{most}{share:.1%} of the UEs are out of coverage, and count with no SE.")
     page = run.is_current(run.outputs["report.html"])
     say(f"The results are in {root}" + f"; open {root}/report.html" * page)

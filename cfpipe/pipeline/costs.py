@@ -100,7 +100,7 @@ def part_seconds(plan: StorePlan, part: Part, blocks: Registry) -> float:
     if isinstance(subject, stages.Paths):
         keys = model.tracing
         effects = 1 + 0.7 * keys.diffraction + 3 * (keys.diffuse_scattering > 0)
-        return seconds + 0.2 + 1.8e-7 * keys.rays * keys.depth * plan.sizes["place"] * effects
+        return seconds + 0.2 + 0.9e-7 * keys.rays * keys.depth * plan.sizes["place"] * effects
     if isinstance(subject, stages.Networks):
         swaps = 3e-4 * aps * min(ues, 24) * (model.access.pilots == "swaps")
         return seconds + 1.3e-3 + 4e-7 * aps * ues + swaps

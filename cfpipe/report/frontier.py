@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections import Counter
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from cfpipe.report.summary import REFERENCE, Summary, reference_of
 
 #: Losses beyond these, in percent, are off the deployed frontier's axes.
 _LOSS_SHOWN = {"se": 8, "se_95_likely": 40}
+#: Below this, as when a twentieth of the UEs are out of coverage, a relative change says nothing.
+_NO_SE = 1e-3
 
 
 def frontier(
@@ -99,14 +102,22 @@ def deployed_frontier(name: str, point: PointResults, summary: Summary) -> Chart
     """A colour for each scheme and a dash for each combiner, all against one reference."""
     panels, first = [], point.model.combiners[0]
     links = [link for link in REFERENCE if deployed_entries(point, link)]
+    names = [entry.name for link in links for entry in deployed_entries(point, link)]
+    families = {x: re.sub("LSF[DP]", "LSFD/P", x) for x in names}
+    shared = Counter(families.values())
+    labels = {x: family if shared[family] > 1 else x for x, family in families.items()}
+    places = list(dict.fromkeys(labels.values()))
     for link in links:
         entries = deployed_entries(point, link)
         reference, other, _ = reference_of(point, summary, entries[0], first)
         for metric, label in ("se", "mean SE"), ("se_95_likely", "95%-likely SE"):
+            if metric != "se" and _estimate(other, REFERENCE[link], metric, first).value < _NO_SE:
+                continue
             series = []
-            for (place, entry), (variant, combiner) in itertools.product(
-                enumerate(entries), enumerate(point.model.combiners)
+            for entry, (variant, combiner) in itertools.product(
+                entries, enumerate(point.model.combiners)
             ):
+                place = places.index(family := labels[entry.name])
                 x = _ratios(point, entry, other, combiner, "ee", False, first)
                 y = _ratios(point, entry, other, combiner, metric, True, first)
                 style = (
@@ -114,7 +125,6 @@ def deployed_frontier(name: str, point: PointResults, summary: Summary) -> Chart
                     MARKERS[place % len(MARKERS)],
                     DASHES[variant % len(DASHES)],
                 )
-                family = re.sub("LSF[DP]", "LSFD/P", entry.name) if len(links) > 1 else entry.name
                 series.append(
                     Series(f"{family}, {combiner}", x[:, 0], y[:, 0], "curve", *style, y[:, 1:])
                 )
