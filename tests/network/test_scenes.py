@@ -121,7 +121,7 @@ def test_a_site_is_traced_once_and_its_blocked_links_work_in_every_scheme(tmp_pa
     config |= {"network.side_m": 80, "tracing": {"pool": 30, "rays": 2000}, "combiners": ["L-MMSE"]}
     write_config(tmp_path, config | {"schemes": ["O-LSFD", "A-LSFD"]})
     assert "tracing  about" in run(tmp_path, "cfpipe", "check", "study.yaml").stdout
-    run(tmp_path, "cfpipe", "run", "study.yaml")
+    assert "out of coverage" in run(tmp_path, "cfpipe", "run", "study.yaml").stderr
     root = tmp_path / "results/study"
     assert computed(root)["tracing"] == {"APs": 2}
     assert "of the UEs are out of coverage" in (root / "report.html").read_text(encoding="utf-8")

@@ -153,3 +153,16 @@ def test_a_loss_may_count_from_another_scenario():
     chosen = summary.sel(scenario="other", scheme="G-LSFD").isel(combiner=0)
     assert chosen.budget_se_loss_percent == pytest.approx(100 * (1 - chosen.budget_se / base.se))
     assert chosen.budget_ee_ratio == pytest.approx(chosen.budget_ee / base.ee)
+
+
+def test_the_deployed_frontier_names_what_it_draws_and_has_no_empty_panel(tmp_path):
+    gain_db = np.random.default_rng(0).uniform(-20, 0, (8, 5))
+    gain_db[:, 0] = -200
+    np.save(tmp_path / "gain.npy", gain_db)
+    schemes = ["O-LSFD", "S-LSFD", "G-LSFD", "V-LSFP", "S-LSFP", "SV-LSFP"]
+    keys = {"network.file": str(tmp_path / "gain.npy"), "network.out_of_coverage": "silence"}
+    config = small(setups=1, combiners=["MR"], schemes=schemes, sparsity__deployed=True) | keys
+    uplink, downlink = reported(tmp_path, config).chart("default_frontier_as_deployed").panels
+    colours = {x.label: x.colour for x in (*uplink.series, *downlink.series)}
+    assert list(colours) == ["S-LSFD/P, MR", "G-LSFD, MR", "SV-LSFP, MR"]
+    assert len(set(colours.values())) == 3
