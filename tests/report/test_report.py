@@ -157,7 +157,7 @@ def test_a_loss_may_count_from_another_scenario():
 
 def test_the_deployed_frontier_names_what_it_draws_and_has_no_empty_panel(tmp_path):
     gain_db = np.random.default_rng(0).uniform(-20, 0, (8, 5))
-    gain_db[:, 0] = -200
+    gain_db[:, :2] = -200
     np.save(tmp_path / "gain.npy", gain_db)
     schemes = ["O-LSFD", "S-LSFD", "G-LSFD", "V-LSFP", "S-LSFP", "SV-LSFP"]
     keys = {"network.file": str(tmp_path / "gain.npy"), "network.out_of_coverage": "silence"}
