@@ -72,9 +72,9 @@ class Channels:
         stored: Stored | None = None,
         blocks: Registry = BUILT_IN,
     ) -> None:
-        self.network, self.blocks, self.model = network, blocks, model.only(USES)
+        self.network, self.blocks, self.model = network, blocks, model
         self.cuts = ap_slices(model)
-        self._whole_model, self._stored = model, stored
+        self._keys, self._stored = model.only(USES), stored
         self._estimates: dict[int, Estimates] = {}
         self._rows: dict[tuple[str, Association], Rows] = {}
         self._shares: dict[str, tuple[slice, Complexes]] = {}
@@ -83,7 +83,7 @@ class Channels:
 
     @cached_property
     def estimates(self) -> Estimates:
-        return estimate(self.network, self.model.frame.pilots, self.model.uplink.pilot_power_mw)
+        return estimate(self.network, self._keys.frame.pilots, self._keys.uplink.pilot_power_mw)
 
     @cached_property
     def serves(self) -> dict[Association, Bools]:
@@ -93,7 +93,7 @@ class Channels:
     @cached_property
     def power_mw(self) -> dict[Association, Floats]:
         """The UEs' fractional powers under each association."""
-        gain, keys = self.network.gain, self.model.uplink
+        gain, keys = self.network.gain, self._keys.uplink
         return {name: fractional_power(gain, links, keys) for name, links in self.serves.items()}
 
     def combiner(self, name: str) -> Combiner:
@@ -103,7 +103,7 @@ class Channels:
         """For one of `cuts`."""
         if len(self.cuts) == 1:
             return self.estimates
-        keys = self.model
+        keys = self._keys
         found = self._estimates.get(aps.start) or estimate(
             self.network.part(aps), keys.frame.pilots, keys.uplink.pilot_power_mw
         )
@@ -112,7 +112,7 @@ class Channels:
         return found
 
     def draws(self, realizations: int, stream: Stream = Stream.CHANNELS) -> Iterator[Draws]:
-        network, seed = self.network, self.model.seed
+        network, seed = self.network, self._keys.seed
         shape = realizations, len(np.unique(network.pilot)), network.antennas
         rician = (
             network.part(slice(1)).mean is not None
@@ -125,7 +125,7 @@ class Channels:
 
     @cached_property
     def _few_draws(self) -> list[Draws]:
-        return list(self.draws(self.model.realizations))
+        return list(self.draws(self._keys.realizations))
 
     def sample(
         self, combiner: str, serves: Bools, power_mw: Floats, aps: slice
@@ -135,14 +135,14 @@ class Channels:
         law = self.estimates_of(aps, keep=bool(block.closed_form) and bool(serves.all()))
         if block.closed_form:
             return block.closed_form(law, serves), None
-        realizations = self.model.realizations
+        realizations = self._keys.realizations
         draws = self._few_draws if realizations <= _FEW_DRAWS else self.draws(realizations)
         if block.floor:
             from cfpipe.statistics.local import local_moments  # imports Numba
 
             floor = block.floor(law.error, law.network.total_correlation, power_mw, serves)
             return local_moments(law, serves, power_mw, floor, draws)
-        config = self._whole_model.only((*USES, *block.keys))
+        config = self.model.only((*USES, *block.keys))
         return Sampler(block, law, serves, power_mw, config).moments(draws)
 
     def simulate(
@@ -158,7 +158,7 @@ class Channels:
         power_mw = self.power_mw[association]
         rows, batches = self.sample(combiner, self.serves[association], power_mw, aps)
         if batches and association == "all":
-            sizes, sharers = batch_sizes(self.model.realizations), self.network.sharers
+            sizes, sharers = batch_sizes(self._keys.realizations), self.network.sharers
             shares = error_shares(batches, sizes, sharers, self._main_sharers, power_mw)
             self._shares[combiner] = aps, shares
         if len(self.cuts) == 1:
