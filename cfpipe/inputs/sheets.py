@@ -21,6 +21,8 @@ MAX_SIZE_MB = 20
 MAX_ROWS = 100_000
 _MAX_COLUMNS = 10_001
 _MAX_WORKBOOK_MB = 200
+#: A spreadsheet's errors begin with # too, but stand in the place of a value.
+_COMMENT = r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?)|%|sep="
 _DEFAULT_HEADING = r"(?i)(v|var|x|col|column|field|unnamed:)[ _]?\d+"
 #: Strict OOXML differs from the usual kind, which alone openpyxl reads, in these names.
 _STRICT = {
@@ -98,10 +100,19 @@ def filled_rows(sheet: Sheet) -> list[Row]:
     rows = []
     for line, cells in sheet.rows:
         filled = [i for i, cell in enumerate(cells) if cell != ""]
-        if filled and not re.match("[#%]|sep=", str(cells[0])):
+        if filled and not re.match(_COMMENT, str(cells[0])):
             rows.append((line, cells[: filled[-1] + 1]))
     margin = min((next(i for i, c in enumerate(cells) if c != "") for _, cells in rows), default=0)
     return [(line, cells[margin:]) for line, cells in rows]
+
+
+def _is_value(cell: Cell) -> bool:
+    return is_number(cell) or bool(re.fullmatch(r"(?i)\W?(inf(inity)?|nan)", str(cell)))
+
+
+def _is_measured(text: str) -> bool:
+    """A value that would not number a column."""
+    return _is_value(text) and not text.isdigit()
 
 
 def without_labels(sheet: Sheet, only_default: bool) -> tuple[list[Row], tuple[str, ...]]:
@@ -110,13 +121,15 @@ def without_labels(sheet: Sheet, only_default: bool) -> tuple[list[Row], tuple[s
     With `only_default`, a header must be one that pandas, R or MATLAB writes by itself.
     """
     rows, doubts = filled_rows(sheet), []
-    while not only_default and len(rows) > 2 and not any(map(is_number, rows[0][1] + rows[1][1])):
+    while not only_default and len(rows) > 2 and not any(map(_is_value, rows[0][1] + rows[1][1])):
         rows = rows[1:]  # a title
     if len(rows) < 2:
         return rows, ()
     (line, first), body = rows[0], rows[1:]
     texts = [str(cell).removesuffix(".0") if isinstance(cell, float) else cell for cell in first]
     indexed = texts[0].casefold() in ("", "index", "unnamed: 0")
+    if not only_default and texts[0] == "" and all(map(_is_measured, texts[1:])):
+        return rows, ()  # a row of values that lacks its first
     texts = texts[indexed:]
     counted = len(texts) > 1 and texts == [str(i) for i in range(len(texts))]
     named = all(re.fullmatch(_DEFAULT_HEADING, text) for text in texts)
@@ -132,15 +145,11 @@ def without_labels(sheet: Sheet, only_default: bool) -> tuple[list[Row], tuple[s
             f"line {line} is read as a site, but may be the header that pandas writes; "
             "put x,y above the sites, or in its place"
         )
-    if counted or named or not only_default and (indexed or not any(map(is_number, texts))):
+    if counted or named or not only_default and (indexed or not any(map(_is_value, texts))):
         corner = not only_default and role_among(re.findall("[a-z]+", texts[0].casefold()))
         indexed = indexed or len(body[0][1]) == len(first) + 1
         rows, indexed = body, indexed or bool(corner and not re.search(r"\d", texts[0]))
-    if (
-        indexed
-        or not only_default
-        and not any(is_number(cells[0]) or "inf" in str(cells[0]).lower() for _, cells in rows)
-    ):
+    if indexed or not only_default and not any(_is_value(cells[0]) for _, cells in rows):
         rows = [(line, cells[1:]) for line, cells in rows]
     return rows, tuple(doubts)
 

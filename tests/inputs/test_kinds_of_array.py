@@ -230,3 +230,16 @@ def test_compressed_input_past_the_limit_is_refused_before_it_is_unpacked(tmp_pa
         assert tracemalloc.get_traced_memory()[1] < 250e6
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("cell", ["", "#DIV/0!", "#N/A"])
+def test_a_matrix_without_its_first_value_is_not_taken_to_have_a_header(tmp_path, cell):
+    (tmp_path / "net").write_text(f"{cell},-3.5,-7\n-1.5,-2.5,-9\n-4.5,-6.5,-8\n")
+    with pytest.raises(InputError, match="line 1: column 1"):
+        read(tmp_path / "net")
+
+
+def test_a_first_ap_that_hears_nobody_is_not_a_header(tmp_path):
+    gain_db = np.vstack([np.full(5, -np.inf), FIRST[1:]])
+    np.savetxt(tmp_path / "net", gain_db, delimiter=",")
+    np.testing.assert_allclose(read(tmp_path / "net")[0]["gain_db"], [gain_db])
