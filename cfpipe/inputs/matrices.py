@@ -7,8 +7,8 @@ import numpy as np
 from cfpipe.core.arrays import Floats
 from cfpipe.core.errors import InputError
 from cfpipe.inputs.headings import role_among
-from cfpipe.inputs.numbers import is_number, read_numbers
-from cfpipe.inputs.sheets import Row, Sheet, filled_rows, sheets_in, without_labels
+from cfpipe.inputs.numbers import read_numbers
+from cfpipe.inputs.sheets import Row, Sheet, filled_rows, is_value, sheets_in, without_labels
 
 _BLOCKED = r"(?i)[-\N{MINUS SIGN}]inf(inity)?"
 
@@ -49,7 +49,7 @@ def _values(sheet: Sheet, rows: list[Row]) -> Floats:
 
 def _wide(sheet: Sheet) -> tuple[Sheet, str, Floats] | None:
     rows, _ = without_labels(sheet, only_default=False)
-    if not rows or sum(map(is_number, rows[0][1])) < max(len(rows[0][1]) / 2, 1):
+    if not rows or sum(map(is_value, rows[0][1])) < max(len(rows[0][1]) / 2, 1):
         return None
     if len(rows[0][1]) == 1 and sheet.delimiter not in ("", " "):  # another delimiter may split it
         return None

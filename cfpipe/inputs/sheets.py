@@ -106,13 +106,13 @@ def filled_rows(sheet: Sheet) -> list[Row]:
     return [(line, cells[margin:]) for line, cells in rows]
 
 
-def _is_value(cell: Cell) -> bool:
+def is_value(cell: Cell) -> bool:
     return is_number(cell) or bool(re.fullmatch(r"(?i)\W?(inf(inity)?|nan)", str(cell)))
 
 
 def _is_measured(text: str) -> bool:
     """A value that would not number a column."""
-    return _is_value(text) and not text.isdigit()
+    return is_value(text) and not text.isdigit()
 
 
 def without_labels(sheet: Sheet, only_default: bool) -> tuple[list[Row], tuple[str, ...]]:
@@ -121,7 +121,7 @@ def without_labels(sheet: Sheet, only_default: bool) -> tuple[list[Row], tuple[s
     With `only_default`, a header must be one that pandas, R or MATLAB writes by itself.
     """
     rows, doubts = filled_rows(sheet), []
-    while not only_default and len(rows) > 2 and not any(map(_is_value, rows[0][1] + rows[1][1])):
+    while not only_default and len(rows) > 2 and not any(map(is_value, rows[0][1] + rows[1][1])):
         rows = rows[1:]  # a title
     if len(rows) < 2:
         return rows, ()
@@ -145,11 +145,11 @@ def without_labels(sheet: Sheet, only_default: bool) -> tuple[list[Row], tuple[s
             f"line {line} is read as a site, but may be the header that pandas writes; "
             "put x,y above the sites, or in its place"
         )
-    if counted or named or not only_default and (indexed or not any(map(_is_value, texts))):
+    if counted or named or not only_default and (indexed or not any(map(is_value, texts))):
         corner = not only_default and role_among(re.findall("[a-z]+", texts[0].casefold()))
         indexed = indexed or len(body[0][1]) == len(first) + 1
         rows, indexed = body, indexed or bool(corner and not re.search(r"\d", texts[0]))
-    if indexed or not only_default and not any(_is_value(cells[0]) for _, cells in rows):
+    if indexed or not only_default and not any(is_value(cells[0]) for _, cells in rows):
         rows = [(line, cells[1:]) for line, cells in rows]
     return rows, tuple(doubts)
 
