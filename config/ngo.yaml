@@ -11,7 +11,7 @@ downlink: {max_power_mw: 200, power_control: max-min}
 access: {association: strongest}
 parameters: {n: 100}              # every AP serves every UE
 combiners: [MR]
-schemes: [no-LSFD, O-LSFD, FPA, V-LSFP]
+schemes: [no-LSFD, FPA, V-LSFP]
 scenarios:
   greedy pilots: {access: {pilots: greedy}}
   random pilots: {access: {pilots: random}}

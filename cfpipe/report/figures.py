@@ -70,6 +70,8 @@ class Figures:
         if point.model.network.scene:
             return f"{point.scenario}_site", self._of(point, site_map)
         for link in REFERENCE:
+            if point.on(link) and not any(x.axes for x in point.entries.values()):
+                return "overview", self._across([point], scheme_charts.se_cdf, link)
             if any(entry.has_ee for entry in point.on(link)):
                 return "overview", self._of(
                     point, frontier, self.styles, link, point.model.combiners[0], True
