@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from cfpipe.pipeline.stages import ResultsOf
 from cfpipe.pipeline.store import Store
 from cfpipe.pipeline.study import Study
 
+#: The figures ask for a variable cell by cell, so a small one is kept.
+_KEPT_BYTES, _read_and_keep = 1e6, lru_cache(32)(Store.read)
 _PIECE_BYTES = 3e7
 
 
@@ -73,8 +76,10 @@ class PointResults:
     def _read(self, name: str, variable: str, cells: list[int]) -> Array:
         entry = self.entries[name]
         store, blocks = self.stores[entry.link], []
-        for start, stop in store.blocks():
-            by_cell = np.moveaxis(store.read((variable, entry.index), start, stop), 0, 3)
+        small = 8 * self.model.setups * self.model.network.ues * np.prod(self.grid) < _KEPT_BYTES
+        for start, stop in [(0, store.setups)] if small else store.blocks():
+            read = _read_and_keep if small else Store.read
+            by_cell = np.moveaxis(read(store, (variable, entry.index), start, stop), 0, 3)
             blocks.append(by_cell.reshape(-1, *by_cell.shape[3:])[cells])
         return np.concatenate(blocks, axis=1)
 

@@ -19,10 +19,17 @@ def optimal_weights(quadratic: Quadratic, serves: Bools | None = None) -> Comple
     if serves is not None:
         inverse = inverse * (packing.gather(np.asarray(serves)) if packing else serves)
     batch = inverse.reshape(-1, *factor.shape[:2])
-    solve = _together if factor.size * factor.shape[2] <= _BATCHED_ENTRIES else _ue_by_ue
+    solve = _alone if serves is None else _together
+    solve = solve if factor.size * factor.shape[2] <= _BATCHED_ENTRIES else _ue_by_ue
     weights = solve(batch, factor).reshape(inverse.shape) * np.sqrt(quadratic.power_mw)
     weights += 0.0  # turns −0 into 0, which compresses
     return packing.scatter(weights) if packing else weights
+
+
+def _alone(inverse: Floats, factor: Complexes) -> Complexes:
+    scaled, identity = (factor * inverse[0, ..., None]).swapaxes(0, 1), np.eye(factor.shape[2])
+    system = factor.conj().transpose(1, 2, 0) @ scaled + identity
+    return np.ascontiguousarray((scaled @ np.linalg.solve(system, identity[:, :1])).T)
 
 
 def _together(inverse: Floats, factor: Complexes) -> Complexes:

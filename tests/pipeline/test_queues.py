@@ -29,6 +29,7 @@ def fatal(stats):
 def queued(folder, config, kind, held=0, **cluster):
     write_config(folder, config | {"cluster": CLUSTER | {"kind": kind} | cluster})
     environment = mock_queue.install(folder / "queue") | {"MOCK_HELD": str(held)}
+    environment["DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT"] = "8s"  # for a dead worker, not 30
     done = run(folder, "cfpipe", "run", "study.yaml", TARGET, env=environment, check=False)
     assert not mock_queue.running(folder / "queue")
     return done

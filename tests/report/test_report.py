@@ -31,6 +31,7 @@ def rows(path):
 @pytest.mark.parametrize("piece_bytes", [1, 1e6])
 def test_the_summary_equals_what_xarray_and_scipy_make_of_the_stores(monkeypatch, piece_bytes):
     monkeypatch.setattr(results, "_PIECE_BYTES", piece_bytes)
+    monkeypatch.setattr(results, "_KEPT_BYTES", piece_bytes)
     tree = cfpipe.simulate(small(setups=7, cluster__setups_per_chunk=3))
     store = tree["default/downlink"].dataset
     summary = tree["summary"].dataset.sel(scenario="default", scheme=store.scheme)
