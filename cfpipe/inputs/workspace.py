@@ -136,7 +136,8 @@ class _Reader:
             gain = gain if _has_no_gain(self.variables[correlation]()) else []
         if gain or correlation:
             return the_one(gain, _NAME_IT), correlation
-        sole = self._arrays(names[:50], 2)
+        single_link = names == [""] and self.variables[""]().shape == (1, 1)
+        sole = names if single_link else self._arrays(names[:50], 2)
         if len(sole) != 1:
             held = ", ".join(names[:12]) or "nothing"
             raise InputError(f"has neither gainOverNoisedB nor R, but {held}; {_NAME_IT}")

@@ -243,3 +243,8 @@ def test_a_first_ap_that_hears_nobody_is_not_a_header(tmp_path):
     gain_db = np.vstack([np.full(5, -np.inf), FIRST[1:]])
     np.savetxt(tmp_path / "net", gain_db, delimiter=",")
     np.testing.assert_allclose(read(tmp_path / "net")[0]["gain_db"], [gain_db])
+
+
+def test_a_bare_array_may_hold_a_single_link(tmp_path):
+    np.save(tmp_path / "net.npy", [[-7.5]])
+    assert read(tmp_path / "net.npy")[0]["gain_db"].tolist() == [[[-7.5]]]
