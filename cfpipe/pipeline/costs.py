@@ -81,9 +81,8 @@ def _results(scheme: Scheme, model: Model, simulated: int) -> float:
     aps, ues = model.network.aps, model.network.ues
     cells, combiners = _cells(scheme, model), len(model.combiners)
     links = aps * (ues if scheme.association == "all" else min(3 * model.frame.pilots, ues))
-    per_link = 6e-8 * cells + ues * (8e-9 + 3e-10 * cells) * min(
-        1 + ues / 150, 4.5
-    )  # past the cache
+    past_the_cache = min(1 + ues / 150, 4.5)
+    per_link = 6e-8 * cells + ues * (8e-9 + 3e-10 * cells) * past_the_cache
     seconds = combiners * (6e-4 + links * per_link)
     if model.sparsity.deployed and scheme.sparse and not scheme.deployed:
         seconds += simulated * cells * _moments(model, ues / 3)

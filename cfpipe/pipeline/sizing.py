@@ -73,10 +73,11 @@ def _worker_bytes(plans: Plans) -> float:
         getattr(p.subject, "association", "") == "all" for p in plans["statistics"].parts
     )
     everyone = everyone or bool(plans["weights"].parts)
-    links = aps * ues if everyone else min(aps, 8 * model.frame.pilots) * ues
+    serving = min(aps, 8 * model.frame.pilots)  # the most APs that a UE has under DCC, about
+    links = aps * ues if everyone else serving * ues
     working = (
         16 * aps * ues * ues / slices
-        + 8 * min(aps, 8 * model.frame.pilots) * ues * ues
+        + 8 * serving * ues * ues
         + 16 * links * 3.5 * costs.sharers(model)
         + 16 * aps * ues * antennas**2 * (4 if everyone else 1 / slices)
         + grid * (30 * links * everyone + 40 * ues**2)

@@ -112,9 +112,10 @@ def _panel(axes: Any, panel: Panel) -> dict[str, Any]:
             whole = (values % 1 == 0).all()
             fine: tuple[float, ...] = (1, 2, 3, 4, 6) if whole else (1, 1.5, 2, 3, 5, 7)
             subs = fine if decades < 0.9 else (1, 2, 5) if decades < 2.5 else (1,)
-            axis.set_major_locator(ticker.LogLocator(subs=subs, numticks=8))
             if 0 < decades < 0.4:  # too short for the round numbers of a decade
                 axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10], integer=whole))
+            else:
+                axis.set_major_locator(ticker.LogLocator(subs=subs, numticks=8))
             if decades == 0:  # a single value gives the axis no range of its own
                 options.setdefault(f"{name}lim", (positive[0] / 2, positive[0] * 2))
                 axes.set(**{f"{name}lim": options[f"{name}lim"]})

@@ -98,27 +98,32 @@ def deployed_entries(point: PointResults, link: str) -> list[Entry]:
     return [entry for entry in point.on(link) if entry.deployed and entry.has_ee]
 
 
+def _families(names: list[str]) -> dict[str, str]:
+    """Each scheme's label, which it shares with its twin on the other link, if it has one."""
+    joined = {name: re.sub("LSF[DP]", "LSFD/P", name) for name in names}
+    count = Counter(joined.values())
+    return {name: label if count[label] > 1 else name for name, label in joined.items()}
+
+
 def deployed_frontier(name: str, point: PointResults, summary: Summary) -> Chart:
     """A colour for each scheme and a dash for each combiner, all against one reference."""
     panels, first = [], point.model.combiners[0]
     links = [link for link in REFERENCE if deployed_entries(point, link)]
-    names = [entry.name for link in links for entry in deployed_entries(point, link)]
-    families = {x: re.sub("LSF[DP]", "LSFD/P", x) for x in names}
-    shared = Counter(families.values())
-    labels = {x: family if shared[family] > 1 else x for x, family in families.items()}
+    labels = _families([entry.name for link in links for entry in deployed_entries(point, link)])
     places = list(dict.fromkeys(labels.values()))
     for link in links:
         entries = deployed_entries(point, link)
         reference, other, _ = reference_of(point, summary, entries[0], first)
+        curves = list(itertools.product(entries, enumerate(point.model.combiners)))
+        gains = [
+            _ratios(point, x, other, combiner, "ee", False, first) for x, (_, combiner) in curves
+        ]
         for metric, label in ("se", "mean SE"), ("se_95_likely", "95%-likely SE"):
             if metric != "se" and _estimate(other, REFERENCE[link], metric, first).value < _NO_SE:
                 continue
             series = []
-            for entry, (variant, combiner) in itertools.product(
-                entries, enumerate(point.model.combiners)
-            ):
+            for (entry, (variant, combiner)), x in zip(curves, gains, strict=True):
                 place = places.index(family := labels[entry.name])
-                x = _ratios(point, entry, other, combiner, "ee", False, first)
                 y = _ratios(point, entry, other, combiner, metric, True, first)
                 style = (
                     COLOURS[(1 + place) % len(COLOURS)],

@@ -1,6 +1,6 @@
 """A point's results, as the report reads them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -16,9 +16,10 @@ from cfpipe.pipeline.stages import ResultsOf
 from cfpipe.pipeline.store import Store
 from cfpipe.pipeline.study import Study
 
-#: The figures ask for a variable cell by cell, so a small one is kept.
-_KEPT_BYTES, _read_and_keep = 1e6, lru_cache(32)(Store.read)
 _PIECE_BYTES = 3e7
+#: The figures ask for a variable cell by cell, so a small one is kept.
+_KEPT_BYTES = 1e6
+_read_and_keep = lru_cache(32)(Store.read)
 
 
 @dataclass(frozen=True)
@@ -74,14 +75,17 @@ class PointResults:
         return self._read(name, variable, [int(np.ravel_multi_index(place, self.grid))])[0]
 
     def _read(self, name: str, variable: str, cells: list[int]) -> Array:
-        entry = self.entries[name]
-        store, blocks = self.stores[entry.link], []
-        small = 8 * self.model.setups * self.model.network.ues * np.prod(self.grid) < _KEPT_BYTES
-        for start, stop in [(0, store.setups)] if small else store.blocks():
-            read = _read_and_keep if small else Store.read
-            by_cell = np.moveaxis(read(store, (variable, entry.index), start, stop), 0, 3)
+        blocks = []
+        for block in self._blocks(self.entries[name], variable):
+            by_cell = np.moveaxis(block, 0, 3)
             blocks.append(by_cell.reshape(-1, *by_cell.shape[3:])[cells])
         return np.concatenate(blocks, axis=1)
+
+    def _blocks(self, entry: Entry, variable: str) -> Iterable[Array]:
+        store, slot = self.stores[entry.link], (variable, entry.index)
+        if 8 * self.model.setups * self.model.network.ues * np.prod(self.grid) < _KEPT_BYTES:
+            return [_read_and_keep(store, slot, 0, store.setups)]
+        return (store.read(slot, start, stop) for start, stop in store.blocks())
 
 
 def point_results(study: Study, plans: list[dict[str, StorePlan]]) -> list[PointResults]:

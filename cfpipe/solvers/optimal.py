@@ -19,8 +19,10 @@ def optimal_weights(quadratic: Quadratic, serves: Bools | None = None) -> Comple
     if serves is not None:
         inverse = inverse * (packing.gather(np.asarray(serves)) if packing else serves)
     batch = inverse.reshape(-1, *factor.shape[:2])
-    solve = _alone if serves is None else _together
-    solve = solve if factor.size * factor.shape[2] <= _BATCHED_ENTRIES else _ue_by_ue
+    if factor.size * factor.shape[2] > _BATCHED_ENTRIES:
+        solve = _ue_by_ue
+    else:
+        solve = _alone if serves is None else _together
     weights = solve(batch, factor).reshape(inverse.shape) * np.sqrt(quadratic.power_mw)
     weights += 0.0  # turns −0 into 0, which compresses
     return packing.scatter(weights) if packing else weights

@@ -28,10 +28,12 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
-@pytest.mark.parametrize("piece_bytes", [1, 1e6])
-def test_the_summary_equals_what_xarray_and_scipy_make_of_the_stores(monkeypatch, piece_bytes):
+@pytest.mark.parametrize(("piece_bytes", "kept_bytes"), [(1, 1), (1e6, 1), (1e6, 1e6)])
+def test_the_summary_equals_what_xarray_and_scipy_make_of_the_stores(
+    monkeypatch, piece_bytes, kept_bytes
+):
     monkeypatch.setattr(results, "_PIECE_BYTES", piece_bytes)
-    monkeypatch.setattr(results, "_KEPT_BYTES", piece_bytes)
+    monkeypatch.setattr(results, "_KEPT_BYTES", kept_bytes)
     tree = cfpipe.simulate(small(setups=7, cluster__setups_per_chunk=3))
     store = tree["default/downlink"].dataset
     summary = tree["summary"].dataset.sel(scenario="default", scheme=store.scheme)
