@@ -10,9 +10,7 @@ rule:
     name:
         cfpipe_study.target
     input:
-        cfpipe_study.files(),
-    params:
-        cfpipe_target=True,
+        cfpipe_study.outputs(),
 
 
 include: "workflow/rules/tracing.smk"
@@ -22,3 +20,15 @@ include: "workflow/rules/solves.smk"
 include: "workflow/rules/evaluation.smk"
 include: "workflow/rules/figures.smk"
 include: "workflow/rules/solver_figures.smk"
+
+
+if cfpipe_study.is_main:
+
+    onstart:
+        cfpipe_study.start()
+
+    onsuccess:
+        cfpipe_study.finish()
+
+    onerror:
+        cfpipe_study.finish(failed=True)

@@ -11,7 +11,7 @@ from cfpipe.core.arrays import Floats, abs2
 from cfpipe.core.packaged import WORKFLOW_ROOT
 from cfpipe.network.coverage import uncovered
 from cfpipe.network.site import Site
-from cfpipe.pipeline.study import load_study
+from cfpipe.study.loading import load_study
 
 RAYS = (3000, 10_000, 30_000, 60_000)
 

@@ -1,18 +1,20 @@
 """The functions for notebooks."""
 
 import tempfile
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
+from warnings import warn
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from cfpipe.cluster.executor import Executor
+from cfpipe.cluster.progress import Progress
 from cfpipe.config.keys import validate
 from cfpipe.config.schema import Model, Sparsity
 from cfpipe.core.errors import InputError, ResultsError, suggest
@@ -20,13 +22,7 @@ from cfpipe.core.registry import Kind, Registry
 from cfpipe.inputs.code import SchemeFile
 from cfpipe.pipeline import sizing
 from cfpipe.pipeline.builder import Builder
-from cfpipe.pipeline.catalogue import catalogue
-from cfpipe.pipeline.executor import Executor
-from cfpipe.pipeline.folder import Folder, read_manifest, whole_points
 from cfpipe.pipeline.inputs import Inputs, Setup
-from cfpipe.pipeline.progress import Progress
-from cfpipe.pipeline.store import Store
-from cfpipe.pipeline.study import Study, load_study
 from cfpipe.report import links
 from cfpipe.report.assemble import Report
 from cfpipe.report.drawing import save_chart
@@ -36,6 +32,10 @@ from cfpipe.schemes.context import Statistics
 from cfpipe.solvers.certified import solve_path
 from cfpipe.solvers.problem import Penalty, Problem, Solution
 from cfpipe.statistics.channels import ASSOCIATIONS, Association
+from cfpipe.storage.folder import Folder, read_manifest, whole_points
+from cfpipe.storage.store import Store
+from cfpipe.study.catalogue import catalogue
+from cfpipe.study.loading import Study, load_study
 
 #: The path of a YAML file, or the same keys as a mapping.
 Config = str | PathLike[str] | Mapping[str, Any]
@@ -64,11 +64,11 @@ def simulate(
     """Run a study in this process, and return what `open_results` would, but for the statistics.
 
     The numbers equal the pipeline's. `extra_schemes` are functions marked with `@scheme`, or as
-    any other block. A doubt about an input file is given as a warning.
+    any other block. A warning about an input file is given as a warning.
     """
     study = _study(config, extra_schemes)
-    for doubt in study.doubts:
-        warnings.warn(doubt, stacklevel=2)
+    for warning in study.warnings:
+        warn(warning, stacklevel=2)
     with tempfile.TemporaryDirectory(prefix="cfpipe-") as scratch:
         root = Path(scratch)
         builder = Builder(Folder(root), study, Executor())

@@ -74,7 +74,7 @@ def main() -> None:
         if arguments.command == "run":
             _run(arguments.config, arguments.cores, others)
         else:
-            from cfpipe.pipeline.process import hide_libraries_warnings
+            from cfpipe.cluster.process import hide_libraries_warnings
 
             hide_libraries_warnings()
             commands[arguments.command](arguments)
@@ -96,6 +96,8 @@ def _run(config: Path, cores: str, flags: list[str]) -> None:
         if flag == "--profile" and not Path(flags[i + 1]).exists() and packaged.is_dir():
             flags[i + 1] = str(packaged)
     os.environ[CONFIG_VARIABLE] = str(config.absolute())
+    if not os.access(".snakemake" if Path(".snakemake").exists() else ".", os.W_OK):
+        return _show_finished(config)
     prepare_snakemake()
     from snakemake import cli
 
@@ -113,6 +115,19 @@ def _run(config: Path, cores: str, flags: list[str]) -> None:
         cli.print_exception(error)
         succeeded = False
     sys.exit(0 if succeeded else 1)
+
+
+def _show_finished(config: Path) -> None:
+    """Snakemake cannot start in a folder that it cannot write to."""
+    from cfpipe.driver.run import Run
+    from cfpipe.driver.terminal import show_results
+    from cfpipe.study.loading import load_study
+
+    study = load_study([config])
+    run = Run(study, Path("results") / study.name)
+    if not run.complete:
+        raise InputError(f"{Path.cwd()} cannot be written; run the study from another folder")
+    show_results(run)
 
 
 def _examples() -> dict[str, Path]:
@@ -142,7 +157,7 @@ def _init(arguments: argparse.Namespace) -> None:
 
 def _check(arguments: argparse.Namespace) -> None:
     from cfpipe.inputs.yaml_file import read_override
-    from cfpipe.pipeline.study import load_study
+    from cfpipe.study.loading import load_study
 
     study = load_study([arguments.config], [read_override(entry) for entry in arguments.keys])
     from cfpipe.driver.checking import check_lines
@@ -151,7 +166,7 @@ def _check(arguments: argparse.Namespace) -> None:
 
 
 def _list(arguments: argparse.Namespace) -> None:
-    from cfpipe.pipeline.study import load_study
+    from cfpipe.study.loading import load_study
 
     for kind, blocks in load_study(
         [arguments.config] if arguments.config else []

@@ -14,12 +14,12 @@ import psutil
 import yaml
 
 import cfpipe
+from cfpipe.cluster.executor import Executor
+from cfpipe.cluster.progress import Progress
 from cfpipe.pipeline.builder import Builder
-from cfpipe.pipeline.executor import Executor
-from cfpipe.pipeline.folder import Folder
-from cfpipe.pipeline.progress import Progress
-from cfpipe.pipeline.study import load_study
 from cfpipe.report.assemble import Report
+from cfpipe.storage.folder import Folder
+from cfpipe.study.loading import load_study
 
 REPOSITORY = Path(__file__).parents[1]
 DATA = REPOSITORY / "tests" / "data"

@@ -5,7 +5,7 @@ import pytest
 from helpers import run, write_config
 
 import cfpipe
-from cfpipe.pipeline.catalogue import catalogue
+from cfpipe.study.catalogue import catalogue
 
 
 def test_version(tmp_path):
@@ -65,6 +65,7 @@ def test_check_says_what_it_understood_and_what_it_doubts(tmp_path):
 def test_the_modules_that_moved_keep_their_names():
     from cfpipe.errors import InputError
     from cfpipe.network.access import assign_pilots, fractional_power, neighbours  # noqa: F401
+
     from cfpipe.study import load_study
 
     with pytest.raises(InputError):

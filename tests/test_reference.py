@@ -14,13 +14,13 @@ from cfpipe.metrics.evaluation import evaluate
 from cfpipe.network.association import heuristic_association
 from cfpipe.network.pilots import assign_pilots
 from cfpipe.network.topology import network_from_arrays
-from cfpipe.pipeline.catalogue import catalogue
 from cfpipe.schemes.power_control import max_min_power
 from cfpipe.schemes.runner import Runner
 from cfpipe.schemes.sum_se import uplink_steps
 from cfpipe.statistics.channels import Channels
 from cfpipe.statistics.coupling import Coupling
 from cfpipe.statistics.moments import Moments
+from cfpipe.study.catalogue import catalogue
 
 FOLDERS = [Path(os.environ.get("CFPIPE_REFERENCE", DATA)), DATA]
 FILES = {path.stem: path for folder in FOLDERS for path in folder.glob("authors_*.mat")}

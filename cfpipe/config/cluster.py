@@ -52,6 +52,7 @@ class Cluster(Section):
     walltime: Walltime = "01:00:00"
     jobs: Whole = Field(default=4, ge=1, le=10_000)
     interface: Word | None = None
+    scheduler_interface: Word | None = None
     parallel_environment: Word = "smp"
     directives: Lines = ()
     prologue: Lines = ()

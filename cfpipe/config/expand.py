@@ -35,6 +35,7 @@ class Options(Section):
 
     name: str = "study"
     scheme_files: Annotated[tuple[str, ...], Listed] = ()
+    data_files: Annotated[tuple[str, ...], Listed] = ()
     cluster: Cluster = Cluster()
     keep: Keep = Keep()
 
@@ -80,8 +81,11 @@ def read_options(layers: list[Layer]) -> Options:
     flat, folders = _merged(layers)
     options = validate(Options, {key: flat[key] for key in _OPTION_KEYS if key in flat})
     name = _checked_name(options.name, "name")
-    files = tuple(_locate(file, folders["scheme_files"]) for file in options.scheme_files)
-    return options.model_copy(update={"name": name, "scheme_files": files})
+    files = {
+        key: tuple(_locate(file, folders[key]) for file in getattr(options, key))
+        for key in ("scheme_files", "data_files")
+    }
+    return options.model_copy(update={"name": name, **files})
 
 
 def expand(

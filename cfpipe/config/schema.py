@@ -73,7 +73,7 @@ class Deployment(Section):
     ue_positions: str | None = None
     scene: str | None = None
     area_m: tuple[Coordinate, Coordinate, Coordinate, Coordinate] | None = None
-    # How to read the files. Unset, each has its usual meaning, and a doubt is said aloud.
+    # How to read the files. Unset, each has its usual meaning, and a warning is said aloud.
     position_unit: Literal["m", "km", "ft", "degrees"] | None = None
     use_heights: bool | None = None
     repeated_sites: Literal["keep", "merge"] | None = None

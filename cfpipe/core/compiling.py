@@ -8,7 +8,7 @@ from typing import Any
 import numba
 from filelock import FileLock
 
-from cfpipe.core.digests import digest_code
+from cfpipe.core.digests import digest_text
 from cfpipe.core.system import private_folder
 
 #: Numba checks the types of a call, and tells a literal from a whole number as Python does not.
@@ -30,7 +30,7 @@ def cached_kernel(*sources: str, **options: Any) -> Callable[[Kernel], Kernel]:
     """
 
     def decorate(function: Kernel) -> Kernel:
-        function.__qualname__ += f"_{digest_code('core/simd.py', *sources)[:8]}"
+        function.__qualname__ += f"_{digest_text('core/simd.py', *sources)[:8]}"
         kernel: Any = numba.njit(**_OPTIONS, **options)(function)
         if _enable_caching(kernel):
             _compile_in_turn(kernel, Path(kernel.stats.cache_path) / f"{function.__name__}.lock")

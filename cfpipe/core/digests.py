@@ -1,13 +1,16 @@
 """Short names for values, arrays and source code, by their content."""
 
+import ast
 import hashlib
 import json
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 
 from cfpipe.core.arrays import Array
 
@@ -28,12 +31,52 @@ def digest_arrays(arrays: Mapping[str, Array]) -> str:
     )
 
 
+def without_remarks(text: str) -> ast.Module:
+    """Python code without its comments, layout and docstrings. Those stay if it may read them."""
+    tree = ast.parse(text)
+    scopes = (ast.Module, ast.ClassDef, ast.FunctionDef, ast.AsyncFunctionDef)
+    queue: list[Any] = [] if re.search(r"__doc__|getdoc", text) else [tree]
+    for node in queue:
+        if isinstance(node, scopes) and ast.get_docstring(node, clean=False) is not None:
+            node.body = node.body[1:]
+        queue += getattr(node, "body", ())
+    return tree
+
+
+@cache
+def _digest_file(path: Path) -> str:
+    text = path.read_text(encoding="utf-8")
+    if path.suffix != ".py":
+        return digest(text)
+    # cfpipe reads its own docstrings only to show them.
+    return digest(ast.dump(without_remarks(re.sub("__doc__|getdoc", "shown", text))))
+
+
+def _files(patterns: Iterable[str]) -> list[Path]:
+    return sorted({file for pattern in patterns for file in _PACKAGE.glob(pattern)})
+
+
+def _libraries() -> dict[str, str]:
+    """The minor versions of those that draw and compute the numbers."""
+    versions = {"NumPy": np.__version__, "SciPy": scipy.__version__}
+    return {name: ".".join(version.split(".")[:2]) for name, version in versions.items()}
+
+
 @cache
 def digest_code(*patterns: str) -> str:
-    """Of the package's files that match, and of the version of NumPy, which draws the numbers.
+    """Of the code in the package's files that match, and of the libraries' versions.
 
     No release can then change a stage's numbers and forget to invalidate its results.
     """
-    files = sorted(file for pattern in patterns for file in _PACKAGE.glob(pattern))
-    sources = [file.read_text(encoding="utf-8") for file in files]
-    return digest(sources, np.__version__.split(".")[:2])
+    return digest([_digest_file(file) for file in _files(patterns)], _libraries())
+
+
+@cache
+def digest_text(*patterns: str) -> str:
+    """Of those files as they are written, which takes a hundredth of the time."""
+    return digest([file.read_text(encoding="utf-8") for file in _files(patterns)])
+
+
+def installation() -> dict[str, str]:
+    """What a worker must share with the process that sends it tasks."""
+    return {"cfpipe": digest_text("*/*.py"), **_libraries()}

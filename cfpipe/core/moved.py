@@ -1,4 +1,4 @@
-"""Modules of release 0.1.0 that have moved. Their old names still import what they held."""
+"""Modules of earlier releases that have moved. Their old names still import what they held."""
 
 import sys
 from importlib import import_module
@@ -15,7 +15,23 @@ HOMES = {
         for name in ("array_files", "numbers", "sheets", "tables")
     },
     "files": ["inputs.files"],
-    "study": ["pipeline.study"],
+    **{
+        f"pipeline.{name}": [f"cluster.{name}"]
+        for name in (
+            "executor",
+            "jobs",
+            "process",
+            "progress",
+            "queues",
+            "security",
+            "watch",
+            "worker",
+        )
+    },
+    **{f"pipeline.{name}": [f"storage.{name}"] for name in ("folder", "store")},
+    "pipeline.cluster": ["cluster.dask_executor"],
+    "pipeline.catalogue": ["study.catalogue"],
+    "pipeline.study": ["study.loading"],
     "config.yaml_file": ["inputs.yaml_file"],
     "network.access": [
         "network.pilots",
@@ -25,7 +41,7 @@ HOMES = {
     ],
     "network.propagation": ["network.path_loss", "network.shadowing"],
     "network.workspace": ["inputs.workspace", "network.drawing"],
-    "schemes.catalogue": ["pipeline.catalogue", "core.registry"],
+    "schemes.catalogue": ["study.catalogue", "core.registry"],
 }
 
 

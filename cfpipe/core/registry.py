@@ -4,7 +4,7 @@ import inspect
 import re
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from enum import Enum
@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from cfpipe.core import activity
 from cfpipe.core.arrays import Array
 from cfpipe.core.errors import ConvergenceError, InputError, ResultsError, SchemeError, suggest
 
@@ -84,11 +85,16 @@ class Block:
         """`given` has the config's parameters, and `where` names the call if it fails."""
         more |= {name: given[name] for name in self.parameters if name in given}
         try:
-            return self.function(argument, **more)
+            with activity.running(where.rstrip(",")) if self.source_digest else nullcontext():
+                return self.function(argument, **more)
         except ConvergenceError as error:
             raise ConvergenceError(f"{where}: {error}") from None
-        except (ResultsError, SchemeError, MemoryError):
+        except (ResultsError, SchemeError):
             raise
+        except MemoryError as error:
+            if not self.source_digest:
+                raise
+            raise SchemeError(f"{where} ran out of memory:\n{own_traceback(error)}") from None
         except (Exception, SystemExit) as error:
             raise SchemeError(f"{where} failed:\n{own_traceback(error)}") from None
 
@@ -130,10 +136,14 @@ def require_finite(value: Array, what: str, where: str) -> Array:
 
 
 class Registry:
-    """Blocks by kind and name. Indexing gives a scheme."""
+    """Blocks by kind and name. Indexing gives a scheme.
+
+    `opened` has the files that users' code read as it was loaded.
+    """
 
     def __init__(self, blocks: Iterable[Block] = ()) -> None:
         self.kinds: dict[Kind, dict[str, Any]] = {kind: {} for kind in Kind}
+        self.opened: set[str] = set()
         for block in blocks:
             self.add(block)
 

@@ -8,6 +8,7 @@ import os
 import signal
 import sys
 import tempfile
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -25,12 +26,56 @@ WORKER_ENVIRONMENT = {
 }
 
 
-def on_stop_signals(handler: Callable[..., None]) -> None:
+_STOP_SIGNALS = "SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"
+_GRACE_S = 7
+
+
+def on_stop_signals(handler: Callable[..., None], names: Sequence[str] = _STOP_SIGNALS) -> None:
     """Handle Ctrl-C and the other requests to end. A hang-up that nohup ignores stays ignored."""
-    for name in "SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK":
+    for name in names:
         number = getattr(signal, name, None)
         if number and (name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN):
-            signal.signal(number, handler)
+            with suppress(ValueError):  # not on the main thread
+                signal.signal(number, handler)
+
+
+def exit_soon(clean_up: Callable[[], None], message: str) -> None:
+    """End the process if it is still here in a while, as when a file system hangs."""
+
+    def give_up() -> None:
+        thread = threading.Thread(target=clean_up, daemon=True)
+        thread.start()
+        thread.join(2)
+        print(message, file=sys.stderr, flush=True)
+        os._exit(130)
+
+    timer = threading.Timer(_GRACE_S, give_up)
+    timer.daemon = True
+    timer.start()
+
+
+@contextmanager
+def environment_restored() -> Iterator[None]:
+    """Dask sets the workers' variables in the process that starts them, and leaves them there."""
+    before = {name: os.environ.get(name) for name in (*WORKER_ENVIRONMENT, "PYTHONHASHSEED")}
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+def use_a_writable_cache() -> None:
+    """Snakemake and Matplotlib keep caches in the home folder, which a node may not let them."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    with suppress(OSError):
+        cache.mkdir(parents=True, exist_ok=True)
+    if not os.access(cache, os.W_OK):
+        os.environ["XDG_CACHE_HOME"] = str(private_folder("cache"))
+        os.environ.setdefault("MPLCONFIGDIR", os.environ["XDG_CACHE_HOME"])
 
 
 def ignore_interrupts() -> None:
@@ -73,14 +118,9 @@ def start_worker_server(modules: Sequence[str]) -> None:
     if server._forkserver_pid:
         return
     multiprocessing.set_forkserver_preload(list(modules))
-    before = dict(os.environ)
-    os.environ.update(WORKER_ENVIRONMENT)
-    try:
-        with children_shielded():
-            forkserver.ensure_running()
-    finally:
-        os.environ.clear()
-        os.environ.update(before)
+    with environment_restored(), children_shielded():
+        os.environ.update(WORKER_ENVIRONMENT)
+        forkserver.ensure_running()
 
     @atexit.register
     def end(pid: int = server._forkserver_pid) -> None:  # or it would first finish its imports

@@ -4,14 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
+from cfpipe.cluster.progress import in_words
 from cfpipe.driver.run import Run
-from cfpipe.driver.terminal import warnings_of
+from cfpipe.driver.terminal import warning_lines
 from cfpipe.inputs.gains import span
 from cfpipe.network.drawing import Workspace
 from cfpipe.network.site import Site
 from cfpipe.pipeline import costs, sizing
-from cfpipe.pipeline.progress import in_words
-from cfpipe.pipeline.study import Study
+from cfpipe.study.loading import Study
 
 
 def _understood(study: Study) -> dict[str, str]:
@@ -75,4 +75,4 @@ def check_lines(study: Study) -> list[str]:
         "memory": f"about {sizing.in_units(size.worker_bytes)} per worker",
         "disk": f"about {sizing.in_units(size.disk_bytes)} more, in results/{study.name}",
     }
-    return [*(f"{name:9}{value}" for name, value in lines.items()), *warnings_of(study.doubts)]
+    return [*(f"{name:9}{value}" for name, value in lines.items()), *warning_lines(study.warnings)]

@@ -1,24 +1,31 @@
 """What profiles/default does before Snakemake reads its flags, and long before the Snakefile."""
 
+import inspect
 import re
 import sys
-from typing import Any
+
+from cfpipe.cluster.process import collect_rarely, start_worker_server
+from cfpipe.core.system import use_a_writable_cache
 
 _NO_WORK = {"-n", "--dry-run", "--dryrun", "--dag", "--summary", "--touch", "--profile", "--report"}
 
 
-def prepare_snakemake() -> bool:
-    """Let --config take dotted keys, and begin the workers' imports beside Snakemake's own."""
-    from cfpipe.pipeline.process import collect_rarely, start_worker_server
-
+def prepare_snakemake() -> None:
+    """Begin the workers' imports beside Snakemake's own, and let --config take dotted keys."""
+    use_a_writable_cache()
     collect_rarely()
     if _NO_WORK.isdisjoint(sys.argv):
         start_worker_server()
+    if any(re.match(r"[\w-]+\.[\w.]+=", word) for word in sys.argv):
+        _allow_dotted_keys()
+
+
+def _allow_dotted_keys() -> None:
+    """Snakemake refuses them before it reads any Snakefile, which reads them again as typed."""
     from snakemake import cli
 
-    def parse_config(entries: Any) -> dict[str, Any]:
-        """The Snakefile reads the entries again, as they were typed."""
-        return usual([entry for entry in entries or () if re.match(r"[a-zA-Z_][\w-]+=", entry)])
-
-    usual, cli.parse_config = cli.parse_config, parse_config
-    return True
+    usual = getattr(cli, "parse_config", None)
+    if usual is not None and list(inspect.signature(usual).parameters) == ["entries"]:
+        cli.parse_config = lambda entries: usual(
+            [x for x in entries or () if "." not in x.split("=")[0]]
+        )

@@ -1,4 +1,4 @@
-"""One run of a study in its results folder: which outputs are due, and making them."""
+"""One run of a study in its results folder: which stages are due, and the work of each."""
 
 import errno
 import json
@@ -13,86 +13,74 @@ from pathlib import Path
 from typing import Any
 
 from cfpipe import __version__
+from cfpipe.cluster.dask_executor import DaskExecutor
+from cfpipe.cluster.progress import Progress
 from cfpipe.core.digests import digest, digest_code
 from cfpipe.core.errors import CfpipeError
+from cfpipe.driver import terminal
 from cfpipe.driver.solver_figures import SOLVER_FIGURES, write_solver_figures
 from cfpipe.pipeline import costs, sizing
 from cfpipe.pipeline.builder import Builder
-from cfpipe.pipeline.cluster import DaskExecutor
-from cfpipe.pipeline.folder import MANIFEST, Folder, try_open
 from cfpipe.pipeline.plan import ALL_CODE, StorePlan
-from cfpipe.pipeline.progress import Progress
-from cfpipe.pipeline.stages import STAGE_OF
-from cfpipe.pipeline.store import FORMAT_VERSION, write_atomically
-from cfpipe.pipeline.study import Study
+from cfpipe.pipeline.stages import STAGES
 from cfpipe.report.assemble import Report
 from cfpipe.report.drawing import FORMATS
 from cfpipe.report.solver_claims import SOLVER_CLAIMS, read_claims
 from cfpipe.report.tables import write_csv
+from cfpipe.storage.folder import MANIFEST, PREVIOUS, Folder, read_json, try_open
+from cfpipe.storage.store import FORMAT_VERSION, write_atomically
+from cfpipe.study.loading import Study
 
-SUMMARY, FIGURES, PAGE, SOLVERS = "summary_tables", "figures", "report_page", "solver_figures"
+SUMMARY, FIGURES, PAGE = "summary_tables", "figures", "report_page"
+#: A run makes these only on request.
+MORE_FIGURES, SOLVERS = "more_figures", "solver_figures"
+DEFAULT = (*STAGES, SUMMARY, FIGURES, PAGE)
 _SOLVER_CLAIMS = f"figures/{SOLVER_CLAIMS}"
+_RESUME = "the same command continues from the finished chunks"
 
 
 @dataclass(frozen=True)
-class Output:
-    """What one job of a rule makes. Files and inputs are named from the study's folder."""
+class Outputs:
+    """What a stage makes, named from the study's folder: stores, or files under one digest."""
 
-    rule: str
     files: tuple[str, ...]
-    inputs: tuple[str, ...]
-    digest: str
-    plan: StorePlan | None = None
+    digest: str = ""
+    plans: tuple[StorePlan, ...] = ()
 
-    @property
-    def name(self) -> str:
-        return self.files[0]
+
+def _figure_files(names: Collection[str]) -> tuple[str, ...]:
+    return tuple(f"figures/{name}.{kind}" for name in names for kind in FORMATS)
 
 
 class Run:
-    def __init__(self, study: Study, root: Path, cores: int) -> None:
-        self.study, self.cores = study, cores
-        self.folder = Folder(root)
+    def __init__(self, study: Study, root: Path, cores: int = 1) -> None:
+        self.root, self.cores, self.folder = root, cores, Folder(root)
         self.executor = DaskExecutor(study.cluster, self.folder, self._workers)
-        self._withdrawn = False
-        self._plan()
+        self.worked = False
+        self._progress: Progress | None = None
+        self.plan(study)
 
-    def _plan(self) -> None:
-        self.builder = builder = Builder(self.folder, self.study, self.executor)
-        self.report = report = Report(builder)
-        outputs, kept = [], set(builder.kept)
-        for plans in builder.plans:
-            before: list[str] = []
-            for plan in (plan for plan in plans.values() if plan in kept):
-                stage = STAGE_OF[plan.kind]
-                outputs.append(Output(stage, (plan.name,), tuple(before), plan.digest, plan))
-                before += [plan.name] * (stage != "evaluation")
+    def plan(self, study: Study) -> None:
+        self.study, self.builder = study, Builder(self.folder, study, self.executor)
+        self.report = report = Report(self.builder)
+        self.__dict__.pop("size", None)
+        self.stages: dict[str, Outputs] = {}
+        for stage, kinds in STAGES.items():
+            plans = tuple(plan for plan in self.builder.kept if plan.kind in kinds)
+            self.stages[stage] = Outputs(tuple(plan.name for plan in plans), plans=plans)
         code = digest_code(*ALL_CODE, "report/*.py", "report/*.html", "driver/solver_figures.py")
-        stores = [output.digest for output in outputs]
-        self.digest = digest(code, self.study.resolved_config(), self.study.doubts, stores)
-        summarised, drawn = (
-            [x.name for x in xs] for xs in (report.summarised_stores, report.drawn_stores)
+        stores = [plan.digest for plan in self.builder.kept]
+        self.digest = digest(code, study.resolved_config(), study.warnings, stores)
+        first = digest(
+            code, study.points[0].model.flat(), self.builder.plans[0]["statistics"].digest
         )
-        outputs.append(Output(SUMMARY, (*report.tables, MANIFEST), tuple(summarised), self.digest))
-        for name in report.figures:
-            files = tuple(f"figures/{name}.{kind}" for kind in FORMATS)
-            outputs.append(Output(FIGURES, files, ("summary.zarr", *drawn), self.digest))
-        pictures = [f"figures/{name}.png" for name in report.figures]
-        outputs.append(Output(PAGE, ("report.html",), ("summary.zarr", *pictures), self.digest))
-        self.default = [output.name for output in outputs]
-        first = self.study.points[0]
-        own = digest(code, first.model.flat(), builder.plans[0]["statistics"].digest)
-        outputs.append(
-            Output(SOLVERS, tuple(f"figures/{name}" for name in SOLVER_FIGURES), (), own)
-        )
-        self.outputs = {output.name: output for output in outputs}
-
-    def lock(self) -> None:
-        """What was seen of the folder before may be out of date, so this looks again."""
-        if not self.folder.locked:
-            self.folder.lock()
-            self.folder.__dict__.pop("state", None)
-            self._plan()
+        self.stages |= {
+            SUMMARY: Outputs((*report.tables, MANIFEST), self.digest),
+            FIGURES: Outputs(_figure_files(report.figures), self.digest),
+            PAGE: Outputs(("report.html",), self.digest),
+            MORE_FIGURES: Outputs(_figure_files(report.more_figures), self.digest),
+            SOLVERS: Outputs(tuple(f"figures/{name}" for name in SOLVER_FIGURES), first),
+        }
 
     @cached_property
     def size(self) -> sizing.Size:
@@ -104,106 +92,157 @@ class Run:
     def check_fit(self) -> None:
         sizing.check_fit(self.study, self.size, self.folder.root)
 
-    def exists(self, output: Output) -> bool:
-        return all((self.folder.root / file).exists() for file in output.files)
-
-    def is_whole(self, output: Output) -> bool:
+    def _is_whole(self, stage: str) -> bool:
         """Whatever config it is from."""
-        stores = {x: try_open(self.folder.root / x) for x in output.files if x.endswith(".zarr")}
-        return self.exists(output) and all(
-            x and self.folder.whole(name, x) for name, x in stores.items()
-        )
+        for name in self.stages[stage].files:
+            path = self.folder.root / name
+            if name.endswith(".zarr"):
+                if not (store := try_open(path)) or not self.folder.whole(name, store):
+                    return False
+            elif not path.exists():
+                return False
+        return True
 
-    def is_current(self, output: Output) -> bool:
-        """Whether it stands whole under its name, and is this config's."""
-        if output.plan:
-            return self.builder.published(output.plan) is not None
-        made = self.folder.state["files"]
-        return all(made.get(file) == output.digest for file in output.files) and self.is_whole(
-            output
-        )
+    def is_current(self, stage: str) -> bool:
+        """Whether its outputs stand whole under their names, and are this config's."""
+        outputs, made = self.stages[stage], self.folder.state["files"]
+        if stage in STAGES:
+            # Each is looked at, so that the whole ones among them can be put back unread.
+            return None not in [self.builder.published(plan) for plan in outputs.plans]
+        return all(made.get(x) == outputs.digest for x in outputs.files) and self._is_whole(stage)
 
-    def due(self, excuse: bool) -> list[Output]:
+    def due(self, excuse: bool = False) -> set[str]:
         """With `excuse`, what --touch has marked passes, unless anything else must be made."""
-        due = [output for output in self.outputs.values() if not self.is_current(output)]
-        touched = self.folder.state["touched"]
-        needed = [x for x in due if x.rule != SOLVERS or self.exists(x)]
-        if excuse and all(touched.get(x.name) == self.digest and self.is_whole(x) for x in needed):
-            return [output for output in due if output not in needed]
+        due = {stage for stage in self.stages if not self.is_current(stage)}
+        touched, needed = self.folder.state["touched"], due.intersection(DEFAULT)
+        if excuse and all(touched.get(x) == self.digest and self._is_whole(x) for x in needed):
+            return due - needed
         return due
 
-    def touch(self, names: Collection[str]) -> None:
-        outputs = [self.outputs[name] for name in names]
-        stale = [x.name for x in outputs if self.exists(x) and not self.is_current(x)]
-        self.folder.state["touched"].update(dict.fromkeys(stale, self.digest))
+    @property
+    def complete(self) -> bool:
+        return all(map(self.is_current, DEFAULT))
 
-    def make(self, names: Collection[str], forced: Collection[str]) -> None:
-        """Build all these outputs beside the published ones. Their stages overlap."""
+    def lock(self) -> None:
+        """Another run may have ended since this one first looked at the folder."""
         with self._explained():
-            self.folder.logs.mkdir(parents=True, exist_ok=True)
-            if stores := [name for name in forced if self.outputs[name].plan]:
-                self.folder.state["epochs"].update(dict.fromkeys(stores, uuid.uuid4().hex))
-                self.folder.save_state()
-                self._plan()
-            outputs = [self.outputs[name] for name in names]
-            progress = Progress(self.study.name, self.folder.logs / "run.log")
-            try:
-                self._make(
-                    [x for x in outputs if x.name in forced or not self.is_current(x)], progress
-                )
-            finally:
-                progress.close()
-                self.executor.close()
+            self.folder.lock.acquire()
+        before = self.folder.__dict__.pop("state")
+        if self.folder.state != before:
+            self.plan(self.study)
 
-    def _make(self, due: list[Output], progress: Progress) -> None:
-        report, scratch, rules = self.report, self.folder.work / "report", {x.rule for x in due}
-        wanted = [output.plan for output in due if output.plan]
-        wanted += report.summarised_stores if rules & {SUMMARY, FIGURES, PAGE} else []
-        wanted += report.drawn_stores if rules & {FIGURES, PAGE} else []
-        figures = [
-            output.name[len("figures/") : -len(".pdf")] for output in due if output.rule == FIGURES
+    def force(self, stores: Collection[str]) -> None:
+        """Nothing from before is reused for these, or for what follows from them."""
+        if stores:
+            self.folder.state["tokens"].update(dict.fromkeys(stores, uuid.uuid4().hex))
+            self.plan(self.study)
+
+    def hold(self) -> None:
+        """Call this before Snakemake starts any job."""
+        with self._explained():
+            self.folder.hold(name for stage in STAGES for name in self.stages[stage].files)
+
+    @property
+    def _code(self) -> str:
+        return digest([block.source_digest for block in self.study.blocks])
+
+    @property
+    def warnings(self) -> list[str]:
+        """The study's, and those about files that its blocks have read, in this run or before."""
+        opened = [
+            path for path, code in self.folder.state["unlisted"].items() if code == self._code
         ]
-        progress.expect(costs.FIGURE_S * len(figures))
-        done = self.builder.build(wanted, progress)
-        work: dict[str, Any] = {
-            stage: {
-                "seconds": done.seconds.get(stage, 0),
-                "computed": dict(done.computed.get(stage, {})),
-            }
-            for stage in dict.fromkeys(STAGE_OF.values())
-            if stage in rules or stage in done.seconds
-        }
+        return list(dict.fromkeys(self.study.warnings + self.study.unlisted(opened)))
+
+    def execute(self, stage: str, log: Path) -> None:
+        """A stage's job, over all the points."""
+        with self._explained():
+            progress, began = self._start(), time.monotonic()
+            if stage in STAGES:
+                self._build(stage, progress)
+            else:
+                self._write(stage, progress)
+                self._record(stage, time.monotonic() - began, {})
+            done = self._work["stages"].get(stage, {"seconds": 0, "computed": {}})
+            made = ", ".join(f"{name} ×{count}" for name, count in done["computed"].items())
+            progress.note(f"{done['seconds']:.1f} s of work: {made or 'nothing counted'}", log)
+
+    def _start(self) -> Progress:
+        """The first job of each process. One progress bar then spans its jobs."""
+        if self._progress is not None:
+            return self._progress
+        folder, self.worked = self.folder, True
+        self._progress = progress = Progress(self.study.name, folder.logs / "run.log")
+        progress.expect(self.size.core_seconds + costs.FIGURE_S * len(self.report.figures))
+        run = folder.state["held"].get("copy")
+        self._work = read_json(folder.work / "work.json")
+        if self._work.get("run", "") != run:
+            self._work = {"run": run, "stages": {}}
+            self._save_work()
+            if folder.keep_previous(self.digest):
+                progress.say(f"the results that this run replaces stay in {self.root / PREVIOUS}")
+        stores = {plan.name: plan.digest for plan in self.builder.kept}
+        files = {name: x.digest for x in self.stages.values() if x.digest for name in x.files}
+        if retired := folder.unpublish(stores, files):
+            progress.say(f"moved {len(retired)} stores that this config does not make to unused/")
+        return progress
+
+    def _save_work(self) -> None:
+        write_atomically(self.folder.work / "work.json", json.dumps(self._work).encode())
+        write_atomically(self.folder.logs / "work.json", json.dumps(self._work["stages"]).encode())
+
+    def _record(self, stage: str, seconds: float, computed: dict[str, int]) -> None:
+        done = self._work["stages"].setdefault(stage, {"seconds": 0, "computed": {}})
+        done["seconds"] += seconds
+        done["computed"] |= computed
+        self._save_work()
+
+    def _build(self, stage: str, progress: Progress) -> None:
+        plans, said = self.stages[stage].plans, self.warnings
+        self.builder.restore(plans)
+        work = self.builder.build(plans, progress)
+        self.folder.state["unlisted"] |= dict.fromkeys(work.opened, self._code)
+        self.folder.save_state()
+        terminal.warn([warning for warning in self.warnings if warning not in said])
+        self.builder.publish(plans)
+        for name, seconds in work.seconds.items():
+            self._record(name, seconds, work.computed[name])
+
+    def _write(self, stage: str, progress: Progress) -> None:
+        """Make a stage's files under `.work`, and then give them their names."""
+        folder, report, scratch = self.folder, self.report, self.folder.work / "report"
         shutil.rmtree(scratch, ignore_errors=True)
         scratch.mkdir()
-        if SOLVERS in rules:
+        if stage == SOLVERS:
             write_solver_figures(scratch, self.study, self.executor, progress)
-            report.solver_claims = read_claims(scratch / _SOLVER_CLAIMS)
-        elif self.is_current(self._output_of(SOLVERS)):
-            report.solver_claims = read_claims(self.folder.root / _SOLVER_CLAIMS)
-        began = time.monotonic()
-        if rules & {SUMMARY, FIGURES, PAGE}:
+        else:
+            if self.is_current(SOLVERS):
+                report.solver_claims = read_claims(folder.root / _SOLVER_CLAIMS)
             report.summarise(progress)
-            report.draw(scratch / "figures", figures, progress)
-            work["figures"] = {"seconds": time.monotonic() - began, "computed": {}}
-        if SUMMARY in rules:
+        if stage == SUMMARY:
             report.write_tables(scratch)
             (scratch / MANIFEST).write_text(json.dumps(self._manifest()))
-        if PAGE in rules:
-            folders = {
-                name: scratch if name in figures else self.folder.root for name in report.figures
-            }
-            pictures = {name: folder / f"figures/{name}.png" for name, folder in folders.items()}
-            shown = work["figures"] | {"computed": {"figures": len(figures)} if figures else {}}
-            report.write_page(scratch / "report.html", pictures, work | {"figures": shown})
+        elif stage in (FIGURES, MORE_FIGURES):
+            names = report.figures if stage == FIGURES else report.more_figures
+            report.draw(scratch / "figures", names, progress)
+        elif stage == PAGE:
+            pictures = {name: folder.root / f"figures/{name}.png" for name in report.figures}
+            report.write_page(
+                scratch / "report.html", pictures, self._work["stages"], self.warnings
+            )
         self.executor.check_stop()
-        write_atomically(self.folder.logs / "work.json", json.dumps(work).encode())
-        for stage, record in work.items():
-            made = ", ".join(f"{part} ×{count}" for part, count in record["computed"].items())
-            line = f"{record['seconds']:.1f} s of work" + (f": {made}" if made else "")
-            progress.note(line, self.folder.logs / f"{stage}.log")
+        for name in self.stages[stage].files:
+            folder.publish(scratch / name, name)
+            folder.state["files"][name] = self.stages[stage].digest
+        folder.save_state()
+        if stage == SOLVERS and self.is_current(SUMMARY):
+            # claims.csv cannot wait for Figures 8 and 9, which few runs ask for.
+            earlier = [row for row in read_claims(folder.root / "claims.csv") if row["figure"] < 8]
+            write_csv(scratch / "claims.csv", earlier + read_claims(folder.root / _SOLVER_CLAIMS))
+            folder.publish(scratch / "claims.csv", "claims.csv")
 
     def _manifest(self) -> dict[str, Any]:
-        kept = set(self.builder.kept)
+        kept, config = set(self.builder.kept), self.study.resolved_config()
         points = [
             {
                 "folder": point.folder,
@@ -213,78 +252,44 @@ class Run:
             }
             for point, plans in zip(self.study.points, self.builder.plans, strict=True)
         ]
-        files = [
-            x
-            for name in self.default
-            if not self.outputs[name].plan
-            for x in self.outputs[name].files
-        ]
         return {
             "format_version": FORMAT_VERSION,
             "cfpipe_version": __version__,
             "digest": self.digest,
-            "files": files,
-            "scheme_files": self.study.resolved_config()["scheme_files"],
+            "files": [name for x in (SUMMARY, FIGURES, PAGE) for name in self.stages[x].files],
+            "scheme_files": config["scheme_files"],
             "points": points,
         }
 
-    def publish(self, name: str) -> None:
-        """Give an output that `make` has built its name."""
-        output, folder = self.outputs[name], self.folder
-        with self._explained():
-            if not self._withdrawn:
-                stores = {x.name: x.digest for x in self.outputs.values() if x.plan}
-                files = {f: x.digest for x in self.outputs.values() if not x.plan for f in x.files}
-                if retired := folder.withdraw(stores, files):
-                    message = (
-                        f"moved {len(retired)} stores that this config does not make to unused/"
-                    )
-                    Progress(self.study.name, folder.logs / "run.log").say(message)
-                self._withdrawn = True
-            if output.plan:
-                self.builder.publish([output.plan])
-                return
-            for file in output.files:
-                if (built := folder.work / "report" / file).exists():
-                    folder.publish(built, file)
-                    folder.state["files"][file] = output.digest
-            folder.save_state()
-            if output.rule == SOLVERS and self.is_current(self._output_of(SUMMARY)):
-                self._add_solver_claims()
-
-    def _output_of(self, rule: str) -> Output:
-        return next(output for output in self.outputs.values() if output.rule == rule)
-
-    def _add_solver_claims(self) -> None:
-        """claims.csv cannot wait for Figures 8 and 9, which few runs ask for."""
-        root, built = self.folder.root, self.folder.work / "report" / "all_claims.csv"
-        earlier = [row for row in read_claims(root / "claims.csv") if row["figure"] < 8]
-        write_csv(built, earlier + read_claims(root / _SOLVER_CLAIMS))
-        self.folder.publish(built, "claims.csv")
-
-    @property
-    def complete(self) -> bool:
-        return all(self.is_current(self.outputs[name]) for name in self.default)
+    def end_work(self) -> None:
+        """End the cluster and the progress bar."""
+        if self._progress is not None:
+            self._progress.close()
+        self.executor.close()
 
     def close(self) -> None:
-        try:
-            self.executor.close()
-            if self.folder.locked:
-                with suppress(OSError):
-                    if self._withdrawn and self.complete:
-                        self.builder.tidy()
-                    self.folder.seal()
-        finally:
-            self.folder.unlock()
+        """In the process that holds the lock, once every job has ended."""
+        self.end_work()
+        if self.folder.lock.held:
+            with suppress(OSError):
+                self.folder.__dict__.pop("state", None)  # jobs in other processes have changed it
+                self.builder.restore(())
+                if self.complete:
+                    self.builder.tidy()
+                self.folder.save_fingerprints()
+            self.folder.lock.release()
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
-        resume = "the same command continues from the finished chunks"
         try:
             yield
         except MemoryError:
-            raise CfpipeError(f"out of memory; use fewer --cores, and {resume}") from None
+            fix = "use fewer --cores" if self.cores > 1 else "use a smaller network"
+            raise CfpipeError(f"out of memory; {fix}, and {_RESUME}") from None
         except OSError as error:
-            full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-            problem = "the disk is full; free some space" if full else f"{error}; fix that"
-            raise CfpipeError(f"{self.folder.root}: {problem}, and {resume}") from None
+            problem = f"{error}; fix that"
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                problem = "the disk is full; free some space"
+            elif error.errno in (errno.EROFS, errno.EACCES):
+                problem = f"{error.filename} cannot be written; allow that or work in a copy"
+            raise CfpipeError(f"{self.folder.root}: {problem}, and {_RESUME}") from None

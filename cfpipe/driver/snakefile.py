@@ -1,28 +1,31 @@
 """What the Snakefile calls: a study's config, and its rules' inputs, outputs and work.
 
-Snakemake decides which jobs run. The first of a study's to run builds what all of them are to make,
-so that the stages overlap on one cluster, and each job then publishes its own outputs.
+Snakemake's settings are read here, and never changed. It cannot see into a store, so each rule has
+one more input, a stamp under `.snakemake`, which is new exactly when the stage is stale or damaged.
 """
 
+import atexit
 import os
-import re
-import threading
+import sys
+import time
+import uuid
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+from snakemake.io import ancient
 from snakemake_interface_common.exceptions import WorkflowError
 
+from cfpipe.cluster.process import collect_rarely, hide_libraries_warnings
 from cfpipe.config.expand import Layer
-from cfpipe.core.errors import CfpipeError, suggest
+from cfpipe.core import system
+from cfpipe.core.errors import CfpipeError
 from cfpipe.core.packaged import CONFIG_VARIABLE, WORKFLOW_ROOT
-from cfpipe.driver import hooks
-from cfpipe.driver.run import FIGURES, Output, Run
-from cfpipe.driver.terminal import exit_on_error, warn
+from cfpipe.driver import terminal
+from cfpipe.driver.run import DEFAULT, SOLVERS, Run
 from cfpipe.inputs.yaml_file import read_override, read_yaml
-from cfpipe.pipeline.process import collect_rarely, hide_libraries_warnings
 from cfpipe.pipeline.stages import STAGES
-from cfpipe.pipeline.study import Study, study_of
+from cfpipe.study.loading import Study, study_of
 
 #: The resource by which the Slurm profile is known. `--config` would replace a profile's config.
 _SLURM_RESOURCE = "cfpipe_slurm"
@@ -60,106 +63,200 @@ def _given_layers(workflow: Any, config: Mapping[str, Any]) -> tuple[list[Layer]
     return [({key: value}, folders[key]) for key, value in study.items()], "the workflow's config"
 
 
+def _times(paths: Collection[str]) -> list[int]:
+    return [os.stat(path).st_mtime_ns if os.path.exists(path) else 0 for path in paths]
+
+
 class Pipeline:
     """Validates the config when the Snakefile is read, and does the work of its rules."""
 
     def __init__(self, workflow: Any, config: Mapping[str, Any]) -> None:
-        self.workflow = workflow
+        self.workflow, self._prefixed = workflow, workflow.modifier.modify_path
         in_module = not workflow.modifier.is_main_snakefile()
-        self.is_main = (
-            not in_module
-            and Path(workflow.main_snakefile).resolve()
-            == Path(str(workflow.current_basedir), "Snakefile").resolve()
-        )
+        own = Path(str(workflow.current_basedir), "Snakefile").resolve()
+        self.is_main = not in_module and Path(workflow.main_snakefile).resolve() == own
         # An included Snakefile shares its names with the user's own.
         self.target = "all" if self.is_main or in_module else "cfpipe_all"
-        self.cores = workflow.resource_settings.cores or 1
-        self.failure: CfpipeError | None = None
-        self.forced: Collection[str] = ()
-        self._made: set[str] = set()
-        self._one_at_a_time = threading.Lock()
+        settings = workflow.resource_settings
+        self.cores = min(filter(None, [settings.cores, settings.local_cores]), default=1)
+        self._due: set[str] | None = None
+        self._in_dag: set[str] = set()
+        self._failure: str | None = None
+        self._closed = False
         if self.is_main:
             collect_rarely()
             hide_libraries_warnings()
-        with exit_on_error():
-            study = self._study(config)
+            terminal.quieten_snakemake(workflow, lambda: self._failure is not None)
+        with terminal.exit_on_error():
+            self._layers = (
+                _own_layers(workflow) if self.is_main else _given_layers(workflow, config)
+            )
+            study = self._study(awaiting=not self.is_main)
             self.results = f"results/{study.name}"
-            #: The same with a module's prefix.
-            self.root = str(workflow.modifier.modify_path(self.results, "output"))
-            self.run = Run(study, Path(self.root), self.cores)
-        hooks.attach(workflow, self)
+            self.run = Run(study, Path(self._prefixed(self.results, "output")))
 
-    def _study(self, config: Mapping[str, Any]) -> Study:
-        workflow = self.workflow
-        layers, origin = _own_layers(workflow) if self.is_main else _given_layers(workflow, config)
-        study = study_of(layers, origin)
-        if _SLURM_RESOURCE in workflow.global_resources and study.cluster.kind == "local":
-            study = study_of([*layers, ({"cluster.kind": "slurm"}, Path())], origin)
-        warn(study.doubts)
+    def _study(self, awaiting: bool) -> Study:
+        layers, origin = self._layers
+        study = study_of(layers, origin, awaiting=awaiting)
+        if _SLURM_RESOURCE in self.workflow.global_resources and study.cluster.kind == "local":
+            queued = [*layers, ({"cluster.kind": "slurm"}, Path())]
+            study = study_of(queued, origin, awaiting=awaiting)
+        self._read_at = _times([*study.network_files, *study.code_files])
         return study
 
-    def paths(self, names: Collection[str]) -> list[str]:
-        return [f"{self.results}/{name}" for name in names]
+    def outputs(self, *stages: str, ending: str | tuple[str, ...] = "") -> list[str]:
+        """Those of these stages, or by default all that a study makes."""
+        names = (name for stage in stages or DEFAULT for name in self.run.stages[stage].files)
+        return [f"{self.results}/{name}" for name in names if name.endswith(ending)]
 
-    def files(self, rule: str | None = None) -> list[str]:
-        """Those of a rule, or by default all that a study makes."""
-        outputs = self.run.outputs
-        names = [x.name for x in outputs.values() if x.rule == rule] if rule else self.run.default
-        return self.paths([file for name in names for file in outputs[name].files])
+    def log(self, stage: str, ending: str = "log") -> str:
+        return f"{self.results}/logs/{stage}.{ending}"
 
-    def store(self, stage: str) -> str:
-        """The pattern of a stage's stores."""
-        scenarios = "|".join(dict.fromkeys(re.escape(x.scenario) for x in self.run.study.points))
-        kinds = STAGES[stage]
-        kind = kinds[0] if len(kinds) == 1 else f"{{link,{'|'.join(kinds)}}}"
-        return f"{self.results}/{{point,(?:{scenarios})(?:/[^/]+)?}}/{kind}.zarr"
+    def inputs(self, stage: str, after: Collection[str] = ()) -> Callable[[Any], list[str]]:
+        """The outputs of the stages that it comes `after`, the user's files, and its stamp.
 
-    def figure(self, kind: str) -> str:
-        names = "|".join(map(re.escape, self.run.report.figures))
-        return f"{self.results}/figures/{{figure,{names}}}.{kind}"
+        Snakemake calls the function only if a target needs the rule.
+        """
 
-    def output(self, rule: str, wildcards: Any) -> Output:
-        if rule in STAGES:
-            name = f"{wildcards.point}/{wildcards.get('link', STAGES[rule][0])}.zarr"
-        elif rule == FIGURES:
-            name = f"figures/{wildcards.figure}.pdf"
-        else:
-            name = next(x.name for x in self.run.outputs.values() if x.rule == rule)
-        if name not in self.run.outputs:
-            known = [x.name for x in self.run.outputs.values() if x.plan]
-            raise WorkflowError(f"this study makes no {name}; {suggest(name, known[:50])}")
-        return self.run.outputs[name]
+        def files(_: Any) -> list[str]:
+            with terminal.exit_on_error():
+                due = stage in self._begin()
+                if stage not in self._in_dag:
+                    self._in_dag.add(stage)
+                    self._plan_job(stage, due)
+            needed = [name for other in after for name in self.outputs(other)]
+            needed += self._users_files(stage)
+            if self.is_main and not due and not self._forcing:  # no other rule can change them
+                needed = list(map(ancient, needed))
+            return [*needed, self._stamp(stage) if due else ancient(self._stamp(stage))]
 
-    def inputs(self, rule: str) -> Callable[[Any], list[str]]:
-        return lambda wildcards: self.paths(self.output(rule, wildcards).inputs)
+        return files
 
-    def digest(self, rule: str) -> Callable[[Any], str]:
-        """A rule's one parameter: a digest of the keys, files and code that a job reads."""
+    def _users_files(self, stage: str) -> list[str]:
+        """As a rule of the user's would name them: from the working folder, if they lie in it."""
+        study, files = self.run.study, []
+        if stage in ("tracing", "topology", SOLVERS):
+            files += study.network_files
+        if stage == SOLVERS or any(plan.has_users_code for plan in self.run.stages[stage].plans):
+            files += study.code_files
+        here = Path(self._prefixed("file", "input")).resolve().parent
+        paths = (x.relative_to(here) if x.is_relative_to(here) else x for x in map(Path, files))
+        return [path.as_posix() for path in paths if not {"{", "}"} & set(str(path))]
 
-        def of(wildcards: Any) -> str:
-            return self.output(rule, wildcards).digest
+    def _stamp(self, stage: str) -> str:
+        return f".snakemake/cfpipe/{self.run.study.name}/{stage}.due"
 
-        of.__dict__["cfpipe"] = (
-            self,
-            rule,
-        )  # by this `hooks` knows the rule, whatever it is renamed to
-        return of
+    @property
+    def _forcing(self) -> bool:
+        settings = self.workflow.dag_settings
+        return bool(settings.forceall or settings.forcerun or settings.forcetargets)
 
-    def execute(self, rule: str, wildcards: Any) -> None:
-        name = self.output(rule, wildcards).name
-        with self._one_at_a_time:
-            try:
-                if self.failure:
-                    raise self.failure
-                if name not in self._made:
-                    names = {name, *hooks.to_run(self.workflow, self)} - self._made
-                    self.run.make(
-                        [x for x in self.run.outputs if x in names], names & set(self.forced)
+    @property
+    def _executing(self) -> bool:
+        return self.workflow.executor_plugin is not None and not self.workflow.dryrun
+
+    def _forced_stores(self) -> list[str]:
+        settings, forced = self.workflow.dag_settings, []
+        named = {*settings.forcerun, *(settings.targets if settings.forcetargets else ())}
+        paths = {Path(name).absolute() for name in named}
+        rules = [rule for rule in self.workflow.rules if rule.name in named]
+        paths |= {Path(file).absolute() for rule in rules for file in rule.output}
+        for stage in STAGES:
+            for name in self.run.stages[stage].files:
+                if settings.forceall or self.run.folder.root / name in paths:
+                    forced.append(name)
+        return forced
+
+    def _begin(self) -> set[str]:
+        """Once the study is part of the DAG: the stages that are due."""
+        if self._due is not None:
+            return self._due
+        run, workflow, self._due = self.run, self.workflow, set()
+        if self._executing:
+            run.executor.prepare()
+            system.on_stop_signals(self._interrupt, ["SIGINT"])
+        if not workflow.is_main_process:  # a job that Snakemake has spawned
+            return self._due
+        terminal.warn(run.warnings)
+        self._due = run.due(excuse=not self._forcing)
+        idle = self._due.isdisjoint(DEFAULT)
+        if workflow.executor_plugin is not None and not workflow.touch and not idle:
+            run.check_fit()
+        deleting = "--delete-all-output" in sys.argv and not workflow.output_settings.dryrun
+        if self._executing or deleting:
+            atexit.register(self.finish)
+            if idle and not os.access(run.folder.root, os.W_OK):  # finished, and read-only
+                return self._due
+            run.lock()
+            if self._executing and not workflow.touch:
+                run.force(self._forced_stores())
+                self._due = run.due(excuse=not self._forcing)
+                run.hold()
+        return self._due
+
+    def _plan_job(self, stage: str, due: bool) -> None:
+        run, stamp = self.run, Path(self._prefixed(self._stamp(stage), "input"))
+        if due or not stamp.exists():
+            stamp.parent.mkdir(parents=True, exist_ok=True)
+            stamp.write_text(uuid.uuid4().hex)
+            outputs = _times([str(run.folder.root / name) for name in run.stages[stage].files])
+            newer = max(time.time_ns(), max(outputs, default=0) + 10**7)
+            os.utime(stamp, ns=(newer, newer))
+        if due and self.workflow.touch:
+            run.folder.state["touched"][stage] = run.digest
+            run.folder.save_state()
+
+    def _interrupt(self, *_: Any) -> None:
+        """Jobs run on other threads, where Ctrl-C does not arrive."""
+        if (
+            self.run.executor.stop.is_set() and self.is_main
+        ):  # a second one must not cut the clean-up
+            return
+        self.run.executor.stop.set()
+        self._failure = self._failure or "interrupted; the same command continues"
+        if self.is_main:
+            system.exit_soon(self.run.executor.close, f"error: {self._failure}")
+        raise KeyboardInterrupt
+
+    def execute(self, stage: str, threads: int, log: Any) -> None:
+        run = self.run
+        try:
+            os.utime(self._prefixed(self._stamp(stage), "input"), (0, 0))
+            files = [*run.study.network_files, *run.study.code_files]
+            if _times(files) != self._read_at:  # a rule has made one since
+                declared = self.outputs()
+                run.plan(self._study(awaiting=stage != "evaluation"))
+                terminal.warn(run.warnings)
+                if self.outputs() != declared:
+                    raise CfpipeError(
+                        "the new files change the outputs; run the same command again"
                     )
-                    self._made |= names
-                    if self.forced:
-                        hooks.renew_parameters(self.workflow, self)
-                self.run.publish(name)
-            except CfpipeError as error:
-                self.failure = error
-                raise WorkflowError(str(error).partition("\n")[0]) from None
+                run.check_fit()
+            run.cores = threads
+            with system.environment_restored():
+                run.execute(stage, Path(log[0]))
+        except CfpipeError as error:
+            run.end_work()
+            self._failure = self._failure or f"stage {stage}: {error}"
+            terminal.append(Path(log[0]), self._failure)
+            raise WorkflowError(self._failure) from None
+        self._in_dag.discard(stage)
+        if not self._in_dag or not self.workflow.is_main_process:
+            run.end_work()
+
+    def start(self) -> None:
+        """For `onstart`, when the workflow is cfpipe's alone."""
+        system.on_stop_signals(self._interrupt)
+
+    def finish(self, failed: bool = False) -> None:
+        """Release the folder. A workflow that is cfpipe's alone then says how it went."""
+        if self._closed:
+            return
+        self._closed = True
+        self.run.close()
+        if failed and self._failure:
+            terminal.say(f"error: {self._failure}")
+            sys.exit(2)
+        succeeded = self._executing and not (failed or self.workflow.touch)
+        if self.is_main and succeeded and (self.run.worked or self.run.complete):
+            terminal.show_results(self.run)

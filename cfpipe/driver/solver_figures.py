@@ -5,15 +5,15 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from cfpipe.cluster.executor import Executor
+from cfpipe.cluster.progress import Progress
 from cfpipe.core.registry import BUILT_IN, Registry
-from cfpipe.pipeline.executor import Executor
 from cfpipe.pipeline.inputs import Inputs, Setup
-from cfpipe.pipeline.progress import Progress
-from cfpipe.pipeline.study import Point, Study
 from cfpipe.report.drawing import FORMATS, save_chart
 from cfpipe.report.solver_claims import SOLVER_CLAIMS, solver_claim_rows
 from cfpipe.report.tables import write_csv
 from cfpipe.solvers.problem import Penalty, Problem
+from cfpipe.study.loading import Point, Study
 
 SOLVER_FIGURES = [
     *(f"{name}.{kind}" for name in ("fig8_convergence", "fig9_solver_time") for kind in FORMATS),

@@ -1,23 +1,24 @@
 """What a run prints, other than its progress."""
 
 import csv
+import logging
 import math
 import sys
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cfpipe.core.errors import CfpipeError
-from cfpipe.pipeline.store import Store
+from cfpipe.storage.store import Store
 
 if TYPE_CHECKING:
     from cfpipe.driver.run import Run
 
 Row = dict[str, str]
-_MAX_DOUBTS, _MAX_SCENARIOS = 8, 3
+_MAX_WARNINGS, _MAX_SCENARIOS = 8, 3
 
 
 def say(*lines: str) -> None:
@@ -33,14 +34,38 @@ def exit_on_error() -> Iterator[None]:
         sys.exit(2)
 
 
-def warnings_of(doubts: list[str]) -> list[str]:
-    more = [f"{len(doubts) - _MAX_DOUBTS} more are on the page"] * (len(doubts) > _MAX_DOUBTS)
-    return [f"warning: {doubt}" for doubt in (*doubts[:_MAX_DOUBTS], *more)]
+def append(log: Path, text: str) -> None:
+    with suppress(OSError), log.open("a", encoding="utf-8") as file:
+        print(text, file=file)
 
 
-def warn(doubts: list[str]) -> None:
-    if doubts:
-        say(*warnings_of(doubts))
+def quieten_snakemake(workflow: Any, explained: Callable[[], bool]) -> None:
+    """Its listing of jobs goes only to its log, as does its account of an `explained` failure."""
+
+    def for_the_terminal(record: logging.LogRecord) -> bool:
+        if str(record.msg).startswith("Workflow has started"):
+            return False
+        if workflow.executor_plugin is None or workflow.dryrun:
+            return "Assuming unrestricted" not in str(record.msg)
+        if record.levelno >= logging.WARNING:
+            return not explained()
+        return str(record.msg).startswith("Nothing to be done")
+
+    for handler in logging.getLogger("snakemake.logging").handlers:
+        if handler.name == "DefaultStreamHandler" and not workflow.output_settings.verbose:
+            handler.addFilter(for_the_terminal)
+
+
+def warning_lines(warnings: list[str]) -> list[str]:
+    more = [f"{len(warnings) - _MAX_WARNINGS} more are on the page"] * (
+        len(warnings) > _MAX_WARNINGS
+    )
+    return [f"warning: {warning}" for warning in (*warnings[:_MAX_WARNINGS], *more)]
+
+
+def warn(warnings: list[str]) -> None:
+    if warnings:
+        say(*warning_lines(warnings))
 
 
 def _first_points(path: Path) -> dict[str, list[Row]]:
@@ -98,12 +123,13 @@ def results_table(root: Path) -> list[str]:
     return ["", *_aligned(table), note]
 
 
-def show_results(run: "Run", root: str) -> None:
-    if run.is_current(run.outputs["summary.zarr"]):
+def show_results(run: "Run") -> None:
+    root = run.root.as_posix()
+    if run.is_current("summary_tables"):
         say(*results_table(Path(root)))
         shares = Store(Path(root) / "summary.zarr").whole("out_of_coverage")
         if (share := np.nanmax(shares, initial=0)) > 0:
             most = "Up to " * (shares.size > 1)
             say(f"{most}{share:.1%} of the UEs are out of coverage, and count with no SE.")
-    page = run.is_current(run.outputs["report.html"])
+    page = run.is_current("report_page")
     say(f"The results are in {root}" + f"; open {root}/report.html" * page)

@@ -28,7 +28,7 @@ def _look_linear(values: Floats) -> bool:
     )
 
 
-def in_db(name: str, values: Floats, keys: Deployment, doubts: list[str]) -> tuple[Floats, str]:
+def in_db(name: str, values: Floats, keys: Deployment, warnings: list[str]) -> tuple[Floats, str]:
     """The gains in dB, and whether they are `over-noise` or `absolute`.
 
     The config decides, then the variable's name, then its values. A name that says dB stands.
@@ -43,12 +43,12 @@ def in_db(name: str, values: Floats, keys: Deployment, doubts: list[str]) -> tup
         elif named and not named_loss:
             unit = "linear"
             if not linear and values.max() < 200 and not re.search("lin", word):
-                doubts.append(f"{subject} ({span(values)}) is read as linear; {LINEAR}")
+                warnings.append(f"{subject} ({span(values)}) is read as linear; {LINEAR}")
         else:
             unit = "linear" if linear else "db"
         if linear and (unit == "db" or not named):
             read = "dB" if unit == "db" else "linear"
-            doubts.append(
+            warnings.append(
                 f"the values of {subject} ({span(values)}) look linear, "
                 f"and are read as {read}; {LINEAR}"
             )
@@ -67,7 +67,7 @@ def in_db(name: str, values: Floats, keys: Deployment, doubts: list[str]) -> tup
     return values, kind or "over-noise"
 
 
-def level_doubts(name: str, gain_db: Floats, keys: Deployment) -> list[str]:
+def level_warnings(name: str, gain_db: Floats, keys: Deployment) -> list[str]:
     """About gains that are read as over the noise, where the config does not say that they are."""
     subject = f"the values of {name}" if name else "the gains"
     if keys.gain_kind is None and gain_db.min() > _LOSS_ABOVE_DB:

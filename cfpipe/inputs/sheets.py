@@ -116,11 +116,11 @@ def _is_measured(text: str) -> bool:
 
 
 def without_labels(sheet: Sheet, only_default: bool) -> tuple[list[Row], tuple[str, ...]]:
-    """The rows without a header and an index, and a doubt if the first row could be either.
+    """The rows without a header and an index, and a warning if the first row could be either.
 
     With `only_default`, a header must be one that pandas, R or MATLAB writes by itself.
     """
-    rows, doubts = filled_rows(sheet), []
+    rows, unsure = filled_rows(sheet), []
     while not only_default and len(rows) > 2 and not any(map(is_value, rows[0][1] + rows[1][1])):
         rows = rows[1:]  # a title
     if len(rows) < 2:
@@ -141,7 +141,7 @@ def without_labels(sheet: Sheet, only_default: bool) -> tuple[list[Row], tuple[s
         and all(re.fullmatch(r"[+-]?\d+", c) for c in plain)
     ):
         counted = False
-        doubts.append(
+        unsure.append(
             f"line {line} is read as a site, but may be the header that pandas writes; "
             "put x,y above the sites, or in its place"
         )
@@ -151,7 +151,7 @@ def without_labels(sheet: Sheet, only_default: bool) -> tuple[list[Row], tuple[s
         rows, indexed = body, indexed or bool(corner and not re.search(r"\d", texts[0]))
     if indexed or not only_default and not any(is_value(cells[0]) for _, cells in rows):
         rows = [(line, cells[1:]) for line, cells in rows]
-    return rows, tuple(doubts)
+    return rows, tuple(unsure)
 
 
 def _cell(value: object) -> Cell:

@@ -31,7 +31,7 @@ class Positions:
     heights_m: Floats | None = None
     height_column: str = ""
     others: int = 0
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class _Table:
     sheet: Sheet
     titles: list[Cell]
     rows: list[tuple[int, list[Cell]]]
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     units: dict[int, str] = field(default_factory=dict)
 
     @property
@@ -123,7 +123,7 @@ def _without_header(sheet: Sheet) -> _Table | None:
     if len(sheet.rows[0][1] if sheet.rows else ()) == 1 and point_in(sheet.rows[0][1][0]):
         table = _with_points(_Table(sheet, ["point"], sheet.rows))
         return table if len(table.titles) > 1 else None
-    rows, doubt = without_labels(sheet, only_default=True)
+    rows, warning = without_labels(sheet, only_default=True)
     if not rows or not all(is_number(cell) for _, cells in rows for cell in cells):
         return None
     widths = {len(cells) for _, cells in rows}
@@ -139,7 +139,7 @@ def _without_header(sheet: Sheet) -> _Table | None:
     if widths not in ({2}, {3}):
         return None
     titles: list[Cell] = ["x", "y", "z (the third column)"]
-    return _Table(sheet, titles[: widths.pop()], rows, doubt)
+    return _Table(sheet, titles[: widths.pop()], rows, warning)
 
 
 def _cell(row: list[Cell], column: int) -> Cell:
@@ -229,7 +229,7 @@ def _sites(table: _Table, role: Role, unit: str | None, heights: bool) -> Positi
     if columns and heights:
         scale = METRES.get(table.units[columns[0]], 1)
         sites = replace(sites, heights_m=_numbers(table, columns[:1], "m")[:, 0] * scale)
-    return replace(sites, others=others, doubts=table.doubts + sites.doubts)
+    return replace(sites, others=others, warnings=table.warnings + sites.warnings)
 
 
 def _best_pair(table: _Table, pairs: list[tuple[int, int]], unit: str | None) -> Positions:
@@ -295,13 +295,13 @@ def _coordinates(table: _Table, pair: tuple[int, int], given: str | None) -> Pos
             raise InputError(f"line {line}: {title} is out of range; give decimal degrees")
         return Positions(values, True)
     scale = [METRES.get(unit or given or "m", 1) for unit in units]
-    labelled, doubts = bool(given or any(units)), []
+    labelled, warnings = bool(given or any(units)), []
     if table.titles[pair[0]] == GEOMETRY[0] and not labelled and np.abs(values).max() > 1e5:
-        doubts.append(
+        warnings.append(
             "its points are in a map projection, and are read as true metres; "
             "export them in degrees, or set network.position_unit to m or ft"
         )
-    return Positions(values * scale, False, labelled, doubts=tuple(doubts))
+    return Positions(values * scale, False, labelled, warnings=tuple(warnings))
 
 
 def _is_remark(filled: list[str], after_gap: bool) -> bool:

@@ -29,7 +29,7 @@ class NetworkFile:
     """Variables named as in topology.zarr, each with the setups on its first axis."""
 
     variables: dict[str, Array]
-    doubts: tuple[str, ...]
+    warnings: tuple[str, ...]
 
 
 def read_workspace(
@@ -45,7 +45,9 @@ def read_workspace(
     try:
         with open_arrays(path, nested) as variables:
             reader = _Reader(variables, keys, noise_dbm, setups)
-            return NetworkFile(reader.read(), tuple(f"{path}: {doubt}" for doubt in reader.doubts))
+            return NetworkFile(
+                reader.read(), tuple(f"{path}: {warning}" for warning in reader.warnings)
+            )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -56,7 +58,7 @@ class _Reader:
     keys: Deployment
     noise_dbm: float
     setups: int | None
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     links: dict[str, int] = field(default_factory=dict)
     order: Order = ORDERS[0]
     scope: str = ""
@@ -69,7 +71,7 @@ class _Reader:
         if gain is not None:
             values = self._by_link(gain, self._real(gain), "L×K")
             _refuse(np.isnan(values), gain or "the gain", "is not finite")
-            found["gain_db"], kind = gains.in_db(gain, values, self.keys, self.doubts)
+            found["gain_db"], kind = gains.in_db(gain, values, self.keys, self.warnings)
         if correlation is not None:
             found["correlation"] = _checked_correlation(self._matrices(correlation))
             if mean := self._other("mean"):
@@ -142,7 +144,7 @@ class _Reader:
             held = ", ".join(names[:12]) or "nothing"
             raise InputError(f"has neither gainOverNoisedB nor R, but {held}; {_NAME_IT}")
         if sole[0] not in ("", "arr_0"):
-            self.doubts.append(f"its only array, {sole[0]}, is taken for the network; {_NAME_IT}")
+            self.warnings.append(f"its only array, {sole[0]}, is taken for the network; {_NAME_IT}")
         return (None, sole[0]) if self.variables[sole[0]]().ndim > 3 else (sole[0], None)
 
     def _other(self, meaning: str) -> str | None:
@@ -200,9 +202,9 @@ class _Reader:
         read = f"{name} is {text}, and is read as {aps} APs and {ues} UEs"
         if wrong := [x for x, n in (("ap", aps), ("ue", ues)) if given.get(x, n) != n]:
             said = " and ".join(f"network.{x}s is {given[x]}" for x in wrong)
-            self.doubts.append(f"{read}, but {said}; correct or remove that, or set network.axes")
+            self.warnings.append(f"{read}, but {said}; correct or remove that, or set network.axes")
         elif ues > aps and not (given or keys.axes or is_usual(name, "gain") or name == "R"):
-            self.doubts.append(
+            self.warnings.append(
                 f"{read}; if it is the other way round, set network.aps and network.ues"
             )
         return order
@@ -264,7 +266,7 @@ class _Reader:
         matrices, has_gain = found["correlation"], self.keys.correlation_has_gain
         antennas = matrices.shape[-1]
         if "antennas" in self.keys.model_fields_set and self.keys.antennas != antennas:
-            self.doubts.append(
+            self.warnings.append(
                 f"{name} is for {antennas} antennas, but network.antennas is {self.keys.antennas}; "
                 "correct or remove that"
             )
@@ -290,7 +292,7 @@ class _Reader:
                 if gain is None
                 else f"it is scaled by {gain}"
             )
-            self.doubts.append(
+            self.warnings.append(
                 f"{name} looks normalised, without its gain, and {done}; save gainOverNoisedB "
                 "beside it and set network.correlation_has_gain to false, or to true if it is right"
             )
@@ -315,7 +317,7 @@ class _Reader:
             f"is over {_MAX_GAIN_DB} dB above the noise",
             fix,
         )
-        self.doubts += gains.level_doubts(name, gain_db, self.keys)
+        self.warnings += gains.level_warnings(name, gain_db, self.keys)
 
 
 def _has_no_gain(matrices: Array) -> bool:

@@ -25,7 +25,7 @@ def silenced(variables: dict[str, Array]) -> dict[str, Array]:
     return result
 
 
-def doubts(gain_db: Floats, model: Model, file: str | None) -> tuple[str, ...]:
+def warnings(gain_db: Floats, model: Model, file: str | None) -> tuple[str, ...]:
     """For gains of (setup, ap, ue)."""
     lost = np.argwhere(uncovered(gain_db))
     if not lost.size or model.network.out_of_coverage:

@@ -93,7 +93,7 @@ class Site:
 def place(
     file: SceneFile, given: dict[str, Floats], model: Model, blocks: Registry
 ) -> tuple[Site, list[str]]:
-    """`given` has the tables' positions and heights. Also returns the doubts about them."""
+    """`given` has the tables' positions and heights. Also returns the warnings about them."""
     keys, scene = model.network, tracer(file, model.propagation.carrier_ghz)
     tables = [values for name, values in given.items() if name.endswith("position_m")]
     if tables or keys.area_m:
@@ -103,7 +103,7 @@ def place(
         extent = np.where(box[1] > box[0], box[1] - box[0], DEFAULT_SIDE_M)
         size = np.full(2, keys.side_m) if keys.side_m else np.minimum(extent, DEFAULT_SIDE_M)
         corner = box.mean(axis=0) - size / 2
-    points, doubts = {}, []
+    points, warnings = {}, []
     roles = ("ap", keys.aps, keys.height_m), ("ue", max(model.tracing.pool, keys.ues), 0)
     for part, (role, count, rise_m) in enumerate(roles):
         area = Area(corner, size, count, generator(model.seed, 0, Stream.SITE, part))
@@ -116,7 +116,7 @@ def place(
         usual = placement.ground(scene, places) + keys.ue_height_m + rise_m
         points[role] = np.column_stack([places, given.get(f"{role}_height_m", usual)])
         if (inside := np.flatnonzero(placement.indoors(scene, points[role])) + 1).size:
-            doubts.append(
+            warnings.append(
                 f"{role.upper()} {', '.join(map(str, inside[:8]))} (counting from 1) "
                 f"{'is' if len(inside) == 1 else 'are'} inside a building of {file.name}; correct "
                 f"network.{role}_positions, or set tracing.refraction to true to pass through walls"
@@ -125,4 +125,4 @@ def place(
         raise InputError(
             f"tracing.array_azimuth_deg: give one angle, or {len(points['ap'])}, one for each AP"
         )
-    return Site(file, points["ap"], points["ue"]), [] if model.tracing.refraction else doubts
+    return Site(file, points["ap"], points["ue"]), [] if model.tracing.refraction else warnings

@@ -1,4 +1,4 @@
-"""From a study's position tables to metres in one plane, with the doubts about them."""
+"""From a study's position tables to metres in one plane, with the warnings about them."""
 
 from pathlib import Path
 
@@ -36,13 +36,13 @@ def read_sites(keys: Deployment) -> tuple[dict[str, Floats], tuple[str, ...]]:
             "network.use_heights: no position table has a column of heights; add height_m"
         )
     given: dict[str, Floats] = {}
-    doubts: list[str] = []
+    warnings: list[str] = []
     for role, table in tables.items():
         where = f"network.{role}_positions: {paths[role]}"
         if table.geographic and keys.scene:
             raise InputError(f"{where}: is in degrees; give x and y in the scene's own metres")
         metres = _in_metres(table, next(iter(tables.values())).values[0], where)
-        own = list(table.doubts)
+        own = list(table.warnings)
         points = metres if table.heights_m is None else np.column_stack([metres, table.heights_m])
         kept = np.sort(np.unique(points.round(2) + 0.0, axis=0, return_index=True)[1])
         if len(kept) < len(points) and keys.repeated_sites is None:
@@ -65,8 +65,8 @@ def read_sites(keys: Deployment) -> tuple[dict[str, Floats], tuple[str, ...]]:
                 f"its {table.others} {other.upper()}s are not used; "
                 f"set network.{other}_positions to it too"
             )
-        doubts += [f"{paths[role]}: {doubt}" for doubt in own]
-    return given, (*dict.fromkeys(doubts), *_joint_doubts(given, tables, paths))
+        warnings += [f"{paths[role]}: {warning}" for warning in own]
+    return given, (*dict.fromkeys(warnings), *_joint_warnings(given, tables, paths))
 
 
 def _in_metres(table: Positions, origin: Floats, where: str) -> Floats:
@@ -81,7 +81,7 @@ def _in_metres(table: Positions, origin: Floats, where: str) -> Floats:
     return project(table.values, origin) if table.geographic else table.values
 
 
-def _joint_doubts(
+def _joint_warnings(
     given: dict[str, Floats], tables: dict[Role, Positions], paths: dict[Role, str]
 ) -> list[str]:
     if not tables:

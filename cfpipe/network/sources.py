@@ -1,4 +1,4 @@
-"""Where a model's networks come from, the keys that its files decide, and the doubts about them."""
+"""Where a model's networks come from, the keys that its files decide, and their warnings."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -31,14 +31,24 @@ class Found:
     source: Source
     digest: str
     settled: dict[str, Any] = field(default_factory=dict)
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def files_of(model: Model) -> list[str]:
+    """The user's files that a model names. One of Sionna's own scenes is none."""
+    keys = model.network
+    named = keys.file, keys.ap_positions, keys.ue_positions, keys.scene
+    return [file for file in named if file and Path(file).is_absolute()]
 
 
 class Sources:
-    """Reads each of a study's files once, for each way to read it."""
+    """Reads each of a study's files once, for each way to read it.
 
-    def __init__(self, blocks: Registry = BUILT_IN) -> None:
-        self.blocks = blocks
+    With `awaiting`, random networks of the config's sizes stand in while a file is missing.
+    """
+
+    def __init__(self, blocks: Registry = BUILT_IN, awaiting: bool = False) -> None:
+        self.blocks, self.awaiting = blocks, awaiting
         self._known: dict[str, Any] = {}
 
     def _once(self, make: Callable[[], T], *key: Any) -> T:
@@ -49,6 +59,8 @@ class Sources:
     def resolve(self, model: Model) -> tuple[Model, Found]:
         """The model with its sizes and area settled, and its source."""
         keys = model.network
+        if self.awaiting and not all(Path(file).exists() for file in files_of(model)):
+            return model, Found(Sites(), "awaited")
         found = self._file(model) if keys.file else self._tables(model)
         try:
             return validate(Model, model.flat() | found.settled), found
@@ -65,43 +77,45 @@ class Sources:
                 file = read_workspace(Path(keys.file or ""), keys, noise_dbm, setups)
             except InputError as error:
                 raise InputError(f"network.file: {error}") from None
-            return Found(Workspace(file.variables), digest_arrays(file.variables), {}, file.doubts)
+            return Found(
+                Workspace(file.variables), digest_arrays(file.variables), {}, file.warnings
+            )
 
         found = self._once(read, keys.flat(), sorted(keys.model_fields_set), noise_dbm, setups)
         assert isinstance(found.source, Workspace)
         variables = found.source.variables
-        doubts = found.doubts or self._once(
-            lambda: coverage.doubts(variables["gain_db"], model, keys.file),
+        warnings = found.warnings or self._once(
+            lambda: coverage.warnings(variables["gain_db"], model, keys.file),
             found.digest, model.uplink.theta > 0, keys.out_of_coverage,
         )  # fmt: skip
-        return Found(found.source, found.digest, _file_keys(found.source, model), doubts)
+        return Found(found.source, found.digest, _file_keys(found.source, model), warnings)
 
     def _tables(self, model: Model) -> Found:
         keys = model.network
         reading = keys.position_unit, keys.use_heights, keys.repeated_sites, bool(keys.scene)
-        given, doubts = self._once(
+        given, warnings = self._once(
             lambda: read_sites(keys), keys.ap_positions, keys.ue_positions, reading
         )
         settled = _table_keys(given, model)
         if keys.scene:
-            return self._scene(model, given, settled, doubts)
+            return self._scene(model, given, settled, warnings)
         source = Sites(given)
-        if "ue_position_m" in given and not doubts:
+        if "ue_position_m" in given and not warnings:
 
             def probe() -> tuple[str, ...]:
                 sized = validate(Model, model.flat() | settled)
                 gain_db = source.channels(sized, 0, self.blocks)["gain_db"]
-                return coverage.doubts(gain_db[None], model, keys.ue_positions)
+                return coverage.warnings(gain_db[None], model, keys.ue_positions)
 
-            doubts = self._once(probe, keys.flat(), model.uplink.theta > 0)
-        return Found(source, digest_arrays(given), settled, doubts)
+            warnings = self._once(probe, keys.flat(), model.uplink.theta > 0)
+        return Found(source, digest_arrays(given), settled, warnings)
 
     def _scene(
         self,
         model: Model,
         given: dict[str, Floats],
         settled: dict[str, Any],
-        doubts: tuple[str, ...],
+        warnings: tuple[str, ...],
     ) -> Found:
         keys = model.network
         if model.propagation.model != "log-distance":
@@ -122,7 +136,7 @@ class Sources:
         if "ues" in keys.model_fields_set:  # then a table is the pool
             settled["network.ues"] = min(keys.ues, len(site.pool_m))
         content = digest(file.digest, digest_arrays({"ap": site.ap_m, "pool": site.pool_m}))
-        return Found(site, content, settled, (*doubts, *more))
+        return Found(site, content, settled, (*warnings, *more))
 
 
 def _file_keys(workspace: Workspace, model: Model) -> dict[str, Any]:

@@ -1,1 +1,1 @@
-"""Stages, stores and the cluster: the only code that knows Dask or zarr."""
+"""The stages: what is due, its tasks, and what it will cost."""

@@ -1,4 +1,4 @@
-"""How long a part takes for one row, on one core of the machine in docs/performance.md.
+"""How long an entry takes for one row, on one core of the machine in docs/performance.md.
 
 The constants are fitted to runs there, and are good to a factor of about two. A user's block is
 taken to cost what a built-in one does.
@@ -6,14 +6,13 @@ taken to cost what a built-in one does.
 
 import math
 import time
-from collections.abc import Iterable
 
 import numpy as np
 
 from cfpipe.config.schema import Model
 from cfpipe.core.registry import Kind, Registry
 from cfpipe.pipeline import stages
-from cfpipe.pipeline.plan import Part, StorePlan
+from cfpipe.pipeline.plan import CacheEntry, StorePlan
 from cfpipe.schemes.registry import Scheme
 
 START_S, POINT_S, FIGURE_S = 3.5, 0.08, 0.4
@@ -91,33 +90,25 @@ def _results(scheme: Scheme, model: Model, simulated: int) -> float:
     return seconds
 
 
-def part_seconds(plan: StorePlan, part: Part, blocks: Registry) -> float:
-    model, subject = plan.point.model, part.subject
+def entry_seconds(plan: StorePlan, entry: CacheEntry, blocks: Registry) -> float:
+    model, computation = plan.point.model, entry.computation
     aps, ues = model.network.aps, model.network.ues
     simulated = sum(not blocks.find(Kind.COMBINER, name).closed_form for name in model.combiners)
-    seconds = _BYTE_S * sum(map(plan.row_bytes, part.slots))
-    if isinstance(subject, stages.Paths):
+    seconds = _BYTE_S * sum(map(plan.row_bytes, entry.arrays))
+    if isinstance(computation, stages.Paths):
         keys = model.tracing
         effects = 1 + 0.7 * keys.diffraction + 3 * (keys.diffuse_scattering > 0)
         return seconds + 0.2 + 0.9e-7 * keys.rays * keys.depth * plan.sizes["place"] * effects
-    if isinstance(subject, stages.Networks):
+    if isinstance(computation, stages.Networks):
         swaps = 3e-4 * aps * min(ues, 24) * (model.access.pilots == "swaps")
         return seconds + 1.3e-3 + 4e-7 * aps * ues + swaps
-    if isinstance(subject, stages.MomentsOf):
-        served = ues if subject.association == "all" else min(model.frame.pilots, ues)
+    if isinstance(computation, stages.MomentsOf):
+        served = ues if computation.association == "all" else min(model.frame.pilots, ues)
         return seconds + _moments(model, served)
-    if isinstance(subject, stages.WeightsOf):
-        return seconds + _weights(blocks[subject.scheme], model, simulated)
-    if isinstance(subject, stages.ResultsOf):
-        return seconds + sum(_results(blocks[name], model, simulated) for name in subject.schemes)
+    if isinstance(computation, stages.WeightsOf):
+        return seconds + _weights(blocks[computation.scheme], model, simulated)
+    if isinstance(computation, stages.ResultsOf):
+        return seconds + sum(
+            _results(blocks[name], model, simulated) for name in computation.schemes
+        )
     return seconds + 2e-4
-
-
-def total_seconds(points: Iterable[dict[str, StorePlan]], blocks: Registry) -> float:
-    """Of all the parts of these stores. Those that points share count once."""
-    rows: dict[str, float] = {}
-    for plan in (plan for plans in points for plan in plans.values()):
-        for part in plan.parts:
-            if part.key not in rows:
-                rows[part.key] = plan.rows * part_seconds(plan, part, blocks)
-    return sum(rows.values())

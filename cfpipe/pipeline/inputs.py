@@ -14,12 +14,12 @@ from cfpipe.network.drawing import Source, draw_network
 from cfpipe.network.site import Site
 from cfpipe.network.topology import network_from_arrays
 from cfpipe.pipeline import variables
-from cfpipe.pipeline.store import Slot, Store
 from cfpipe.schemes.registry import FIELDS, Scheme
 from cfpipe.schemes.runner import Cells, Output, Runner
 from cfpipe.statistics.channels import Association, Channels
 from cfpipe.statistics.combiners import Combiner
 from cfpipe.statistics.moments import Moments
+from cfpipe.storage.store import ArrayKey, Store
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Related:
     """A store that has a scheme on another grid of λ and γ."""
 
     path: Path
-    slots: tuple[Slot, ...]
+    arrays: tuple[ArrayKey, ...]
     grid: tuple[tuple[float, ...], ...]
 
 
@@ -57,18 +57,18 @@ class Inputs:
 
     def row(self, kind: str, name: str, setup: int, aps: slice | None = None) -> Array | None:
         """With `aps`, a slice of a large network, which is not held on to."""
-        store, slot, at = self.stores.get(kind), (name, None), setup - self.start
+        store, array_key, at = self.stores.get(kind), (name, None), setup - self.start
         if (kind, name) in self.pending:
             rows = self.pending[kind, name]
             return rows[at].copy() if at < len(rows) else None
         if store is None or name not in store:
             return None
         if aps is not None or self.stop - self.start == 1:
-            there = store.available([slot], setup, setup + 1, aps or slice(None))
-            return store.read(slot, setup, setup + 1, aps or slice(None))[0] if there else None
+            there = store.available([array_key], setup, setup + 1, aps or slice(None))
+            return store.read(array_key, setup, setup + 1, aps or slice(None))[0] if there else None
         if (kind, name) not in self._rows:
-            there = store.available([slot], self.start, self.stop) == self.stop - self.start
-            self._rows[kind, name] = store.read(slot, self.start, self.stop) if there else None
+            there = store.available([array_key], self.start, self.stop) == self.stop - self.start
+            self._rows[kind, name] = store.read(array_key, self.start, self.stop) if there else None
         block = self._rows[kind, name]
         return None if block is None else block[at]
 
@@ -92,9 +92,11 @@ class Inputs:
             return {}
         if scheme.name not in self._related:
             store = Store(related.path, trusted=False)
-            stop = self.start + store.available(related.slots, self.start, self.stop)
+            stop = self.start + store.available(related.arrays, self.start, self.stop)
             found = [
-                store.read(slot, self.start, stop) for slot in related.slots if stop > self.start
+                store.read(array_key, self.start, stop)
+                for array_key in related.arrays
+                if stop > self.start
             ]
             self._related[scheme.name] = found
         arrays, at = self._related[scheme.name], setup - self.start

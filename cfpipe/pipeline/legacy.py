@@ -1,7 +1,7 @@
-"""Reusing the statistics of format 1, whose keys were digests of that release's own code.
+"""Reusing the statistics of formats 1 and 2, whose keys were digests of those releases' code.
 
-Its moments are those that this release computes from the same networks and keys. So a store counts
-if its config agrees, and if the networks stored beside it are those that the point has now.
+Their moments are those that this release computes from the same networks and keys. So a store
+counts if its config agrees, and if the networks stored beside it are those that the point has now.
 """
 
 import json
@@ -12,13 +12,13 @@ import numpy as np
 from cfpipe.config.expand import FILE_KEYS
 from cfpipe.config.schema import Model
 from cfpipe.core.digests import digest
-from cfpipe.core.registry import Registry
-from cfpipe.network.drawing import draw_network
+from cfpipe.core.registry import Kind, Registry
+from cfpipe.network.drawing import CHANNEL_KINDS, draw_network
 from cfpipe.pipeline import variables
-from cfpipe.pipeline.plan import Part, StorePlan
+from cfpipe.pipeline.plan import CacheEntry, StorePlan
 from cfpipe.pipeline.stages import max_sharers
-from cfpipe.pipeline.store import Store
 from cfpipe.statistics import channels
+from cfpipe.storage.store import Store
 
 _COMPARED = 3
 
@@ -27,7 +27,8 @@ def _statistics_keys(model: Model) -> str:
     """The networks themselves stand for the files, and for the keys that say how to read them."""
     values = model.only(channels.USES).flat()
     read = {k: v for k, v in values.items() if k in _FORMAT_1_KEYS or not k.startswith("network.")}
-    return digest(read, max_sharers(model), [bool(values[key]) for key in FILE_KEYS])
+    blocks = model.access.flat(), model.parameters.flat()
+    return digest(read, blocks, max_sharers(model), [bool(values[key]) for key in FILE_KEYS])
 
 
 _FORMAT_1_KEYS = {
@@ -35,32 +36,36 @@ _FORMAT_1_KEYS = {
 }
 
 
-def format_1_donors(
+def released_statistics(
     stores: list[Store], plans: list[dict[str, StorePlan]], blocks: Registry
-) -> Iterator[tuple[Part, Store]]:
-    """The parts of these plans that old stores hold, under the same names."""
+) -> Iterator[tuple[CacheEntry, Store]]:
+    """The entries of these plans that old stores hold, under the same names."""
     old: dict[str, list[Store]] = {}
     for store in stores:
-        if store.version == 1 and ("gain_db" in store or "sharer_ue" in store):
+        if store.version <= 2 and ("gain_db" in store or "sharer_ue" in store):
             model = Model.model_validate(json.loads(store.attrs["config"]))
             old.setdefault(
                 "networks" if "gain_db" in store else _statistics_keys(model), []
             ).append(store)
     for point in plans if old else ():
         plan = point["statistics"]
+        if _has_users_blocks(plan.point.model, blocks):  # their code may have changed since
+            continue
         for store in old.get(_statistics_keys(plan.point.model), ()):
-            beside = [x for x in old.get("networks", ()) if _same_run(x, store)]
+            beside = [x for x in old.get("networks", ()) if x.path.parent == store.path.parent]
             if any(_same_networks(x, point["topology"], blocks) for x in beside):
-                held = [part for part in plan.parts if all(name in store for name, _ in part.slots)]
-                yield from ((part, store) for part in held)
+                held = [
+                    entry
+                    for entry in plan.cache_entries
+                    if all(name in store for name, _ in entry.arrays)
+                ]
+                yield from ((entry, store) for entry in held)
 
 
-def _same_run(topology: Store, statistics: Store) -> bool:
-    """A store that a later run left as it was has that earlier run's config."""
-    first, second = (json.loads(store.attrs["config"]) for store in (topology, statistics))
-    return topology.setups == statistics.setups and all(
-        first[k] == second[k] for k in ("seed", "network")
-    )
+def _has_users_blocks(model: Model, blocks: Registry) -> bool:
+    used = [blocks.chosen(kind, model) for kind in (*CHANNEL_KINDS, Kind.ASSOCIATION)]
+    used += [blocks.find(Kind.COMBINER, name) for name in model.combiners]
+    return any(block.source_digest for block in used)
 
 
 def _same_networks(store: Store, plan: StorePlan, blocks: Registry) -> bool:
@@ -70,8 +75,8 @@ def _same_networks(store: Store, plan: StorePlan, blocks: Registry) -> bool:
     )
     setups = min(store.setups, model.setups)
     setups = setups if model.network.file else min(setups, _COMPARED)  # the rest follow by one rule
-    slots = [(name, None) for name in names]
-    if set(names) != set(plan.variables) or store.available(slots, 0, setups) < setups:
+    arrays = [(name, None) for name in names]
+    if set(names) != set(plan.variables) or store.available(arrays, 0, setups) < setups:
         return False
     for setup in range(setups):
         arrays = draw_network(plan.point.source, model, setup, blocks)

@@ -1,4 +1,4 @@
-"""The stores that a point needs, cut into parts that are named by all that they depend on.
+"""The stores that a point needs, cut into cache_entries that are named by all that they depend on.
 
 A part is the unit of reuse. Wherever a store holds a part with the same key, in this run or an
 earlier one, its setups are taken and not computed. A key is a digest of the keys before it, of the
@@ -24,17 +24,19 @@ from cfpipe.network import site, topology
 from cfpipe.network.drawing import CHANNEL_KINDS
 from cfpipe.pipeline import stages, variables
 from cfpipe.pipeline.chunking import setups_per_chunk
-from cfpipe.pipeline.stages import Subject, max_sharers
-from cfpipe.pipeline.store import Slot, Variable, create_store
-from cfpipe.pipeline.study import Point, Study, schemes_of
+from cfpipe.pipeline.stages import Computation, max_sharers
 from cfpipe.schemes.registry import LINKS, Scheme
 from cfpipe.statistics import channels
+from cfpipe.storage.store import ArrayKey, Variable, create_store
+from cfpipe.study.loading import Point, Study, schemes_of
 
-_TRACING_CODE = ("network/site.py", "network/tracer.py")
-_TOPOLOGY_CODE = (
-    "core/*.py", "config/schema.py", "network/*.py", "pipeline/stages.py", "pipeline/inputs.py",
-    "pipeline/variables.py",
+#: What every number passes through.
+_COMMON_CODE = (
+    "core/*.py", "config/*.py", "study/*.py", "storage/store.py", "pipeline/builder.py",
+    "pipeline/inputs.py", "pipeline/stages.py", "pipeline/tasks.py", "pipeline/variables.py",
 )  # fmt: skip
+_TRACING_CODE = (*_COMMON_CODE, "network/site.py", "network/tracer.py")
+_TOPOLOGY_CODE = (*_COMMON_CODE, "network/*.py")
 _STATISTICS_CODE = (*_TOPOLOGY_CODE, "statistics/*.py")
 _SCHEME_CODE = (*_STATISTICS_CODE, "solvers/*.py", "schemes/*.py")
 ALL_CODE = (*_SCHEME_CODE, "metrics/*.py")
@@ -42,12 +44,12 @@ _GRID_KEYS = tuple(f"sparsity.{axis}" for axis in GRID_AXES)
 
 
 @dataclass(frozen=True)
-class Part:
+class CacheEntry:
     """Variables that are computed together. Parts of one `family` differ only in their grids."""
 
     key: str
-    subject: Subject
-    slots: tuple[Slot, ...]
+    computation: Computation
+    arrays: tuple[ArrayKey, ...]
     family: str | None = None
     grid: tuple[tuple[float, ...], ...] = ()
 
@@ -60,7 +62,8 @@ class StorePlan:
     kind: str
     chunk: int
     variables: dict[str, Variable]
-    parts: tuple[Part, ...]
+    cache_entries: tuple[CacheEntry, ...]
+    has_users_code: bool = False
 
     @property
     def name(self) -> str:
@@ -74,7 +77,7 @@ class StorePlan:
 
     @cached_property
     def digest(self) -> str:
-        return digest(self.kind, self.rows, [part.key for part in self.parts])
+        return digest(self.kind, self.rows, [part.key for part in self.cache_entries])
 
     @cached_property
     def sizes(self) -> dict[str, int]:
@@ -91,10 +94,12 @@ class StorePlan:
     @cached_property
     def _labels(self) -> dict[str, Any]:
         model = self.point.model
-        subjects = [part.subject.label for part in self.parts if part.slots[0][1] is not None]
+        computations = [
+            part.computation.label for part in self.cache_entries if part.arrays[0][1] is not None
+        ]
         return {
-            "scheme": subjects,
-            "pair": subjects,
+            "scheme": computations,
+            "pair": computations,
             "combiner": model.combiners,
             "lam": model.sparsity.lam,
             "gamma": model.sparsity.gamma,
@@ -105,9 +110,9 @@ class StorePlan:
             "component": COMPONENTS,
         }
 
-    def row_bytes(self, slot: Slot) -> int:
-        """The size of one row in a slot, before compression."""
-        variable, rows = self.variables[slot[0]], "ap" if self.kind == "paths" else "setup"
+    def row_bytes(self, array_key: ArrayKey) -> int:
+        """The size of one row in a array_key, before compression."""
+        variable, rows = self.variables[array_key[0]], "ap" if self.kind == "paths" else "setup"
         sizes = [self.sizes[dim] for dim in variable.dims if dim not in (rows, "scheme", "pair")]
         return math.prod(sizes) * np.dtype(variable.dtype).itemsize
 
@@ -121,8 +126,10 @@ class StorePlan:
             "digest": self.digest,
             "setups": self.rows,
             "setups_per_chunk": self.chunk,
-            "parts": json.dumps({part.key: part.slots for part in self.parts}),
-            "families": json.dumps({p.family: (p.slots, p.grid) for p in self.parts if p.family}),
+            "parts": json.dumps({part.key: part.arrays for part in self.cache_entries}),
+            "families": json.dumps(
+                {p.family: (p.arrays, p.grid) for p in self.cache_entries if p.family}
+            ),
         }
         described = self.variables | {dim: variables.COORDINATES[dim] for dim in values}
         chunks, sizes = {"setup": self.chunk, "scheme": 1, "pair": 1}, dict(self.sizes)
@@ -136,21 +143,21 @@ class StorePlan:
         create_store(path, described, sizes, values, attrs, chunks)
 
 
-def plan_study(study: Study, epochs: Mapping[str, str] | None = None) -> list[dict[str, StorePlan]]:
+def plan_study(study: Study, tokens: Mapping[str, str] | None = None) -> list[dict[str, StorePlan]]:
     """For each point, its stores by kind.
 
-    `epochs` has a mark for each store, by name, that was ever forced. It enters that store's keys
+    `tokens` has a mark for each store, by name, that was ever forced. It enters that store's keys
     and all that follow, so nothing from before the forcing is reused.
     """
-    return [_Planner(study, point, epochs or {}).stores() for point in study.points]
+    return [_Planner(study, point, tokens or {}).stores() for point in study.points]
 
 
-Entry = tuple[Part, dict[str, Variable]]
+Entry = tuple[CacheEntry, dict[str, Variable]]
 
 
 class _Planner:
-    def __init__(self, study: Study, point: Point, epochs: Mapping[str, str]) -> None:
-        self.point, self.model, self.blocks, self.epochs = point, point.model, study.blocks, epochs
+    def __init__(self, study: Study, point: Point, tokens: Mapping[str, str]) -> None:
+        self.point, self.model, self.blocks, self.tokens = point, point.model, study.blocks, tokens
         self.chunk = setups_per_chunk(point.model, study.cluster)
         # Files count by their content, so a study can move to another folder.
         self.values = point.model.flat() | dict.fromkeys(FILE_KEYS, point.source_digest)
@@ -158,7 +165,8 @@ class _Planner:
         self.combiners = [self.blocks.find(Kind.COMBINER, name) for name in self.model.combiners]
         self._inputs: dict[tuple[tuple[str, ...], bool], str] = {}
 
-        traced = isinstance(point.source, site.Site)
+        self._users_code: set[str] = set()
+        traced = bool(point.model.network.scene)
         self.paths = (
             self.key("paths", site.USES, _TRACING_CODE, point.source_digest) if traced else ""
         )
@@ -191,9 +199,11 @@ class _Planner:
             self._inputs[keys, grid] = digest(
                 {k: v for k, v in used.items() if grid or k not in _GRID_KEYS}
             )
+        if any(block.source_digest for block in blocks):
+            self._users_code.add(kind)
         named = [(block.name, block.source_digest) for block in blocks]
-        epoch = self.epochs.get(f"{self.point.folder}/{kind}.zarr")
-        return digest(self._inputs[keys, grid], digest_code(*code), named, epoch, more)
+        token = self.tokens.get(f"{self.point.folder}/{kind}.zarr")
+        return digest(self._inputs[keys, grid], digest_code(*code), named, token, more)
 
     def family(self, scheme: Scheme) -> str:
         """A scheme's key, less the grid wherever its points do not depend on each other."""
@@ -212,28 +222,35 @@ class _Planner:
 
     def store(self, kind: str, entries: Iterable[Entry]) -> StorePlan:
         described: dict[str, Variable] = {}
-        parts: list[Part] = []
+        cache_entries: list[CacheEntry] = []
         for part, own in entries:
             described |= own
-            slots = [
-                (name, len(parts) if variable.dims[0] in ("scheme", "pair") else None)
+            arrays = [
+                (name, len(cache_entries) if variable.dims[0] in ("scheme", "pair") else None)
                 for name, variable in own.items()
             ]
-            parts.append(replace(part, slots=tuple(slots)))
+            cache_entries.append(replace(part, arrays=tuple(arrays)))
         return StorePlan(
-            self.point, kind, 1 if kind == "paths" else self.chunk, described, tuple(parts)
+            self.point,
+            kind,
+            1 if kind == "paths" else self.chunk,
+            described,
+            tuple(cache_entries),
+            kind in self._users_code,
         )
 
     def stores(self) -> dict[str, StorePlan]:
         given = self.point.source.names(self.model, self.blocks)
         own = variables.TOPOLOGY | {n: each for n, each in variables.GIVEN.items() if n in given}
         entries = {
-            "topology": [(Part(self.links, stages.Networks(tuple(own)), ()), own)],
+            "topology": [(CacheEntry(self.links, stages.Networks(tuple(own)), ()), own)],
             "statistics": self.moments(),
             "weights": [self.weights(scheme) for scheme in self.schemes if not scheme.closed_form],
         }
         if self.paths:
-            entries = {"paths": [(Part(self.paths, stages.Paths(), ()), variables.PATHS)]} | entries
+            entries = {
+                "paths": [(CacheEntry(self.paths, stages.Paths(), ()), variables.PATHS)]
+            } | entries
         entries |= {kind: own for kind, own in self.results().items() if own}
         return {kind: self.store(kind, own) for kind, own in entries.items()}
 
@@ -250,21 +267,23 @@ class _Planner:
         )
 
     def moments(self) -> list[Entry]:
-        entries = [(Part(digest(self.statistics["dcc"]), stages.Powers(), ()), variables.POWERS)]
+        entries = [
+            (CacheEntry(digest(self.statistics["dcc"]), stages.Powers(), ()), variables.POWERS)
+        ]
         for block in self.combiners:
             for name in () if block.closed_form else channels.ASSOCIATIONS[not self.needs_all :]:
-                key, subject = self.moments_key(block, name), stages.MomentsOf(block.name, name)
-                entries.append((Part(key, subject, ()), variables.moments(block, name)))
+                key, computation = self.moments_key(block, name), stages.MomentsOf(block.name, name)
+                entries.append((CacheEntry(key, computation, ()), variables.moments(block, name)))
                 if name == "all":
-                    part = Part(digest(key), stages.RateError(block.name), ())
+                    part = CacheEntry(digest(key), stages.RateError(block.name), ())
                     entries.append((part, variables.rate_error(block)))
         return entries
 
     def weights(self, scheme: Scheme) -> Entry:
-        subject = stages.WeightsOf(scheme.name, scheme.own_combiner)
+        computation = stages.WeightsOf(scheme.name, scheme.own_combiner)
         family = self.family(scheme) if scheme.axes else None
-        return Part(
-            self.scheme_key(scheme), subject, (), family, self.grid(scheme)
+        return CacheEntry(
+            self.scheme_key(scheme), computation, (), family, self.grid(scheme)
         ), variables.output(scheme)
 
     def results(self) -> dict[str, list[Entry]]:
@@ -274,7 +293,7 @@ class _Planner:
             blocks = [*power_rules(schemes, self.model, self.blocks), *self.combiners]
             key = self.key(kind, keys, ALL_CODE, *map(self.scheme_key, schemes), blocks=blocks)
             own = variables.RESULTS if len(names) == 1 else variables.JOINT_RESULTS
-            return Part(key, stages.ResultsOf(names), ()), own
+            return CacheEntry(key, stages.ResultsOf(names), ()), own
 
         names = self.model.schemes or ()
         entries = {str(x): [entry(x, n) for n in names if self.blocks[n].link == x] for x in LINKS}
@@ -282,6 +301,6 @@ class _Planner:
             before = [self.moments_key(block, "all") for block in self.combiners]
             key = self.key("uplink", ("frame.coherence",), ALL_CODE, before, self.needs_all)
             entries["uplink"].append(
-                (Part(key, stages.SeError(self.needs_all), ()), variables.SE_ERROR)
+                (CacheEntry(key, stages.SeError(self.needs_all), ()), variables.SE_ERROR)
             )
         return entries | {"joint": [entry("joint", *pair) for pair in self.model.frame.pairs or ()]}

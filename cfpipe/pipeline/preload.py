@@ -9,9 +9,9 @@ import matplotlib.figure  # noqa: F401
 import scipy.special  # noqa: F401
 from numba.core.registry import cpu_target
 
+import cfpipe.cluster.dask_executor  # noqa: F401
+import cfpipe.cluster.worker  # noqa: F401
 import cfpipe.pipeline.builder  # noqa: F401
-import cfpipe.pipeline.cluster  # noqa: F401
-import cfpipe.pipeline.worker  # noqa: F401
 import cfpipe.solvers.newton  # noqa: F401
 import cfpipe.statistics.local  # noqa: F401
 

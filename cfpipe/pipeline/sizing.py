@@ -8,10 +8,10 @@ from pathlib import Path
 from cfpipe.core.errors import InputError
 from cfpipe.pipeline import costs
 from cfpipe.pipeline.builder import Builder, Plans
-from cfpipe.pipeline.plan import Part, StorePlan
+from cfpipe.pipeline.plan import CacheEntry, StorePlan
 from cfpipe.pipeline.stages import MomentsOf, WeightsOf
-from cfpipe.pipeline.study import Study
 from cfpipe.statistics.channels import ap_slices
+from cfpipe.study.loading import Study
 
 _PROCESS_BYTES = 280e6
 _TRACER_BYTES = 700e6
@@ -41,22 +41,24 @@ def in_units(size: float) -> str:
     return f"{math.ceil(size / 1e6)} MB"
 
 
-def _stored_bytes(plan: StorePlan, part: Part) -> float:
+def _stored_bytes(plan: StorePlan, entry: CacheEntry) -> float:
     """Of one row, after zeros and repeats are compressed away."""
-    model, subject, size = plan.point.model, part.subject, 0.0
+    model, computation, size = plan.point.model, entry.computation, 0.0
     share = 1.0
-    if isinstance(subject, MomentsOf) and subject.association == "dcc":
+    if isinstance(computation, MomentsOf) and computation.association == "dcc":
         share = min(model.frame.pilots / model.network.ues, 1)
-    elif isinstance(subject, WeightsOf):  # a sparse scheme gives a UE some tens of APs
+    elif isinstance(computation, WeightsOf):  # a sparse scheme gives a UE some tens of APs
         share = min(0.7, 60 / model.network.aps)
-    elif part.slots[0][1] is not None:  # most schemes repeat along the grid
+    elif entry.arrays[0][1] is not None:  # most schemes repeat along the grid
         share = 0.45
-    for slot in part.slots:
+    for array_key in entry.arrays:
         used = min(costs.sharers(model) / plan.sizes["sharer"], 1)
         size += (
-            share * plan.row_bytes(slot) * (used if "sharer" in plan.variables[slot[0]].dims else 1)
+            share
+            * plan.row_bytes(array_key)
+            * (used if "sharer" in plan.variables[array_key[0]].dims else 1)
         )
-    return size + len(part.slots) * _FILE_BYTES / plan.chunk
+    return size + len(entry.arrays) * _FILE_BYTES / plan.chunk
 
 
 def _worker_bytes(plans: Plans) -> float:
@@ -64,15 +66,17 @@ def _worker_bytes(plans: Plans) -> float:
     aps, ues, antennas = model.network.aps, model.network.ues, model.network.antennas
     grid, slices = len(model.sparsity.lam) * len(model.sparsity.gamma), len(ap_slices(model))
     rows = {
-        kind: sum(x.row_bytes(s) for p in x.parts for s in p.slots) for kind, x in plans.items()
+        kind: sum(x.row_bytes(s) for p in x.cache_entries for s in p.arrays)
+        for kind, x in plans.items()
     }
     held = chunk * (
         sum(rows.values()) - rows.get("paths", 0) - rows["statistics"] * (1 - 1 / slices)
     )
     everyone = any(
-        getattr(p.subject, "association", "") == "all" for p in plans["statistics"].parts
+        getattr(p.computation, "association", "") == "all"
+        for p in plans["statistics"].cache_entries
     )
-    everyone = everyone or bool(plans["weights"].parts)
+    everyone = everyone or bool(plans["weights"].cache_entries)
     serving = min(aps, 8 * model.frame.pilots)  # the most APs that a UE has under DCC, about
     links = aps * ues if everyone else serving * ues
     working = (
@@ -97,19 +101,21 @@ def measure(study: Study, builder: Builder) -> Size:
         tasks += max(plan.rows for plan in plans.values()) * len(ap_slices(model))
         for plan in plans.values():
             disk += 5 * 2 * _FILE_BYTES * len(plan.variables) * (plan in due)
-            for part in plan.parts:
-                new = max(plan.rows - seen.get(part.key, 0), 0)
-                seen[part.key] = max(plan.rows, seen.get(part.key, 0))
+            for entry in plan.cache_entries:
+                new = max(plan.rows - seen.get(entry.key, 0), 0)
+                seen[entry.key] = max(plan.rows, seen.get(entry.key, 0))
                 solves += new * sum(
-                    plan.row_bytes(x) // 8 for x in part.slots if x[0].endswith("_gap")
+                    plan.row_bytes(x) // 8 for x in entry.arrays if x[0].endswith("_gap")
                 )
                 if not due.intersection(plans.values()) or builder.published(plan):
                     continue
-                donors = builder.donors.get(part.key, ())
-                have = max((store.written(slots[0]) for store, slots in donors[:3]), default=0)
+                cache_sources = builder.cache_sources.get(entry.key, ())
+                have = max(
+                    (store.written(arrays[0]) for store, arrays in cache_sources[:3]), default=0
+                )
                 new = max(min(new, plan.rows - have), 0)
-                disk += new * _stored_bytes(plan, part) * (plan in due)
-                seconds += (own := new * costs.part_seconds(plan, part, study.blocks))
+                disk += new * _stored_bytes(plan, entry) * (plan in due)
+                seconds += (own := new * costs.entry_seconds(plan, entry, study.blocks))
                 tracing += own * (plan.kind == "paths")
 
     models = [point.model for point in study.points]

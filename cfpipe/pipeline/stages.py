@@ -1,4 +1,4 @@
-"""What the stages compute. A subject gives, for one network, the arrays of its part's slots."""
+"""What the stages compute. A computation gives its cache entry's arrays for one network."""
 
 import io
 from dataclasses import dataclass
@@ -14,10 +14,10 @@ from cfpipe.metrics.evaluation import evaluate, evaluation_keys
 from cfpipe.network import site
 from cfpipe.pipeline import variables
 from cfpipe.pipeline.inputs import Setup
-from cfpipe.pipeline.store import write_atomically
 from cfpipe.statistics.channels import Association
 from cfpipe.statistics.moments import quadratic
 from cfpipe.statistics.monte_carlo import rate_error
+from cfpipe.storage.store import write_atomically
 
 #: The stages that fill stores, and the stores of each.
 STAGES = {
@@ -39,7 +39,7 @@ def max_sharers(model: Model) -> int:
 
 
 @dataclass(frozen=True)
-class Subject:
+class Computation:
     """A large network is built in `phase`s: its topology, then slices of its APs, then the rest."""
 
     phase: ClassVar[int] = 3
@@ -59,7 +59,7 @@ class Subject:
 
 
 @dataclass(frozen=True)
-class Paths(Subject):
+class Paths(Computation):
     """Its rows are APs, and not setups."""
 
     phase = 0
@@ -71,7 +71,7 @@ class Paths(Subject):
 
 
 @dataclass(frozen=True)
-class Networks(Subject):
+class Networks(Computation):
     names: tuple[str, ...]
     phase = 1
     label = "networks"
@@ -81,7 +81,7 @@ class Networks(Subject):
 
 
 @dataclass(frozen=True)
-class Powers(Subject):
+class Powers(Computation):
     label = "powers"
 
     def compute(self, setup: Setup, combiner: str, aps: slice) -> list[Array]:
@@ -99,7 +99,7 @@ def _shares_file(setup: Setup, name: str, aps: slice) -> Path | None:
 
 
 @dataclass(frozen=True)
-class MomentsOf(Subject):
+class MomentsOf(Computation):
     combiner: str
     association: Association
     phase = 2
@@ -123,7 +123,7 @@ class MomentsOf(Subject):
 
 
 @dataclass(frozen=True)
-class RateError(Subject):
+class RateError(Computation):
     combiner: str
 
     def compute(self, setup: Setup, combiner: str, aps: slice) -> list[Array]:
@@ -139,7 +139,7 @@ class RateError(Subject):
 
 
 @dataclass(frozen=True)
-class WeightsOf(Subject):
+class WeightsOf(Computation):
     scheme: str
     own_combiner: bool
 
@@ -156,7 +156,7 @@ class WeightsOf(Subject):
 
 
 @dataclass(frozen=True)
-class ResultsOf(Subject):
+class ResultsOf(Computation):
     """Of one scheme, or of two that share a frame."""
 
     schemes: tuple[str, ...]
@@ -175,7 +175,7 @@ class ResultsOf(Subject):
 
 
 @dataclass(frozen=True)
-class SeError(Subject):
+class SeError(Computation):
     """That of O-LSFD. It is NaN if no scheme needs the moments that it comes from."""
 
     simulated: bool

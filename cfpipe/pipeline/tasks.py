@@ -1,41 +1,42 @@
-"""The work of one worker on one block of setups: every stage that is due, network by network."""
+"""The work of one worker on one batch of setups, network by network."""
 
 import time
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from cfpipe.config.keys import validate
 from cfpipe.config.schema import Model
+from cfpipe.core import activity
 from cfpipe.core.arrays import Array
-from cfpipe.core.digests import digest_code
+from cfpipe.core.digests import installation
 from cfpipe.core.errors import ClusterError
-from cfpipe.network.drawing import Sites, Source
-from cfpipe.pipeline.catalogue import Extras, catalogue
+from cfpipe.network.drawing import Source
 from cfpipe.pipeline.inputs import Inputs, Related, Setup
-from cfpipe.pipeline.plan import ALL_CODE, Part
-from cfpipe.pipeline.stages import STAGE_OF, Subject
-from cfpipe.pipeline.store import Slot, Store
+from cfpipe.pipeline.plan import CacheEntry
+from cfpipe.pipeline.stages import STAGE_OF
+from cfpipe.storage.store import ArrayKey, Store
+from cfpipe.study.catalogue import Extras, catalogue
 
 EVERY_AP = slice(None)
 
 
 @dataclass(frozen=True)
-class Order:
-    """A part to write to the store `kind`. Its first `reused` rows are copied from a donor."""
+class WorkItem:
+    """An entry to write to the store `kind`. Its first `reused` rows come from the cache."""
 
     kind: str
-    part: Part
+    entry: CacheEntry
     aps: slice = field(default_factory=lambda: EVERY_AP)
     reused: int = 0
-    donor: Path | None = None
-    donor_slots: tuple[Slot, ...] = ()
+    cache_source: Path | None = None
+    source_arrays: tuple[ArrayKey, ...] = ()
 
 
 @dataclass(frozen=True)
-class Block:
+class Batch:
     """One chunk's rows of one point. `cost` is its expected share of the run, in any unit."""
 
     model: Model
@@ -45,92 +46,89 @@ class Block:
     scratch: Path
     start: int
     stop: int
-    orders: tuple[Order, ...]
+    items: tuple[WorkItem, ...]
     cost: float
 
 
 @dataclass
 class Work:
-    """For each stage, how many networks each part was computed for, and the workers' seconds."""
+    """For each stage, how many networks each entry was computed for, and the workers' seconds.
+
+    `opened` has the files that users' blocks read.
+    """
 
     computed: dict[str, Counter[str]] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
+
+    opened: set[str] = field(default_factory=set)
 
     def note(self, stage: str, seconds: float, computed: Counter[str] | None = None) -> None:
         self.seconds[stage] = self.seconds.get(stage, 0) + seconds
         self.computed.setdefault(stage, Counter()).update(computed or {})
 
     def add(self, other: "Work") -> None:
+        self.opened |= other.opened
         for stage, seconds in other.seconds.items():
             self.note(stage, seconds, other.computed[stage])
 
 
-def fill_blocks(blocks: list[Block], extras: Extras, code: str) -> Work:
-    """Compute and write these blocks."""
-    if code != digest_code(*ALL_CODE):
+def fill_batches(batches: list[Batch], extras: Extras, installed: Mapping[str, str]) -> Work:
+    """Compute and write these. `installed` is the `installation` of the process that sent them."""
+    if other := [name for name, version in installation().items() if installed[name] != version]:
         raise ClusterError(
-            "a worker has another version of cfpipe or NumPy; install the same everywhere"
+            f"a worker has another version of {' and '.join(other)}; install the same everywhere"
         )
     work = Work()
-    for block in blocks:
-        stores = {kind: Store(path) for kind, path in block.stores.items()}
+    for batch in batches:
+        stores = {kind: Store(path) for kind, path in batch.stores.items()}
         inputs = Inputs(
-            block.model, catalogue(extras), stores, block.start, block.stop, block.source,
-            block.related, block.scratch,
+            batch.model, catalogue(extras), stores, batch.start, batch.stop, batch.source,
+            batch.related, batch.scratch,
         )  # fmt: skip
         # A slice is written as soon as it is made. All share one network, and its powers.
-        whole = [order for order in block.orders if order.aps == EVERY_AP]
-        first = Setup(inputs, block.start)
-        for orders in [[order] for order in block.orders if order.aps != EVERY_AP] or [whole]:
-            _fill(inputs, first, orders, work)
+        whole = [item for item in batch.items if item.aps == EVERY_AP]
+        first = Setup(inputs, batch.start)
+        with activity.files_opened() as opened:
+            for items in [[item] for item in batch.items if item.aps != EVERY_AP] or [whole]:
+                _fill(inputs, first, items, work)
+        results = batch.scratch.parents[2].resolve()
+        work.opened |= {path for path in opened if not Path(path).is_relative_to(results)}
     return work
 
 
-def _fill(inputs: Inputs, setup: Setup, orders: list[Order], work: Work) -> None:
+def _fill(inputs: Inputs, setup: Setup, items: list[WorkItem], work: Work) -> None:
     columns: list[list[list[Array]]] = []
     inputs.pending.clear()
-    for order in orders:
-        columns.append([[] for _ in order.part.slots])
-        if order.donor:
-            donor, end = Store(order.donor), inputs.start + order.reused
+    for item in items:
+        columns.append([[] for _ in item.entry.arrays])
+        if item.cache_source:
+            cache_source, end = Store(item.cache_source), inputs.start + item.reused
             columns[-1] = [
-                list(donor.read(s, inputs.start, end, order.aps)) for s in order.donor_slots
+                list(cache_source.read(s, inputs.start, end, item.aps)) for s in item.source_arrays
             ]
-        for (name, index), column in zip(order.part.slots, columns[-1], strict=True):
+        for (name, index), column in zip(item.entry.arrays, columns[-1], strict=True):
             if index is None:
-                inputs.pending[order.kind, name] = column
+                inputs.pending[item.kind, name] = column
 
     for index in range(inputs.start, inputs.stop):
         setup = setup if setup.index == index else Setup(inputs, index)
-        due = [i for i, order in enumerate(orders) if index >= inputs.start + order.reused]
+        due = [i for i, item in enumerate(items) if index >= inputs.start + item.reused]
         rows: dict[int, list[list[Array]]] = {i: [] for i in due}
         for combiner in inputs.model.combiners:  # outermost, since each has moments of its own
             for i in due:
-                subject, began = orders[i].part.subject, time.perf_counter()
-                if subject.per_combiner or not rows[i]:
-                    rows[i].append(subject.compute(setup, combiner, orders[i].aps))
-                    work.note(STAGE_OF[orders[i].kind], time.perf_counter() - began)
+                computation, began = items[i].entry.computation, time.perf_counter()
+                if computation.per_combiner or not rows[i]:
+                    rows[i].append(computation.compute(setup, combiner, items[i].aps))
+                    work.note(STAGE_OF[items[i].kind], time.perf_counter() - began)
         for i in due:
-            subject, by_slot = orders[i].part.subject, zip(*rows.pop(i), strict=True)
+            computation, by_slot = items[i].entry.computation, zip(*rows.pop(i), strict=True)
             for column, arrays in zip(columns[i], by_slot, strict=True):
-                column.append(np.array(arrays) if subject.per_combiner else arrays[0])
-            if subject.label and not orders[i].aps.start:
-                work.note(STAGE_OF[orders[i].kind], 0, Counter([subject.label]))
+                column.append(np.array(arrays) if computation.per_combiner else arrays[0])
+            if computation.label and not items[i].aps.start:
+                work.note(STAGE_OF[items[i].kind], 0, Counter([computation.label]))
 
-    for order, own in zip(orders, columns, strict=True):
+    for item, own in zip(items, columns, strict=True):
         began = time.perf_counter()
-        for slot, column in zip(order.part.slots, own, strict=True):
-            inputs.stores[order.kind].write(slot, inputs.start, column, order.aps)
-        work.note(STAGE_OF[order.kind], time.perf_counter() - began)
-
-
-def rehearse(model: Model, subject: Subject) -> Work:
-    """Run a built-in subject on a tiny network, to have its kernels compiled in good time."""
-    tiny = {"network.aps": 2, "network.ues": 2, "frame.pilots": 1, "realizations": 8}
-    kept = "network.antennas", "propagation.fading", "sparsity.solver"
-    model = validate(Model, tiny | {key: model.flat()[key] for key in kept})
-    blocks = catalogue()
-    searches = getattr(blocks.schemes.get(subject.label), "deployed", False)
-    setup = Setup(Inputs(model, blocks, {}, 0, 1, Sites()), 0)
-    subject.compute(setup, "L-MMSE" if searches else "MR", EVERY_AP)
-    return Work()
+        for array_key, column in zip(item.entry.arrays, own, strict=True):
+            inputs.stores[item.kind].write(array_key, inputs.start, column, item.aps)
+        work.note(STAGE_OF[item.kind], time.perf_counter() - began)

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from cfpipe.pipeline.store import Variable
 from cfpipe.schemes.registry import FIELDS, Scheme
 from cfpipe.statistics.combiners import Combiner
+from cfpipe.storage.store import Variable
 
 _LINKS = ("setup", "ap", "ue")
 
@@ -98,7 +98,7 @@ def moments(combiner: Combiner, association: str) -> dict[str, Variable]:
         "mean": Variable(("setup", "sharer", "ap", "ue"), "E vᴴh on a shared pilot", "1", "<c16"),
         "second": Variable((*_LINKS, "other_ue"), "E |vᴴh|²"),
         "norm": Variable(_LINKS, "E ‖v‖²", "mW"),
-        "diagonal": Variable(_LINKS, "diagonal part of Δ", "mW"),
+        "diagonal": Variable(_LINKS, "diagonal entry of Δ", "mW"),
     }
     return {f"{combiner.prefix}_{association}_{name}": each for name, each in described.items()}
 
@@ -119,7 +119,7 @@ def output(scheme: Scheme) -> dict[str, Variable]:
         ),
         "shares": (
             f"{name}_shares",
-            Variable((*dims, "ap", "ue"), "each AP's part of a UE's power"),
+            Variable((*dims, "ap", "ue"), "each AP's entry of a UE's power"),
         ),
     }
     return dict(described[field] for field in FIELDS[scheme.returns])

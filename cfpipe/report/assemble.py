@@ -1,15 +1,15 @@
 """From the points' stores to the summary, claims, figures and page."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from cfpipe.cluster.executor import Task
+from cfpipe.cluster.progress import Progress
 from cfpipe.pipeline import costs
 from cfpipe.pipeline.builder import Builder
-from cfpipe.pipeline.executor import Task
 from cfpipe.pipeline.plan import StorePlan
-from cfpipe.pipeline.progress import Progress
 from cfpipe.report.chart import Chart
 from cfpipe.report.claims import claim_rows
 from cfpipe.report.drawing import save_chart
@@ -38,6 +38,7 @@ class Report:
         self.solver_claims: list[dict[str, Any]] = []
         self._charts: dict[str, Chart] = {}
         self.figures = Figures(self.points, self._summaries).makers
+        self.more_figures: dict[str, Any] = {}
 
     @property
     def tables(self) -> list[str]:
@@ -62,6 +63,8 @@ class Report:
         ]
 
     def summarise(self, progress: Progress) -> None:
+        if self._summaries:
+            return
         for point, plans in zip(self.points, self.builder.plans, strict=True):
             stores = {
                 kind: self.builder.store(x) for kind, x in plans.items() if kind != "statistics"
@@ -118,7 +121,13 @@ class Report:
         for task, _ in self.builder.executor.map(tasks, progress):
             progress.advance(task.cost)
 
-    def write_page(self, path: Path, pictures: dict[str, Path], work: dict[str, Any]) -> None:
+    def write_page(
+        self,
+        path: Path,
+        pictures: dict[str, Path],
+        work: dict[str, Any],
+        warnings: Sequence[str] = (),
+    ) -> None:
         """`pictures` has each figure's PNG, and `work` what each stage of this run did."""
         shown = [(self.chart(name), pictures[name]) for name in self.figures]
         write_page(path, self.study, self.summarised, shown, self.claims, work)

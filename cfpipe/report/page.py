@@ -14,7 +14,6 @@ import yaml
 
 from cfpipe import __version__
 from cfpipe.metrics.power_model import COMPONENTS
-from cfpipe.pipeline.study import Study
 from cfpipe.report.chart import Chart
 from cfpipe.report.figures import by_scenario
 from cfpipe.report.results import PointResults
@@ -22,6 +21,7 @@ from cfpipe.report.scheme_charts import component_label
 from cfpipe.report.styles import describe, sizes
 from cfpipe.report.summary import REFERENCE, Summary, best_choice, se_difference
 from cfpipe.report.tables import Summarised, budget_rows
+from cfpipe.study.loading import Study
 
 _LIBRARIES = ("numpy", "scipy", "numba", "distributed", "snakemake", "matplotlib")
 
@@ -111,7 +111,7 @@ def write_page(
         points=len(points),
         networks=sum(point.model.setups for point, _ in points),
         answer=_answer(*points[0]),
-        doubts=study.doubts,
+        warnings=study.warnings,
         opening=next(pictures),
         sections=[_section(x[0], summaries[x[0]]) for x in by_scenario(list(summaries))],
         components=[component_label(component) for component in COMPONENTS],

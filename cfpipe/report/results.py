@@ -13,8 +13,8 @@ from cfpipe.core.registry import GRID_AXES
 from cfpipe.metrics.power_model import COMPONENTS
 from cfpipe.pipeline.plan import StorePlan
 from cfpipe.pipeline.stages import ResultsOf
-from cfpipe.pipeline.store import Store
-from cfpipe.pipeline.study import Study
+from cfpipe.storage.store import Store
+from cfpipe.study.loading import Study
 
 _PIECE_BYTES = 3e7
 #: The figures ask for a variable cell by cell, so a small one is kept.
@@ -94,11 +94,11 @@ def point_results(study: Study, plans: list[dict[str, StorePlan]]) -> list[Point
     for point, own in zip(study.points, plans, strict=True):
         entries = {}
         for link in "uplink", "downlink", "joint":
-            for index, part in enumerate(own[link].parts if link in own else ()):
-                if isinstance(part.subject, ResultsOf):
+            for index, part in enumerate(own[link].cache_entries if link in own else ()):
+                if isinstance(part.computation, ResultsOf):
                     name, schemes = (
-                        part.subject.label,
-                        [study.blocks[x] for x in part.subject.schemes],
+                        part.computation.label,
+                        [study.blocks[x] for x in part.computation.schemes],
                     )
                     axes = tuple(dict.fromkeys(axis for s in schemes for axis in s.axes))
                     sparse, has_ee = (

@@ -12,10 +12,10 @@ import numpy as np
 
 from cfpipe.core.arrays import Array
 from cfpipe.metrics.power_model import COMPONENTS
-from cfpipe.pipeline.store import Variable, create_store
 from cfpipe.pipeline.variables import COORDINATES
 from cfpipe.report.results import PointResults
 from cfpipe.report.summary import METRICS, Summary, within_budget
+from cfpipe.storage.store import Variable, create_store
 
 Row = dict[str, Any]
 Summarised = Sequence[tuple[PointResults, Summary]]

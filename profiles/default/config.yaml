@@ -1,9 +1,11 @@
-# Snakemake applies this profile to every run. It looks for it only here, beside the Snakefile.
+# Snakemake applies this profile to cfpipe's own workflow. It looks for it only beside the Snakefile.
 __use_yte__: true
 __definitions__:
   - from cfpipe.driver.early import prepare_snakemake
-  - prepare_snakemake()   # for dotted keys after --config, which Snakemake reads before any Snakefile
+  - prepare_snakemake()
 
-nolock: true              # Snakemake's lock outlives a kill; each results folder has its own
-ignore-incomplete: true   # cfpipe checks the stores themselves
-scheduler: greedy         # there is one job at a time
+force-use-threads: true            # the jobs then share one process, and one cluster
+rerun-incomplete: true             # a job that was killed continues from its finished chunks
+nolock: true                       # Snakemake's lock outlives a kill; a results folder has its own
+scheduler: greedy                  # there is one job at a time
+max-jobs-per-timespan: 1000/0s     # the default's timer holds up the exit for a second

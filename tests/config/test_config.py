@@ -6,7 +6,7 @@ from helpers import REPOSITORY
 
 from cfpipe.config.schema import PRESETS
 from cfpipe.core.errors import InputError
-from cfpipe.pipeline.study import load_study
+from cfpipe.study.loading import load_study
 
 CLEAN = """\
 name: trial  # Malmö

@@ -164,12 +164,13 @@ def test_the_workflow_may_be_included_and_paths_start_from_the_config_file(tmp_p
     assert xr.open_zarr(tmp_path / ROOT / "default/topology.zarr").sizes["ap"] == 2
 
 
-def test_a_folder_of_format_1_opens_whole_and_its_statistics_are_reused(tmp_path):
-    with tarfile.open(DATA / "format1.tar.xz") as archive:
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_folder_of_an_earlier_format_opens_whole_and_its_statistics_are_reused(tmp_path, version):
+    with tarfile.open(DATA / f"format{version}.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     root = tmp_path / "results/old"
     old = cfpipe.open_results(root).load()
-    assert old["summary"].format_version == 1
+    assert old["summary"].format_version == version
     xr.testing.assert_allclose(
         cfpipe.delta_xi(root, 2), cfpipe.delta_xi(tmp_path / "study.yaml", 2)
     )
@@ -178,7 +179,8 @@ def test_a_folder_of_format_1_opens_whole_and_its_statistics_are_reused(tmp_path
     new = cfpipe.open_results(root)
     for name in "topology", "statistics", "uplink", "downlink":
         ours = new[f"default/{name}"].to_dataset().isel(setup=slice(3))
-        xr.testing.assert_allclose(ours, old[f"default/{name}"].to_dataset(), rtol=1e-4)
+        theirs = old[f"default/{name}"].to_dataset()
+        xr.testing.assert_allclose(ours[list(theirs)], theirs, rtol=1e-4)
 
 
 WITHOUT_POSIX = """

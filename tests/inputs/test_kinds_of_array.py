@@ -17,7 +17,7 @@ from helpers import normal, small
 
 import cfpipe
 from cfpipe.core.errors import InputError
-from cfpipe.pipeline.study import load_study
+from cfpipe.study.loading import load_study
 
 RNG = np.random.default_rng(0)
 GAIN_DB = RNG.normal(-12, 10, (8, 5, 3))
@@ -31,7 +31,7 @@ PILOTS = np.array([1, 2, 3, 1, 2])
 
 def read(path, **keys):
     study = load_study([], [{"network": {"file": path, **keys}}])
-    return study.points[0].source.variables, study.doubts
+    return study.points[0].source.variables, study.warnings
 
 
 def cells(arrays):
@@ -86,8 +86,8 @@ ONE_SETUP = {
 @pytest.mark.parametrize("form", [*EVERY_SETUP, *ONE_SETUP])
 def test_each_container_gives_the_same_gains(tmp_path, form):
     (EVERY_SETUP | ONE_SETUP)[form](tmp_path / "net")
-    variables, doubts = read(tmp_path / "net")
-    assert doubts == [] and "serves" not in variables
+    variables, warnings = read(tmp_path / "net")
+    assert warnings == [] and "serves" not in variables
     np.testing.assert_allclose(variables["gain_db"], BY_SETUP if form in EVERY_SETUP else [FIRST])
 
 
@@ -121,8 +121,8 @@ def test_a_network_in_any_shape_comes_back(tmp_path, seed):
             lambda: scipy.io.savemat(file, variables, do_compression=True),
             lambda: scipy.io.savemat(file, {"data": variables}),
         ][rng.integers(3)]()
-    found, doubts = read(tmp_path / "net", **keys)
-    assert doubts == []
+    found, warnings = read(tmp_path / "net", **keys)
+    assert warnings == []
     np.testing.assert_allclose(found["gain_db"], BY_SETUP)
     assert (found["pilot"] == PILOTS - 1).all()
     if with_r:
@@ -133,7 +133,7 @@ MATLAB_SHAPES = SHAPES[:, :, 0].transpose(2, 3, 0, 1)
 
 
 @pytest.mark.parametrize(
-    ("variables", "doubt", "keys"),
+    ("variables", "warning", "keys"),
     [
         (
             {"gainOverNoisedB": 10 ** (np.minimum(FIRST, 19) / 10)},
@@ -162,12 +162,12 @@ MATLAB_SHAPES = SHAPES[:, :, 0].transpose(2, 3, 0, 1)
     ],
     ids=lambda x: x if isinstance(x, str) else "",
 )
-def test_a_doubt_names_the_key_that_settles_it(tmp_path, variables, doubt, keys):
+def test_a_warning_names_the_key_that_settles_it(tmp_path, variables, warning, keys):
     mat(**variables)(tmp_path / "net")
     (said,) = read(tmp_path / "net")[1]
-    assert re.search(f"net: .*{doubt}.* network.{next(iter(keys))}", said)
-    found, doubts = read(tmp_path / "net", **keys)
-    assert doubts == []
+    assert re.search(f"net: .*{warning}.* network.{next(iter(keys))}", said)
+    found, warnings = read(tmp_path / "net", **keys)
+    assert warnings == []
     if len(variables) == 2:
         np.testing.assert_allclose(found["correlation"][0], MATRICES[:, :, 0])
 

@@ -12,7 +12,7 @@ import pytest
 
 from cfpipe.core.errors import InputError
 from cfpipe.inputs.tables import read_positions
-from cfpipe.pipeline.study import load_study
+from cfpipe.study.loading import load_study
 
 METRES = np.array([[204.7, 163.7], [380.2, 219.8], [57.7, 11.0], [379.5, 301.4]])
 DEGREES = np.array([-73.4, 41.2]) + METRES / 1e5
@@ -103,7 +103,7 @@ IN_DEGREES = {
 def test_each_kind_gives_the_same_sites(tmp_path, forms, form):
     (tmp_path / "sites").write_bytes(forms[form])
     sites = read_positions(tmp_path / "sites")
-    assert (sites.geographic, sites.doubts) == (forms is IN_DEGREES, ())
+    assert (sites.geographic, sites.warnings) == (forms is IN_DEGREES, ())
     np.testing.assert_allclose(sites.values, DEGREES if sites.geographic else METRES, rtol=1e-12)
 
 
@@ -113,7 +113,7 @@ def study(tmp_path, content, **keys):
 
 
 @pytest.mark.parametrize(
-    ("content", "doubt", "keys", "expected"),
+    ("content", "warning", "keys", "expected"),
     [
         (
             table("x,y", "{},{}", (METRES / 1e2).round(2)),
@@ -142,11 +142,11 @@ def study(tmp_path, content, **keys):
     ],
     ids=["km", "sectors", "heights", "projection"],
 )
-def test_a_doubt_names_the_key_that_settles_it(tmp_path, content, doubt, keys, expected):
-    (said,) = study(tmp_path, content).doubts
-    assert re.search(f"sites.csv: .*{doubt}.* network.{next(iter(keys))}", said)
+def test_a_warning_names_the_key_that_settles_it(tmp_path, content, warning, keys, expected):
+    (said,) = study(tmp_path, content).warnings
+    assert re.search(f"sites.csv: .*{warning}.* network.{next(iter(keys))}", said)
     settled = study(tmp_path, content, **keys)
-    assert settled.doubts == []
+    assert settled.warnings == []
     np.testing.assert_allclose(settled.points[0].source.given["ap_position_m"], expected)
 
 
@@ -179,7 +179,7 @@ def test_a_site_in_any_shape_comes_back(tmp_path, seed):
         saved(frame.to_excel, index=index),
     ][rng.integers(4)]
     found = study(tmp_path, content, ue_positions=tmp_path / "sites.csv")
-    assert found.doubts == []
+    assert found.warnings == []
     for name, expected in ("ap_position_m", aps), ("ue_position_m", ues):
         np.testing.assert_allclose(found.points[0].source.given[name], expected, atol=1e-3)
 

@@ -11,8 +11,8 @@ from helpers import build, computed, run, small, write_config
 
 import cfpipe
 from cfpipe.core.errors import InputError
-from cfpipe.pipeline.study import load_study
 from cfpipe.schemes.registry import BUILT_IN
+from cfpipe.study.loading import load_study
 
 needs_sionna = pytest.mark.skipif(
     not importlib.util.find_spec("sionna"), reason="needs the extra `rt`"
@@ -103,8 +103,8 @@ def test_over_a_metal_ground_two_rays_add_and_the_direct_one_is_the_rician_mean(
 @needs_sionna
 def test_what_is_wrong_with_a_scene_is_named(tmp_path):
     config = placed(tmp_path, scene(tmp_path, ground=GROUND, house=HOUSE))
-    (doubt,) = load_study([], [config]).doubts
-    assert "AP 1 (counting from 1) is inside a building" in doubt
+    (warning,) = load_study([], [config]).warnings
+    assert "AP 1 (counting from 1) is inside a building" in warning
     scene(tmp_path, "cheese", ground=GROUND)
     with pytest.raises(InputError, match="the material 'cheese' is unknown"):
         load_study([], [config])

@@ -37,7 +37,8 @@ def test_an_interrupted_run_keeps_the_old_results_and_continues(tmp_path, number
         assert job.process.wait(10) != 0
         wait_for(lambda: not alive(family), 20)
     assert "Traceback" not in job.output
-    assert chunks(root) == old
+    assert chunks(root / ".previous") == old
+    assert {path.stem for path in root.glob("[!.]*/*.zarr")} == {"topology", "statistics"}
 
     (tmp_path / "hold").unlink()
     done_before = finished_chunks(root)
@@ -81,7 +82,9 @@ def test_an_error_in_a_scheme_ends_the_run_and_its_cluster(tmp_path):
     assert job.output.count("Traceback") == 1
     assert 'gated.py", line 13, in gated' in job.output
     assert "KeyError: 'oops'" in job.output
-    assert not list(tmp_path.glob("results/study/**/*.zarr"))
+    assert "error: stage solves: Gated with L-MMSE on setup 4 failed" in job.output
+    made = {path.stem for path in tmp_path.glob("results/study/[!.]*/*.zarr")}
+    assert made == {"topology", "statistics"}
 
 
 def test_a_full_disk(tmp_path, request):
@@ -112,8 +115,8 @@ def test_a_full_disk(tmp_path, request):
         (tmp_path / "hold").unlink()
         assert job.wait() != 0
     assert "the disk is full" in job.output
-    assert not list(disk.glob("**/*.zarr"))
+    assert {path.stem for path in disk.glob("study/[!.]*/*.zarr")} == {"topology", "statistics"}
     (disk / "filler").unlink()
     run(tmp_path, *COMMAND)
-    assert computed(disk / "study")["topology"]["networks"] < 8
+    assert computed(disk / "study")["solves"]["Gated"] < 8
     assert chunks(disk / "study") == expected(tmp_path, config)

@@ -8,10 +8,10 @@ import xarray as xr
 from helpers import REPOSITORY, build, chunks, small
 
 from cfpipe.config.keys import MODEL_KEYS
-from cfpipe.pipeline.catalogue import PAPER_SCHEMES
 from cfpipe.pipeline.plan import plan_study
-from cfpipe.pipeline.study import load_study
 from cfpipe.statistics import channels
+from cfpipe.study.catalogue import PAPER_SCHEMES
+from cfpipe.study.loading import load_study
 
 STAGES = ["topology", "statistics", "solves", "evaluation"]
 SPARSE = {"S-LSFD", "S-LSFP"}
@@ -221,7 +221,7 @@ def test_a_scheme_that_reads_the_grid_is_solved_again_on_all_of_it(tmp_path):
     assert len((tmp_path / "calls").read_text().split()) == 2 + 3
 
 
-def test_editing_a_local_module_reruns_the_schemes_that_use_it(tmp_path):
+def test_editing_a_local_module_reruns_the_schemes_of_the_file_that_imports_it(tmp_path):
     (tmp_path / "parts").mkdir()
     (tmp_path / "parts/__init__.py").write_text("from .sizes import COUNT")
     (tmp_path / "parts/sizes.py").write_text("COUNT = 3")
@@ -234,10 +234,8 @@ def test_editing_a_local_module_reruns_the_schemes_that_use_it(tmp_path):
     config = small(scheme_files=[str(tmp_path / "mine.py")], schemes=["First", "Other"])
     build(tmp_path / "results", config)
     (tmp_path / "parts/sizes.py").write_text("COUNT = 2")
-    assert build(tmp_path / "results", config) == {
-        "solves": {"First": 3},
-        "evaluation": {"First": 3},
-    }
+    both = {"First": 3, "Other": 3}  # importing a module may have any effect
+    assert build(tmp_path / "results", config) == {"solves": both, "evaluation": both}
     assert (xr.open_zarr(tmp_path / "results/default/uplink.zarr").aps_per_ue[0] == 2).all()
 
 

@@ -9,7 +9,7 @@ from helpers import reported, small
 from scipy.stats import ttest_rel
 
 import cfpipe
-from cfpipe.pipeline.progress import Progress
+from cfpipe.cluster.progress import Progress
 from cfpipe.report import results
 from cfpipe.report.intervals import Estimate, quantile_interval
 
@@ -128,7 +128,7 @@ def test_a_users_text_stays_text_in_paths_the_page_and_the_tables(tmp_path, monk
 
 
 @pytest.mark.filterwarnings("error")
-def test_one_network_and_one_lam_have_means_and_figures_and_the_page_has_the_doubts(tmp_path):
+def test_one_network_and_one_lam_have_means_and_figures_and_the_page_has_the_warnings(tmp_path):
     gain_db = np.random.default_rng(0).uniform(-25, 5, (8, 5))
     gain_db[:, 2] = -160
     np.save(tmp_path / "<b>.npy", gain_db)

@@ -7,7 +7,7 @@ from helpers import small
 import cfpipe
 from cfpipe.core.errors import InputError, SchemeError
 from cfpipe.core.registry import Kind
-from cfpipe.pipeline.catalogue import catalogue
+from cfpipe.study.catalogue import catalogue
 
 BUILT_IN = catalogue()
 

@@ -4,9 +4,9 @@ from helpers import dense_sinr, small_statistics
 from scipy.optimize import linprog, minimize
 
 from cfpipe.metrics.evaluation import transmit
-from cfpipe.pipeline.catalogue import catalogue
 from cfpipe.schemes.sum_se import downlink_steps, uplink_steps
 from cfpipe.statistics.coupling import Coupling
+from cfpipe.study.catalogue import catalogue
 
 
 def send(stats, name):

@@ -6,13 +6,13 @@ from helpers import small, small_statistics
 import cfpipe
 from cfpipe.core.errors import ConvergenceError, InputError
 from cfpipe.driver.solver_figures import problems
-from cfpipe.pipeline.study import load_study
 from cfpipe.report.convergence import SETTINGS
 from cfpipe.solvers.certified import solve_path
 from cfpipe.solvers.conic import solve_cvxpy
 from cfpipe.solvers.newton import solve_newton, solve_newton_path
 from cfpipe.solvers.problem import Penalty, Problem
 from cfpipe.solvers.proximal import solve_proximal
+from cfpipe.study.loading import load_study
 
 
 def judge(delta, target, penalty):

@@ -1,12 +1,14 @@
 rule evaluation:
-    """SE, power and EE of every scheme: uplink.zarr, downlink.zarr or joint.zarr."""
+    """SE, power and EE of every scheme: uplink.zarr, downlink.zarr and joint.zarr."""
     input:
-        cfpipe_study.inputs("evaluation"),
+        cfpipe_study.inputs("evaluation", after=["topology", "statistics", "solves"]),
     output:
-        update(directory(cfpipe_study.store("evaluation"))),
-    params:
-        cfpipe_study.digest("evaluation"),
+        [directory(store) for store in cfpipe_study.outputs("evaluation")],
+    log:
+        cfpipe_study.log("evaluation"),
+    benchmark:
+        cfpipe_study.log("evaluation", "benchmark.tsv")
     threads: cfpipe_study.cores
     localrule: True
     run:
-        cfpipe_study.execute("evaluation", wildcards)
+        cfpipe_study.execute("evaluation", threads, log)

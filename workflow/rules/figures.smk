@@ -1,43 +1,67 @@
 rule summary_tables:
-    """The means with their intervals, the claims, the budget, and the record of the run."""
+    """The means with their intervals, the comparison, the claims, and the record of the run."""
     input:
-        cfpipe_study.inputs("summary_tables"),
+        cfpipe_study.inputs("summary_tables", after=["topology", "evaluation"]),
     output:
-        update(directory(cfpipe_study.files("summary_tables")[0])),
-        [update(file) for file in cfpipe_study.files("summary_tables")[1:]],
-    params:
-        cfpipe_study.digest("summary_tables"),
+        directory(cfpipe_study.outputs("summary_tables", ending=".zarr")[0]),
+        cfpipe_study.outputs("summary_tables", ending=(".csv", ".tex", ".json")),
+    log:
+        cfpipe_study.log("summary_tables"),
+    benchmark:
+        cfpipe_study.log("summary_tables", "benchmark.tsv")
     threads: cfpipe_study.cores
     localrule: True
     run:
-        cfpipe_study.execute("summary_tables", wildcards)
+        cfpipe_study.execute("summary_tables", threads, log)
 
 
 rule figures:
-    """One figure, and its data."""
+    """The figures of the page, and their data."""
     input:
-        cfpipe_study.inputs("figures"),
+        cfpipe_study.inputs("figures", after=["tracing", "solves", "summary_tables"]),
     output:
-        update(cfpipe_study.figure("pdf")),
-        update(report(cfpipe_study.figure("png"), category=cfpipe_study.results)),
-        update(cfpipe_study.figure("csv")),
-    params:
-        cfpipe_study.digest("figures"),
+        cfpipe_study.outputs("figures", ending=(".pdf", ".csv")),
+        [
+            report(picture, category=cfpipe_study.results)
+            for picture in cfpipe_study.outputs("figures", ending=".png")
+        ],
+    log:
+        cfpipe_study.log("figures"),
+    benchmark:
+        cfpipe_study.log("figures", "benchmark.tsv")
     threads: cfpipe_study.cores
     localrule: True
     run:
-        cfpipe_study.execute("figures", wildcards)
+        cfpipe_study.execute("figures", threads, log)
 
 
 rule report_page:
     """report.html."""
     input:
-        cfpipe_study.inputs("report_page"),
+        cfpipe_study.inputs("report_page", after=["summary_tables", "figures"]),
     output:
-        update(report(cfpipe_study.files("report_page")[0], category=cfpipe_study.results)),
-    params:
-        cfpipe_study.digest("report_page"),
+        report(cfpipe_study.outputs("report_page")[0], category=cfpipe_study.results),
+    log:
+        cfpipe_study.log("report_page"),
+    benchmark:
+        cfpipe_study.log("report_page", "benchmark.tsv")
     threads: cfpipe_study.cores
     localrule: True
     run:
-        cfpipe_study.execute("report_page", wildcards)
+        cfpipe_study.execute("report_page", threads, log)
+
+
+rule more_figures:
+    """On request: each scenario's own figures, which the page leaves out."""
+    input:
+        cfpipe_study.inputs("more_figures", after=["tracing", "solves", "summary_tables"]),
+    output:
+        cfpipe_study.outputs("more_figures"),
+    log:
+        cfpipe_study.log("more_figures"),
+    benchmark:
+        cfpipe_study.log("more_figures", "benchmark.tsv")
+    threads: cfpipe_study.cores
+    localrule: True
+    run:
+        cfpipe_study.execute("more_figures", threads, log)

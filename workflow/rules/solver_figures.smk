@@ -1,10 +1,14 @@
 rule solver_figures:
-    """Figures 8 and 9: the solvers' accuracy and time. Needs CVXPY."""
+    """On request: Figures 8 and 9, the solvers' accuracy and time. Needs CVXPY."""
+    input:
+        cfpipe_study.inputs("solver_figures"),
     output:
-        [update(file) for file in cfpipe_study.files("solver_figures")],
-    params:
-        cfpipe_study.digest("solver_figures"),
+        cfpipe_study.outputs("solver_figures"),
+    log:
+        cfpipe_study.log("solver_figures"),
+    benchmark:
+        cfpipe_study.log("solver_figures", "benchmark.tsv")
     threads: cfpipe_study.cores
     localrule: True
     run:
-        cfpipe_study.execute("solver_figures", wildcards)
+        cfpipe_study.execute("solver_figures", threads, log)

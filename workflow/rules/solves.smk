@@ -1,12 +1,14 @@
 rule solves:
     """The sparse problems at each λ and γ, and the other stored schemes: weights.zarr."""
     input:
-        cfpipe_study.inputs("solves"),
+        cfpipe_study.inputs("solves", after=["topology", "statistics"]),
     output:
-        update(directory(cfpipe_study.store("solves"))),
-    params:
-        cfpipe_study.digest("solves"),
+        [directory(store) for store in cfpipe_study.outputs("solves")],
+    log:
+        cfpipe_study.log("solves"),
+    benchmark:
+        cfpipe_study.log("solves", "benchmark.tsv")
     threads: cfpipe_study.cores
     localrule: True
     run:
-        cfpipe_study.execute("solves", wildcards)
+        cfpipe_study.execute("solves", threads, log)

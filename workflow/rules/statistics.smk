@@ -1,12 +1,14 @@
 rule statistics:
     """The moments that Δ and ξ are made of: statistics.zarr."""
     input:
-        cfpipe_study.inputs("statistics"),
+        cfpipe_study.inputs("statistics", after=["topology"]),
     output:
-        update(directory(cfpipe_study.store("statistics"))),
-    params:
-        cfpipe_study.digest("statistics"),
+        [directory(store) for store in cfpipe_study.outputs("statistics")],
+    log:
+        cfpipe_study.log("statistics"),
+    benchmark:
+        cfpipe_study.log("statistics", "benchmark.tsv")
     threads: cfpipe_study.cores
     localrule: True
     run:
-        cfpipe_study.execute("statistics", wildcards)
+        cfpipe_study.execute("statistics", threads, log)

@@ -1,12 +1,14 @@
 rule topology:
     """Positions, gains, pilots and the heuristic association: topology.zarr."""
     input:
-        cfpipe_study.inputs("topology"),
+        cfpipe_study.inputs("topology", after=["tracing"]),
     output:
-        update(directory(cfpipe_study.store("topology"))),
-    params:
-        cfpipe_study.digest("topology"),
+        [directory(store) for store in cfpipe_study.outputs("topology")],
+    log:
+        cfpipe_study.log("topology"),
+    benchmark:
+        cfpipe_study.log("topology", "benchmark.tsv")
     threads: cfpipe_study.cores
     localrule: True
     run:
-        cfpipe_study.execute("topology", wildcards)
+        cfpipe_study.execute("topology", threads, log)

@@ -1,10 +1,14 @@
 rule tracing:
     """A scene's paths from each AP to each place of the pool: paths.zarr."""
+    input:
+        cfpipe_study.inputs("tracing"),
     output:
-        update(directory(cfpipe_study.store("tracing"))),
-    params:
-        cfpipe_study.digest("tracing"),
+        [directory(store) for store in cfpipe_study.outputs("tracing")],
+    log:
+        cfpipe_study.log("tracing"),
+    benchmark:
+        cfpipe_study.log("tracing", "benchmark.tsv")
     threads: cfpipe_study.cores
     localrule: True
     run:
-        cfpipe_study.execute("tracing", wildcards)
+        cfpipe_study.execute("tracing", threads, log)

@@ -12,27 +12,30 @@ import logging
 import queue
 import shutil
 import time
+import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future
 from contextlib import ExitStack, suppress
 from functools import cache, partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import psutil
 from threadpoolctl import threadpool_limits
 
+from cfpipe.cluster.executor import Executor, Task
+from cfpipe.cluster.process import start_worker_server
+from cfpipe.cluster.progress import Progress
+from cfpipe.cluster.watch import LOST, Watch
 from cfpipe.config.cluster import Cluster
-from cfpipe.core import system
-from cfpipe.core.errors import CfpipeError, ClusterError
-from cfpipe.pipeline.executor import Executor, Task
-from cfpipe.pipeline.folder import Folder
-from cfpipe.pipeline.process import start_worker_server
-from cfpipe.pipeline.progress import Progress
-from cfpipe.pipeline.watch import LOST, Watch
+from cfpipe.core import activity, system
+from cfpipe.core.errors import CfpipeError, ClusterError, SchemeError
+from cfpipe.storage.folder import Folder
 
 if TYPE_CHECKING:  # Dask is imported only when there is work for it
     from distributed import Client
 
-    from cfpipe.pipeline.jobs import Jobs
+    from cfpipe.cluster.jobs import Jobs
 
 _LOOPBACK = "127.0.0.1"
 _TASKS_PER_WORKER = 2
@@ -46,11 +49,12 @@ def _one_thread() -> None:
     threadpool_limits(1)
 
 
-def _guarded(task: Task) -> Any:
+def _guarded(task: Task, note: Path) -> Any:
     """Return the failures that have a message of their own, or Dask logs their traceback."""
     _one_thread()
     try:
-        return task.function(*task.arguments)
+        with activity.noted_in(note):
+            return task.function(*task.arguments)
     except (CfpipeError, OSError, MemoryError) as error:
         return error
     finally:
@@ -69,7 +73,7 @@ class DaskExecutor(Executor):
         self._jobs: Jobs | None = None
         self._cleanup = ExitStack()
         self._watch = Watch(keys)
-        self.prepared = False
+        self._notes = folder.work / "running"
         self._asked: tuple[float, Future[Any]] | None = None
 
     def prepare(self) -> None:
@@ -77,7 +81,6 @@ class DaskExecutor(Executor):
 
         dask-jobqueue sets a handler for Ctrl-C as it is imported, which fails on any other thread.
         """
-        self.prepared = True
         if self.keys.kind != "local":
             importlib.import_module("dask_jobqueue")
         elif not self.keys.address:
@@ -95,7 +98,8 @@ class DaskExecutor(Executor):
         def submit(task: Task) -> None:
             client = self._client or self._start(progress)
             # A partial, because Dask would look for its own keys inside plain arguments.
-            future = client.submit(partial(_guarded, task), pure=False)
+            key = f"task-{uuid.uuid4().hex}"
+            future = client.submit(partial(_guarded, task, self._notes / key), key=key)
             future.add_done_callback(events.put)
             pending[future] = task
 
@@ -106,7 +110,8 @@ class DaskExecutor(Executor):
                     submit(task)
                 if not pending:
                     return
-                self._tend(progress)
+                self._poll(progress)
+                self._watch.see_tasks([self._notes / future.key for future in pending], progress)
                 # A worker may die with a result in its hands. Dask then mostly runs the task again.
                 for future, (since, fetch) in list(fetching.items()):
                     if future.status != "finished":
@@ -128,7 +133,8 @@ class DaskExecutor(Executor):
                     fetching[future] = time.monotonic(), fetch
                     fetch.add_done_callback(lambda _, own=future: events.put(own))  # type: ignore[misc]
                 elif fetching[future][1].done():
-                    result = _result(fetching.pop(future)[1])
+                    result = _result(fetching.pop(future)[1], self._notes / future.key)
+                    (self._notes / future.key).unlink(missing_ok=True)
                     self._watch.progressed()
                     if self._jobs:
                         self._jobs.progressed()
@@ -153,7 +159,7 @@ class DaskExecutor(Executor):
         self._client = self._jobs = self._asked = None
         self._cleanup.close()
 
-    def _tend(self, progress: Progress) -> None:
+    def _poll(self, progress: Progress) -> None:
         self.check_stop()
         if self._client is None:
             return
@@ -175,12 +181,13 @@ class DaskExecutor(Executor):
                 raise ClusterError(LOST) from None
             self._watch.see(workers, progress)
             if self._jobs:
-                self._jobs.tend([str(worker["name"]) for worker in workers], progress.say)
+                self._jobs.resubmit([str(worker["name"]) for worker in workers], progress.say)
             progress.show()
 
     def _start(self, progress: Progress) -> "Client":
         from distributed import Client
 
+        self._notes.mkdir(exist_ok=True)
         logging.getLogger("distributed").setLevel(logging.CRITICAL)
         if self.keys.address:
             try:
@@ -201,17 +208,17 @@ class DaskExecutor(Executor):
         import dask
         from distributed import Client, LocalCluster
 
-        from cfpipe.pipeline.security import throwaway_keys
-        from cfpipe.pipeline.worker import SETTINGS
+        from cfpipe.cluster.security import throwaway_keys
+        from cfpipe.cluster.worker import SETTINGS
 
         keys, local = self.keys, self.keys.kind == "local"
-        settings = SETTINGS | {"distributed.scheduler.preload": ["cfpipe.pipeline.security"]}
+        settings = SETTINGS | {"distributed.scheduler.preload": ["cfpipe.cluster.security"]}
         if keys.dashboard:
             settings = {
                 k: v for k, v in SETTINGS.items() if k != "distributed.scheduler.http.routes"
             }
         settings["distributed.worker.multiprocessing-method"] = system.start_method()
-        dask.config.set(settings)  # for good, as another study of this workflow may still need them
+        self._cleanup.enter_context(dask.config.set(settings))
         self._cleanup.callback(shutil.rmtree, self.folder.work / "keys", ignore_errors=True)
         security = throwaway_keys(self.folder.work / "keys")
         try:
@@ -220,7 +227,7 @@ class DaskExecutor(Executor):
                 threads_per_worker=1,
                 processes=True,
                 memory_limit=0,  # workers hold no results, so there is nothing to spill
-                host=_LOOPBACK if local else _reachable_host(keys.interface),
+                host=_LOOPBACK if local else _reachable_host(keys),
                 protocol="tls://",
                 security=security,
                 dashboard_address=f"{_LOOPBACK}:0",
@@ -238,7 +245,7 @@ class DaskExecutor(Executor):
         if local:
             cluster.scale(workers)  # which does not wait for them
         else:
-            from cfpipe.pipeline.jobs import Jobs
+            from cfpipe.cluster.jobs import Jobs
 
             address, logs = cluster.scheduler_address, self.folder.logs
             self._jobs = Jobs(keys, address, security, logs, self.check_stop)
@@ -246,12 +253,17 @@ class DaskExecutor(Executor):
         return Client(cluster.scheduler_address, security=security, set_as_default=False)
 
 
-def _result(fetch: Future[Any]) -> Any:
+def _result(fetch: Future[Any], note: Path) -> Any:
     from distributed import KilledWorker
 
     try:
         result = fetch.result()
     except KilledWorker:
+        if running := activity.read_note(note)[1]:
+            raise SchemeError(
+                f"{running} ended its worker again and again; it may exit or crash, "
+                "or need more memory or wall time than a worker has"
+            ) from None
         raise ClusterError(
             "one task's workers died again and again; they may need more memory or wall time"
         ) from None
@@ -274,16 +286,19 @@ def _close_cluster(cluster: Any) -> None:
     from distributed.core import Status
 
     for nanny in cluster.workers.values():
-        with suppress(AttributeError, OSError, ValueError):
-            nanny.status = Status.closing_gracefully  # or it would start another
-            nanny.process.process._process.kill()
+        nanny.status = Status.closing_gracefully  # or it would start another
+        if nanny.pid and nanny.is_alive():
+            with suppress(psutil.Error):
+                psutil.Process(nanny.pid).kill()
     _close(cluster)
 
 
-def _reachable_host(interface: str | None) -> str:
+def _reachable_host(keys: Cluster) -> str:
     from distributed.utils import get_ip, get_ip_interface
 
+    key = "scheduler_interface" if keys.scheduler_interface else "interface"
+    interface = getattr(keys, key)
     try:
         return get_ip_interface(interface) if interface else get_ip()
     except (OSError, ValueError) as error:
-        raise ClusterError(f"cluster.interface: {error}; name one that the nodes reach") from None
+        raise ClusterError(f"cluster.{key}: {error}; name one that the nodes reach") from None

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import dask
 from dask.utils import parse_bytes
 from distributed import Security
 
@@ -36,7 +37,7 @@ def _slurm(keys: Cluster) -> Options:
     lines = [*_SILENT, "--nodes=1", "--no-requeue", *keys.directives]
     options = {"queue": keys.queue, "account": keys.account, "walltime": _clock(keys.walltime_s)}
     # Slurm refuses --mem beside --mem-per-cpu.
-    skip = ["--mem="] if any("--mem" in line for line in keys.directives) else []
+    skip = ["--mem="] if any(re.search(r"--mem(-per-\w+)?[= ]", x) for x in keys.directives) else []
     return options | {"job_extra_directives": lines, "job_directives_skip": skip}
 
 
@@ -49,7 +50,7 @@ def _pbs(keys: Cluster) -> Options:
 
 
 def _sge(keys: Cluster) -> Options:
-    """Grid Engine ignores the first line of a script, and counts memory for each slot."""
+    """Grid Engine ignores the first line of a script, and counts memory for each array_key."""
     lines = [*_SILENT, "-S /bin/bash"]
     if keys.cores > 1:
         lines += _unless_given(keys, r"-pe\b", f"-pe {keys.parallel_environment} {keys.cores}")
@@ -90,7 +91,7 @@ class Queue:
 
 
 QUEUES = {
-    "slurm": Queue("SLURMJob", _slurm, "squeue -h -o '%i %T %r' -u {user}", r"(?i)held"),
+    "slurm": Queue("SLURMJob", _slurm, "squeue --all -h -o '%i %T %r' -u {user}", r"(?i)held"),
     "pbs": Queue("PBSJob", _pbs, "qselect -u {user} -s QRWET"),  # a held job then counts as ended
     "sge": Queue("SGEJob", _sge, "qstat -u {user}", r"\s(Eh?R?qw|hR?qw)\s"),
     "lsf": Queue("LSFJob", _lsf, "bjobs -w", r"\s(PSUSP|USUSP|UNKWN|ZOMBI)\s"),
@@ -98,6 +99,25 @@ QUEUES = {
         "HTCondorJob", _htcondor, "condor_q -af:j JobStatus HoldReason", r"^\S+\s+[345]\b"
     ),
 }
+
+
+def _site(keys: Cluster, option: str) -> Any:
+    """A list, or HTCondor's mapping, from the site's own jobqueue.yaml."""
+    importlib.import_module("dask_jobqueue")
+    return dask.config.get(f"jobqueue.{keys.kind}.{option}", None) or ()
+
+
+def _with_site_directives(keys: Cluster) -> Cluster:
+    given = _site(keys, "job-extra-directives")
+    lines = [f"{key} = {given[key]}" for key in given] if isinstance(given, dict) else given
+    return keys.model_copy(update={"directives": (*lines, *keys.directives)})
+
+
+def routing(keys: Cluster) -> list[str]:
+    """What the commands that list and cancel need, to reach the cluster that has the jobs."""
+    lines = " ".join(_with_site_directives(keys).directives) if keys.kind == "slurm" else ""
+    named = re.findall(r"(?:^|\s)(?:--clusters?[= ]|-M)\s*(\S+)", lines)
+    return [f"--clusters={name}" for name in named[-1:]]
 
 
 def make_job(keys: Cluster, name: str, scheduler: str, security: Security, log: Path) -> Any:
@@ -108,7 +128,20 @@ def make_job(keys: Cluster, name: str, scheduler: str, security: Security, log: 
     arguments += ["--dashboard-address", "127.0.0.1:0", "--memory-limit", "0"]
     for option in "ca_file", "cert", "key":
         arguments += [f"--tls-{option.replace('_', '-')}", files[option]]
-    prologue = [f"exec >{shlex.quote(str(log))} 2>&1", *keys.prologue]
+    prologue = [
+        f"exec >{shlex.quote(str(log))} 2>&1",
+        *_site(keys, "job-script-prologue"),
+        *keys.prologue,
+    ]
+    keys, skipped = _with_site_directives(keys), list(_site(keys, "job-directives-skip"))
+    options = queue.options(keys)
+    options["job_directives_skip"] = [*options.get("job_directives_skip", ()), *skipped]
+    if keys.kind != "htcondor":  # dask-jobqueue skips only among the lines that it writes itself
+        options["job_extra_directives"] = [
+            line
+            for line in options["job_extra_directives"]
+            if line in keys.directives or not any(text in line for text in skipped)
+        ]
     kind = getattr(importlib.import_module(f"dask_jobqueue.{keys.kind}"), queue.job_class)
     job = kind(
         scheduler,
@@ -119,10 +152,10 @@ def make_job(keys: Cluster, name: str, scheduler: str, security: Security, log: 
         memory=keys.memory,
         interface=keys.interface,
         python=f"{shlex.quote(sys.executable)} -P",
-        worker_command="cfpipe.pipeline.worker",
+        worker_command="cfpipe.cluster.worker",
         worker_extra_args=[shlex.quote(argument) for argument in arguments],
         job_script_prologue=[] if keys.kind == "htcondor" else prologue,
-        **queue.options(keys),
+        **options,
     )
     if keys.kind == "htcondor":
         _through_a_script(job, prologue, log.with_suffix(".sh"))

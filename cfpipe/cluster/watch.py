@@ -1,11 +1,14 @@
 """Telling a wait that may still end from one that will not."""
 
 import time
+from collections.abc import Hashable
+from pathlib import Path
 from typing import Any
 
+from cfpipe.cluster.progress import Progress, in_words
 from cfpipe.config.cluster import Cluster
+from cfpipe.core.activity import read_note
 from cfpipe.core.errors import ClusterError
-from cfpipe.pipeline.progress import Progress
 
 LOST = "the scheduler was lost; the same command continues"
 PATIENCE_S = 120
@@ -19,6 +22,30 @@ class Watch:
     def __init__(self, keys: Cluster) -> None:
         self.keys, self.threads = keys, 0
         self._working_at = self._said_at = time.monotonic()
+        self._looked_at = time.monotonic()
+        #: For each worker and task: its last sign of life, since when, and the wait to speak of.
+        self._signs: dict[Hashable, tuple[Any, float, float]] = {}
+
+    def _stuck_for(self, who: Hashable, sign: Any) -> float:
+        """The seconds since the sign changed, when that is worth saying, and else zero."""
+        now = time.monotonic()
+        before, since, limit = self._signs.get(who, (None, now, _NOTICE_S))
+        if sign != before:
+            since, limit = now, _NOTICE_S
+        stuck = now - since > limit
+        self._signs[who] = sign, since, 4 * limit if stuck else limit
+        return now - since if stuck else 0
+
+    def see_tasks(self, notes: list[Path], progress: Progress) -> None:
+        """Name a user's block that does not return. `notes` has the file of each running task."""
+        if time.monotonic() - self._looked_at < _NOTICE_S / 10:
+            return
+        self._looked_at = time.monotonic()
+        self._signs = {k: x for k, x in self._signs.items() if isinstance(k, str) or k in notes}
+        for note in notes:
+            number, running = read_note(note)
+            if (seconds := self._stuck_for(note, number)) and running:
+                progress.say(f"{running} has not returned in {in_words(seconds)}")
 
     def progressed(self) -> None:
         self._working_at = time.monotonic()
@@ -29,6 +56,13 @@ class Watch:
 
     def see(self, workers: list[dict[str, Any]], progress: Progress) -> None:
         self.threads = sum(worker["nthreads"] for worker in workers)
+        for worker in workers:
+            name = f"worker {worker.get('name')} on {worker.get('host')}"
+            if seconds := self._stuck_for(name, worker.get("last_seen")):
+                progress.say(
+                    f"{name} has been silent for {in_words(seconds)}; it may be stopped, "
+                    "swapping, or inside one long call"
+                )
         now, paused = time.monotonic(), [x for x in workers if x.get("status") == "paused"]
         if len(paused) < len(workers):
             self._working_at = self._said_at = now

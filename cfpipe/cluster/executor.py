@@ -7,8 +7,8 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from cfpipe.cluster.progress import Progress
 from cfpipe.core.errors import CfpipeError
-from cfpipe.pipeline.progress import Progress
 
 
 @dataclass(frozen=True, eq=False)

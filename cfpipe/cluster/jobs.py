@@ -19,12 +19,12 @@ from typing import Any
 
 from distributed import Security
 
+from cfpipe.cluster.queues import QUEUES, make_job, routing
 from cfpipe.config.cluster import Cluster
 from cfpipe.core.errors import ClusterError
-from cfpipe.pipeline.queues import QUEUES, make_job
 
 _MAX_FAILED_STARTS = 3
-_MAX_FRUITLESS = 8
+_MAX_FRUITLESS = _MAX_REFUSALS = 8
 _ANSWER_S, _CANCEL_S = 120, 3
 
 
@@ -68,11 +68,12 @@ class Jobs:
         self._running: set[str] = set()
         self._submitted = self._failed_starts = self._fruitless = self._unanswered = 0
         self._next_look, self._pause_s = 0.0, 2.0
+        self._accepted, self._refusals, self._refused = False, 0, ""
 
     def progressed(self) -> None:
         self._fruitless = 0
 
-    def tend(self, workers: Collection[str], say: Callable[[str], None]) -> None:
+    def resubmit(self, workers: Collection[str], say: Callable[[str], None]) -> None:
         """Replace the jobs that have ended or are held, given the connected workers' names."""
         running = {"-".join(worker.split("-")[:2]) for worker in workers} & set(self._jobs)
         if running - self._connected:
@@ -93,13 +94,26 @@ class Jobs:
                 )
             else:
                 states.append(" ".join(line[1].split()[:6]))
-        while len(self._jobs) < self.keys.jobs:
-            self._submit(say)
-        if not running:
+        self._fill_up(say)
+        if self._jobs and not running:
             jobs = "; ".join(states[:3]) or ", ".join(job.job_id for job in self._jobs.values())
             say(f"waiting in the {self.keys.kind} queue for a first worker (jobs {jobs})")
         self._next_look = time.monotonic() + self._pause_s
         self._pause_s = min(1.5 * self._pause_s, 30)  # queues are shared: ask them rarely
+
+    def _fill_up(self, say: Callable[[str], None]) -> None:
+        """A refusal ends the run only if the queue never took a job, or long has none left."""
+        try:
+            while len(self._jobs) < self.keys.jobs:
+                self._submit(say)
+                self._accepted, self._refusals = True, 0
+        except ClusterError as error:
+            self._refusals += not self._jobs
+            if not self._accepted or self._refusals > _MAX_REFUSALS:
+                raise
+            if str(error) != self._refused:
+                say(f"{error}; going on with {len(self._jobs)} jobs, and trying again")
+            self._refused = str(error)
 
     def cancel(self) -> None:
         jobs, self._jobs = list(self._jobs.values()), {}
@@ -107,13 +121,15 @@ class Jobs:
 
     def _cancel(self, jobs: list[Any]) -> None:
         if jobs:
-            command = [*shlex.split(jobs[0].cancel_command), *(job.job_id for job in jobs)]
+            command = [*shlex.split(jobs[0].cancel_command), *routing(self.keys)]
+            command += [job.job_id for job in jobs]
             with suppress(OSError):
                 _call(command, _CANCEL_S, lambda: None)
 
     def _listing(self, working: bool) -> str | None:
         """A queue that does not answer has not ended any job."""
         command = shlex.split(self.queue.listing.format(user=shlex.quote(getpass.getuser())))
+        command += routing(self.keys)
         try:
             done = _call(command, 30, self.check_stop)
             problem = done.stderr.strip() or f"exit status {done.returncode}"
@@ -156,8 +172,8 @@ class Jobs:
             ) from None
         except TimeoutError as error:
             raise ClusterError(f"cluster: {error}; check that the queue is up") from None
-        with suppress(ValueError):
-            job.job_id = None if done.returncode else job._job_id_from_submit_output(done.stdout)
+        found = None if done.returncode else re.search(job.job_id_regexp, done.stdout)
+        job.job_id = found and found["job_id"]
         if not job.job_id:
             said = " ".join((done.stdout + done.stderr).split())
             raise ClusterError(f"cluster: {self.keys.kind} refused the job: {said}")

@@ -8,12 +8,12 @@ import pytest
 from distributed import Client, LocalCluster, Security
 from helpers import background, build, chunks, gated_study, run, small, write_config
 
+from cfpipe.cluster import watch
+from cfpipe.cluster.progress import Progress
+from cfpipe.cluster.queues import make_job
+from cfpipe.cluster.security import throwaway_keys
 from cfpipe.config.cluster import Cluster
 from cfpipe.core.errors import ClusterError
-from cfpipe.pipeline import watch
-from cfpipe.pipeline.progress import Progress
-from cfpipe.pipeline.queues import make_job
-from cfpipe.pipeline.security import throwaway_keys
 
 
 def test_nobody_gets_in_without_the_keys(tmp_path):

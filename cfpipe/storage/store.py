@@ -25,7 +25,7 @@ from cfpipe import __version__
 from cfpipe.core.arrays import Array
 from cfpipe.core.errors import ResultsError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # The data are noise and runs of zeros, so the faster negative levels lose little. Each frame
 # carries a checksum, which any decoder verifies. tensorstore refuses metadata that say so.
 _CODEC = Zstd(level=-1, checksum=True)
@@ -33,7 +33,7 @@ _COMPRESSOR = {"id": "zstd", "level": -1}
 _EVERY_AP = slice(None)
 
 #: A variable, and the index on its first axis if that is cut into slabs of one (scheme or pair).
-Slot = tuple[str, int | None]
+ArrayKey = tuple[str, int | None]
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,15 @@ def write_atomically(path: Path | str, data: bytes, scratch: Path | None = None)
     except BaseException:
         Path(temporary).unlink(missing_ok=True)
         raise
+
+
+def _write_anew(path: str, data: bytes) -> None:
+    """A file that is there already may be a hard link, whose other names must keep their data."""
+    try:
+        with open(path, "xb") as file:
+            file.write(data)
+    except FileExistsError:
+        write_atomically(path, data)
 
 
 def create_store(
@@ -82,8 +91,9 @@ def create_store(
                 whole, text = np.char.encode(whole, "utf-8"), {"_Encoding": "utf-8"}
                 whole = whole.astype(f"S{max(whole.itemsize, 2)}")  # S1 is a letter to xarray
             dtype = whole.dtype
-            with open(f"{path}/{name}/{'.'.join('0' * len(shape))}", "wb") as file:
-                file.write(_CODEC.encode(whole.view(np.uint8)))
+            _write_anew(
+                f"{path}/{name}/{'.'.join('0' * len(shape))}", _CODEC.encode(whole.view(np.uint8))
+            )
         elif chunks:
             chunk = [chunks.get(dim, sizes[dim]) for dim in variable.dims]
         files[f"{name}/.zarray"] = {
@@ -103,8 +113,7 @@ def create_store(
             **text,
         }
     for name, content in files.items():
-        with open(f"{path}/{name}", "wb") as file:
-            file.write(json.dumps(content).encode())
+        _write_anew(f"{path}/{name}", json.dumps(content).encode())
     consolidated = {"zarr_consolidated_format": 1, "metadata": files}
     # This comes last: a store opens only once it is there.
     write_atomically(path / ".zmetadata", json.dumps(consolidated).encode(), path.parent)
@@ -172,7 +181,7 @@ class Store:
         files = ((name, f"{self.path}/{name}/{x}") for name, xs in self._files() for x in xs)
         return not all(self._intact(name, file) for name, file in files)
 
-    def signature(self) -> str:
+    def fingerprint(self) -> str:
         """Of its files' names, sizes and times, which change with any write to them."""
         seen = hashlib.sha256()
         for folder, folders, files in os.walk(self.path):
@@ -184,21 +193,24 @@ class Store:
                 )
         return seen.hexdigest()[:24]
 
-    def written(self, slot: Slot) -> int:
-        """About how many rows of a slot have their chunks."""
-        prefix, folder = "" if slot[1] is None else f"{slot[1]}.", f"{self.path}/{slot[0]}"
+    def written(self, array_key: ArrayKey) -> int:
+        """About how many rows of a array_key have their chunks."""
+        prefix, folder = (
+            "" if array_key[1] is None else f"{array_key[1]}.",
+            f"{self.path}/{array_key[0]}",
+        )
         names = os.listdir(folder) if os.path.isdir(folder) else []
         count = sum(name.startswith(prefix) and name[0] != "." for name in names)
-        return min(self.setups, self.chunk * count // len(self._cuts(slot[0], _EVERY_AP)))
+        return min(self.setups, self.chunk * count // len(self._cuts(array_key[0], _EVERY_AP)))
 
     def available(
-        self, slots: Sequence[Slot], start: int, stop: int, aps: slice = _EVERY_AP
+        self, arrays: Sequence[ArrayKey], start: int, stop: int, aps: slice = _EVERY_AP
     ) -> int:
         """How many rows from `start` on have their chunks, up to `stop`."""
         end = start
         for first, last in self.blocks(start, stop):
             files = (
-                (s[0], self._file(s, first, cut)) for s in slots for cut in self._cuts(s[0], aps)
+                (s[0], self._file(s, first, cut)) for s in arrays for cut in self._cuts(s[0], aps)
             )
             if not all(
                 os.path.exists(x) and (self.trusted or self._intact(n, x)) for n, x in files
@@ -207,9 +219,9 @@ class Store:
             end = max(start, min(last, stop))
         return end - start
 
-    def read(self, slot: Slot, start: int, stop: int, aps: slice = _EVERY_AP) -> Array:
+    def read(self, array_key: ArrayKey, start: int, stop: int, aps: slice = _EVERY_AP) -> Array:
         pieces = [
-            self._read_block(slot, first, aps)[max(start - first, 0) : min(stop, last) - first]
+            self._read_block(array_key, first, aps)[max(start - first, 0) : min(stop, last) - first]
             for first, last in self.blocks(start, stop)
         ]
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
@@ -218,26 +230,38 @@ class Store:
         """A variable that has no rows."""
         return self._decoded(name, f"{self.path}/{name}/{'.'.join('0' * len(self._dims(name)))}")
 
-    def write(self, slot: Slot, start: int, rows: Sequence[Array], aps: slice = _EVERY_AP) -> None:
+    def write(
+        self, array_key: ArrayKey, start: int, rows: Sequence[Array], aps: slice = _EVERY_AP
+    ) -> None:
         """Write the chunk that begins at `start` and at `aps`. A row may be short on any axis."""
-        name, array = slot[0], self._array(slot[0])
+        name, array = array_key[0], self._array(array_key[0])
         chunk = np.zeros(array["chunks"], array["dtype"])
-        by_row = self._by_row(slot, chunk)
+        by_row = self._by_row(array_key, chunk)
         for i, row in enumerate(rows):
             by_row[i, ...][tuple(slice(n) for n in np.shape(row))] = row
         data = _CODEC.encode(chunk.reshape(-1).view(np.uint8))
-        write_atomically(self._file(slot, start, self._cuts(name, aps)[0]), data, self.path.parent)
+        write_atomically(
+            self._file(array_key, start, self._cuts(name, aps)[0]), data, self.path.parent
+        )
 
-    def alike(self, slot: Slot, donor: "Store", donor_slot: Slot) -> bool:
-        """Whether a chunk of the donor's can stand for one of this store's."""
-        return self._array(slot[0])["chunks"] == donor._array(donor_slot[0])["chunks"]
+    def alike(self, array_key: ArrayKey, cache_source: "Store", source_key: ArrayKey) -> bool:
+        """Whether a chunk of the cache_source's can stand for one of this store's."""
+        return self._array(array_key[0])["chunks"] == cache_source._array(source_key[0])["chunks"]
 
     def link(
-        self, slot: Slot, start: int, donor: "Store", donor_slot: Slot, aps: slice = _EVERY_AP
+        self,
+        array_key: ArrayKey,
+        start: int,
+        cache_source: "Store",
+        source_key: ArrayKey,
+        aps: slice = _EVERY_AP,
     ) -> None:
         """Take a chunk from a store that is `alike`, without using disk where possible."""
-        cut = self._cuts(slot[0], aps)[0]
-        source, target = donor._file(donor_slot, start, cut), self._file(slot, start, cut)
+        cut = self._cuts(array_key[0], aps)[0]
+        source, target = (
+            cache_source._file(source_key, start, cut),
+            self._file(array_key, start, cut),
+        )
         if source == target:
             return
         Path(target).unlink(missing_ok=True)
@@ -264,24 +288,24 @@ class Store:
         first, last, _ = aps.indices(array["shape"][axis])
         return range(first // array["chunks"][axis], -(-last // array["chunks"][axis]))
 
-    def _by_row(self, slot: Slot, chunk: Array) -> Array:
-        by_row = np.moveaxis(chunk, self._dims(slot[0]).index(self._rows), 0)
-        return by_row if slot[1] is None else by_row[:, 0]
+    def _by_row(self, array_key: ArrayKey, chunk: Array) -> Array:
+        by_row = np.moveaxis(chunk, self._dims(array_key[0]).index(self._rows), 0)
+        return by_row if array_key[1] is None else by_row[:, 0]
 
-    def _file(self, slot: Slot, start: int, cut: int) -> str:
-        name, index = slot
+    def _file(self, array_key: ArrayKey, start: int, cut: int) -> str:
+        name, index = array_key
         own = {"ap": cut, self._rows: start // self.chunk}
         place = [own.get(dim, 0) for dim in self._dims(name)]
         if index is not None:
             place[0] = index
         return f"{self.path}/{name}/{'.'.join(map(str, place))}"
 
-    def _read_block(self, slot: Slot, start: int, aps: slice) -> Array:
-        name, cuts = slot[0], self._cuts(slot[0], aps)
-        files = [self._file(slot, start, cut) for cut in cuts]
+    def _read_block(self, array_key: ArrayKey, start: int, aps: slice) -> Array:
+        name, cuts = array_key[0], self._cuts(array_key[0], aps)
+        files = [self._file(array_key, start, cut) for cut in cuts]
         axis, array = self._ap_axis(name), self._array(name)
         if axis is None:
-            return self._by_row(slot, self._decoded(name, files[0]))
+            return self._by_row(array_key, self._decoded(name, files[0]))
         first, last, _ = aps.indices(array["shape"][axis])
         if len(files) > 1:
             chunk = np.concatenate([self._decoded(name, file) for file in files], axis)
@@ -293,7 +317,7 @@ class Store:
                 self._held[name] = files[0], chunk  # format 1 has a large network in one chunk
         offset = cuts[0] * array["chunks"][axis]
         return self._by_row(
-            slot, chunk[(slice(None),) * axis + (slice(first - offset, last - offset),)]
+            array_key, chunk[(slice(None),) * axis + (slice(first - offset, last - offset),)]
         )
 
     def _decoded(self, name: str, file: str) -> Array:

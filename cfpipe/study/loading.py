@@ -1,5 +1,7 @@
 """A study: a config with its files read and its blocks found, ready to run."""
 
+import json
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,11 +14,12 @@ from cfpipe.config.keys import nest
 from cfpipe.config.schema import Model
 from cfpipe.core.errors import InputError, suggest
 from cfpipe.core.registry import Block, Registry
-from cfpipe.inputs.code import SchemeFile
+from cfpipe.inputs.code import SchemeFile, digest_data
 from cfpipe.inputs.yaml_file import read_yaml
 from cfpipe.network.drawing import Source
-from cfpipe.network.sources import Sources
-from cfpipe.pipeline.catalogue import (
+from cfpipe.network.sources import Sources, files_of
+from cfpipe.schemes.registry import LINKS, Scheme
+from cfpipe.study.catalogue import (
     PAPER_SCHEMES,
     Extras,
     catalogue,
@@ -24,7 +27,8 @@ from cfpipe.pipeline.catalogue import (
     select,
     with_needs,
 )
-from cfpipe.schemes.registry import LINKS, Scheme
+
+_MAX_UNLISTED = 10
 
 
 @dataclass(frozen=True)
@@ -37,12 +41,12 @@ class Point:
     model: Model
     source: Source
     source_digest: str
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Study:
-    """`origin` names the config in messages."""
+    """`origin` names the config in messages, and `home` is the folder of its first file."""
 
     name: str
     origin: str
@@ -50,6 +54,8 @@ class Study:
     extras: Extras
     points: tuple[Point, ...]
     keep: Keep = Keep()
+    data_files: tuple[str, ...] = ()
+    home: Path = Path()
 
     @property
     def blocks(self) -> Registry:
@@ -60,9 +66,39 @@ class Study:
         return self.blocks.schemes
 
     @property
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """What may have been misread. Each names its likely cause, and the key that settles it."""
-        return list(dict.fromkeys(doubt for point in self.points for doubt in point.doubts))
+        found = [warning for point in self.points for warning in point.warnings]
+        return list(dict.fromkeys([*found, *self.unlisted(self.blocks.opened)]))
+
+    doubts = warnings  # its name in release 0.2
+
+    def unlisted(self, opened: Iterable[str]) -> list[str]:
+        """A warning, if users' code read any of these files and `data_files` does not list it."""
+        paths = [
+            Path(x) for x in sorted(opened) if not any(map(Path(x).is_relative_to, self.data_files))
+        ]
+        if not paths:
+            return []
+        names = [
+            (path.relative_to(self.home) if path.is_relative_to(self.home) else path).as_posix()
+            for path in (*map(Path, self.data_files), *paths[:_MAX_UNLISTED])
+        ]
+        listed = ", ".join(x if re.fullmatch(r"[\w./-]+", x) else json.dumps(x) for x in names)
+        return [
+            f"{self.origin}: your code reads {names[len(self.data_files)]}, and a change there "
+            f"would leave its results stale; add the line data_files: [{listed}]"
+        ]
+
+    @property
+    def network_files(self) -> list[str]:
+        """The files that the points' networks come from."""
+        return list(dict.fromkeys(x for point in self.points for x in files_of(point.model)))
+
+    @property
+    def code_files(self) -> list[str]:
+        """The users' code, and its data."""
+        return [*(x.path for x in self.extras if isinstance(x, SchemeFile)), *self.data_files]
 
     def resolved_config(self) -> dict[str, Any]:
         """A config that gives these results, with the defaults written out."""
@@ -79,6 +115,7 @@ class Study:
             "name": self.name,
             **nest(common),
             "scheme_files": [extra.path for extra in self.extras if isinstance(extra, SchemeFile)],
+            "data_files": list(self.data_files),
             "scenarios": {k: nest(_shared(v, sweep | common)) for k, v in scenarios.items()},
             "sweep": sweep,
         }
@@ -103,15 +140,22 @@ def load_study(
     return study_of(layers, ", ".join(map(str, files)) or "config", schemes)
 
 
-def study_of(layers: list[Layer], origin: str, own: Iterable[Block] = ()) -> Study:
+def study_of(
+    layers: list[Layer], origin: str, own: Iterable[Block] = (), awaiting: bool = False
+) -> Study:
+    """With `awaiting`, a file of networks or of data may be missing, since a rule may make it."""
     try:
         options = read_options(layers)
+        data = digest_data(x for x in options.data_files if not awaiting or Path(x).exists())
         try:
-            extras: Extras = (*map(SchemeFile.read, options.scheme_files), *own)
+            extras: Extras = (*(SchemeFile.read(x, data) for x in options.scheme_files), *own)
             blocks = catalogue(extras)
         except InputError as error:
             raise InputError(f"scheme_files: {error}") from None
-        sources, cases = Sources(blocks), expand(layers, partial(resolve_blocks, blocks=blocks))
+        sources, cases = (
+            Sources(blocks, awaiting),
+            expand(layers, partial(resolve_blocks, blocks=blocks)),
+        )
         points = tuple(_settle(case, blocks, sources) for case in cases)
         scenarios = dict.fromkeys(point.scenario for point in points)
         for name in {point.model.sparsity.baseline for point in points} - {None, *scenarios}:
@@ -120,7 +164,17 @@ def study_of(layers: list[Layer], origin: str, own: Iterable[Block] = ()) -> Stu
             )
     except InputError as error:
         raise InputError(f"{origin}: {error}") from None
-    return Study(options.name, origin, options.cluster, extras, points, options.keep)
+    home = layers[0][1].resolve() if layers else Path.cwd()
+    return Study(
+        options.name,
+        origin,
+        options.cluster,
+        extras,
+        points,
+        options.keep,
+        options.data_files,
+        home,
+    )
 
 
 def _settle(case: Case, known: Registry, sources: Sources) -> Point:
@@ -130,7 +184,7 @@ def _settle(case: Case, known: Registry, sources: Sources) -> Point:
         if before[key] not in (after[key], None):
             raise InputError(f"sweep.{key}: a file decides this key ({after[key]}); remove it")
 
-    frame, doubts = model.frame, found.doubts
+    frame, warnings = model.frame, found.warnings
     default = (*PAPER_SCHEMES, *(name for name, x in known.schemes.items() if x.source_digest))
     names = select(model.schemes or default, known, "schemes")
     if frame.uplink_share is not None:
@@ -144,10 +198,12 @@ def _settle(case: Case, known: Registry, sources: Sources) -> Point:
             and scheme.link == "uplink"
             and model.uplink.power_control != "fractional"
         ):
-            doubts += (
+            warnings += (
                 f"{scheme.name} keeps the fractional powers, whatever uplink.power_control says",
             )
-    return Point(case.scenario, case.swept, case.folder, model, found.source, found.digest, doubts)
+    return Point(
+        case.scenario, case.swept, case.folder, model, found.source, found.digest, warnings
+    )
 
 
 def schemes_of(model: Model, blocks: Registry) -> list[Scheme]:

@@ -34,10 +34,6 @@ class Progress:
     def expect(self, cost: float) -> None:
         self.total += cost
 
-    def skip(self, cost: float) -> None:
-        """For work that turned out to be done already."""
-        self.total -= cost
-
     def advance(self, cost: float) -> None:
         self.done += cost
         if self._first is None and cost:  # the time until then went on starting and compiling

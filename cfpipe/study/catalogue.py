@@ -3,6 +3,7 @@
 import linecache
 import sys
 import types
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,10 +14,11 @@ from typing import Any
 from cfpipe.config.fields import known_spelling, typed_like
 from cfpipe.config.keys import MODEL_KEYS, resolve_model
 from cfpipe.config.schema import Model
+from cfpipe.core import activity
 from cfpipe.core.digests import digest
 from cfpipe.core.errors import InputError, SchemeError, suggest
 from cfpipe.core.registry import BUILT_IN, Block, Kind, Registry, collecting, own_traceback
-from cfpipe.inputs.code import SchemeFile, mentions, reads_grid
+from cfpipe.inputs.code import SchemeFile, mentions, reads_grid, reads_whole_config
 from cfpipe.schemes import paper
 from cfpipe.schemes.registry import Scheme
 
@@ -62,23 +64,31 @@ def _beside(file: SchemeFile) -> Iterator[None]:
             sys.path.append(folder)
 
 
-def _own(block: Block, source: str | None) -> Block:
+def _own(block: Block, source: str | None, data: str = "") -> Block:
     """A user's block, with the code that it can reach. Without that, it may read any key."""
-    marked = replace(block, source_digest=digest(source))
-    if isinstance(marked, Scheme):
-        return replace(marked, on_grid=source is None or reads_grid(source), reads_links=True)
-    named = [key for key in MODEL_KEYS if source is None or mentions(source, key)]
-    return replace(marked, uses=(*block.uses, *named))
+    marked = replace(block, source_digest=digest(source, data))
+    if not isinstance(marked, Scheme):
+        named = [key for key in MODEL_KEYS if source is None or mentions(source, key)]
+        return replace(marked, uses=(*block.uses, *named))
+    marked = replace(marked, on_grid=source is None or reads_grid(source), reads_links=True)
+    if source is None or reads_whole_config(source):
+        # These two change as a study grows, which must not cost the scheme all its results.
+        unnamed = {key for key in ("setups", "schemes") if source and key not in source}
+        keys = [key for key in (*MODEL_KEYS, "parameters") if key not in unnamed]
+        return replace(marked, uses=(*block.uses, *keys))
+    return marked
 
 
-def _load(file: SchemeFile) -> list[Block]:
+def _load(file: SchemeFile) -> tuple[list[Block], set[str]]:
+    """Its blocks, and the files that it read as it loaded."""
     module = types.ModuleType(f"cfpipe_schemes_{file.digest[:12]}")
     module.__file__ = file.path
     sys.modules[module.__name__] = module  # dataclasses look their module up
     linecache.cache[file.path] = (len(file.text), None, file.text.splitlines(True), file.path)
-    with collecting() as found, _beside(file):
+    with collecting() as found, _beside(file), activity.files_opened() as opened:
         try:
-            exec(compile(file.text, file.path, "exec"), module.__dict__)
+            with activity.running(f"the loading of {file.path}"):
+                exec(compile(file.text, file.path, "exec"), module.__dict__)
         except InputError as error:
             raise InputError(f"{file.path}: {error}") from None
         except (Exception, SystemExit) as error:
@@ -87,12 +97,21 @@ def _load(file: SchemeFile) -> list[Block]:
         raise InputError(
             f"{file.path}: registers no scheme or other block; mark a function with @cfpipe.scheme"
         )
-    file, blocks = SchemeFile.found(file.path, file.text), []  # it may have added to Python's path
-    for block in found:
-        code = getattr(block.function, "__code__", None)
-        own = code is not None and code.co_filename == file.path and not block.function.__closure__
-        blocks.append(_own(block, file.source_of(code.co_firstlineno if code and own else None)))
-    return blocks
+    file = SchemeFile.found(file.path, file.text, file.data)  # it may have added to Python's path
+    lines = {block: _first_line(block, file) for block in found}
+    blocks = []
+    for block, own in lines.items():
+        others = Counter(line for line in lines.values() if own and line != own)
+        blocks.append(_own(block, file.source_without(others), file.data))
+    return blocks, opened
+
+
+def _first_line(block: Block, file: SchemeFile) -> int:
+    """That of its function, or zero if that is made by other code or lies in another file."""
+    code = getattr(block.function, "__code__", None)
+    if code is None or code.co_filename != file.path or block.function.__closure__:
+        return 0
+    return code.co_firstlineno
 
 
 @lru_cache(maxsize=16)
@@ -103,7 +122,8 @@ def catalogue(extras: Extras = ()) -> Registry:
         if isinstance(extra, Block):
             origin, found = extra.function.__name__, [_own(extra, None)]
         else:
-            origin, found = extra.path, _load(extra)
+            origin, (found, opened) = extra.path, _load(extra)
+            blocks.opened |= opened
         try:
             for block in found:
                 _admit(block, blocks)

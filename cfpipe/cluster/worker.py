@@ -4,12 +4,12 @@ from typing import Any
 
 import dask
 
+from cfpipe.cluster.security import NO_PAGES
 from cfpipe.core.system import WORKER_ENVIRONMENT
-from cfpipe.pipeline.security import NO_PAGES
 
 SETTINGS: dict[str, Any] = {
     **NO_PAGES,
-    "distributed.worker.preload": ["cfpipe.pipeline.security", "cfpipe.pipeline.process"],
+    "distributed.worker.preload": ["cfpipe.cluster.security", "cfpipe.cluster.process"],
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.limit": "1h",
     # A task counts a failure whenever its worker dies, also at the end of a job's wall time.

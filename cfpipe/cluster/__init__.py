@@ -1,0 +1,1 @@
+"""Running tasks on Dask, locally or in a batch queue. It knows nothing of radio."""

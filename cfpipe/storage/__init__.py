@@ -1,0 +1,1 @@
+"""The stores, and the results folder that holds them."""
