@@ -172,8 +172,12 @@ class Jobs:
             ) from None
         except TimeoutError as error:
             raise ClusterError(f"cluster: {error}; check that the queue is up") from None
-        found = None if done.returncode else re.search(job.job_id_regexp, done.stdout)
-        job.job_id = found and found["job_id"]
+        found = (
+            None
+            if done.returncode
+            else re.search(self.queue.submitted or job.job_id_regexp, done.stdout)
+        )
+        job.job_id = found and found["job_id"] + self.queue.first_process
         if not job.job_id:
             said = " ".join((done.stdout + done.stderr).split())
             raise ClusterError(f"cluster: {self.keys.kind} refused the job: {said}")

@@ -82,12 +82,17 @@ def _htcondor(keys: Cluster) -> Options:
 
 @dataclass(frozen=True)
 class Queue:
-    """`listing` prints a line for each unfinished job, its id first. `held` finds a stuck one."""
+    """`listing` prints a line for each unfinished job, its id first. `held` finds a stuck one.
+
+    `submitted` finds the id in what a submission prints, where dask-jobqueue's pattern does not.
+    """
 
     job_class: str
     options: Callable[[Cluster], Options]
     listing: str
     held: str = "(?!)"
+    submitted: str = ""
+    first_process: str = ""
 
 
 QUEUES = {
@@ -96,7 +101,12 @@ QUEUES = {
     "sge": Queue("SGEJob", _sge, "qstat -u {user}", r"\s(Eh?R?qw|hR?qw)\s"),
     "lsf": Queue("LSFJob", _lsf, "bjobs -w", r"\s(PSUSP|USUSP|UNKWN|ZOMBI)\s"),
     "htcondor": Queue(
-        "HTCondorJob", _htcondor, "condor_q -af:j JobStatus HoldReason", r"^\S+\s+[345]\b"
+        "HTCondorJob",
+        _htcondor,
+        "condor_q -af:j JobStatus HoldReason",
+        r"^\S+\s+[345]\b",
+        r"submitted to cluster (?P<job_id>\d+)",
+        ".0",
     ),
 }
 

@@ -174,14 +174,14 @@ class Run:
         folder, self.worked = self.folder, True
         self._progress = progress = Progress(self.study.name, folder.logs / "run.log")
         progress.expect(self.size.core_seconds + costs.FIGURE_S * len(self.report.figures))
+        stores = {plan.name: plan.digest for plan in self.builder.kept}
         run = folder.state["held"].get("copy")
         self._work = read_json(folder.work / "work.json")
         if self._work.get("run", "") != run:
             self._work = {"run": run, "stages": {}}
             self._save_work()
-            if folder.keep_previous(self.digest):
+            if folder.keep_previous(self.digest, stores):
                 progress.say(f"the results that this run replaces stay in {self.root / PREVIOUS}")
-        stores = {plan.name: plan.digest for plan in self.builder.kept}
         files = {name: x.digest for x in self.stages.values() if x.digest for name in x.files}
         if retired := folder.unpublish(stores, files):
             progress.say(f"moved {len(retired)} stores that this config does not make to unused/")

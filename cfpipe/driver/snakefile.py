@@ -126,7 +126,8 @@ class Pipeline:
                     self._plan_job(stage, due)
             needed = [name for other in after for name in self.outputs(other)]
             needed += self._users_files(stage)
-            if self.is_main and not due and not self._forcing:  # no other rule can change them
+            # A finished folder stays finished when it is copied, and its files get new times.
+            if self.is_main and self._begin().isdisjoint(DEFAULT) and not self._forcing:
                 needed = list(map(ancient, needed))
             return [*needed, self._stamp(stage) if due else ancient(self._stamp(stage))]
 

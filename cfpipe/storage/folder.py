@@ -166,9 +166,18 @@ class Folder:
     def _held(self) -> Path:
         return self.work / "old" / self.state["held"].get("copy", "none")
 
-    def keep_previous(self, run_digest: str) -> bool:
-        """Keep the run that was held, if it was complete and is not this one."""
-        if read_manifest(self._held).get("digest") in (None, run_digest):
+    def keep_previous(self, run_digest: str, stores: Mapping[str, str]) -> bool:
+        """Keep the run that was held, if this one, with these stores, replaces it.
+
+        One that was not complete never takes the place of one that was.
+        """
+        held = read_manifest(self._held).get("digest")
+        if held is None and not read_manifest(self.root / PREVIOUS):
+            found = {name: try_open(self._held / name) for name in stores}
+            replaced = any(x and x.attrs.get("digest") != stores[name] for name, x in found.items())
+        else:
+            replaced = held not in (None, run_digest)
+        if not replaced:
             return False
         link_tree(self._held, copy := self.work / "old" / uuid.uuid4().hex)
         shutil.rmtree(self.root / PREVIOUS, ignore_errors=True)
