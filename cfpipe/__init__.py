@@ -14,64 +14,91 @@ moved.install()
 
 # Imported on first use, so that workers and `cfpipe --help` do not load xarray and Numba.
 _HOMES = {
-    "simulate": "api",
-    "open_results": "api",
-    "network_statistics": "api",
-    "delta_xi": "api",
-    "solve_sparse": "api",
-    "chosen_links": "api",
+    "simulate": "api.studies",
+    "open_results": "api.studies",
+    "network_statistics": "api.networks",
+    "delta_xi": "api.networks",
+    "solve_sparse": "api.networks",
+    "chosen_links": "api.tables",
+    "compare": "api.tables",
+    "plot": "api.tables",
+    "dataset": "api.datasets",
+    "Evaluator": "api.evaluator",
     "path_loss": "network.path_loss",
+    "Links": "network.path_loss",
     "pilot_assignment": "network.pilots",
+    "Unassigned": "network.pilots",
     "association": "network.association",
+    "Unserved": "network.association",
+    "Network": "network.topology",
     "combiner": "statistics.combiners",
+    "AccessPoint": "statistics.combiners",
     "power_control": "schemes.power_control",
+    "Powers": "schemes.power_control",
     "scheme": "schemes.registry",
     "Decoded": "schemes.registry",
     "Statistics": "schemes.context",
+    "metric": "metrics.measures",
+    "power_model": "metrics.power_model",
+    "Result": "metrics.result",
     "optimal_weights": "solvers.certified",
     "Solution": "solvers.problem",
     "CfpipeError": "core.errors",
 }
 __all__ = [
     "SNAKEFILE",
+    "AccessPoint",
     "CfpipeError",
     "Decoded",
+    "Evaluator",
+    "Links",
+    "Network",
+    "Powers",
+    "Result",
     "Solution",
     "Statistics",
+    "Unassigned",
+    "Unserved",
     "association",
     "chosen_links",
     "combiner",
+    "compare",
+    "dataset",
     "delta_xi",
+    "metric",
     "network_statistics",
     "open_results",
     "optimal_weights",
     "path_loss",
     "pilot_assignment",
+    "plot",
     "power_control",
+    "power_model",
     "scheme",
     "simulate",
     "solve_sparse",
 ]
 
 if TYPE_CHECKING:
-    from cfpipe.api import (
-        chosen_links,
-        delta_xi,
-        network_statistics,
-        open_results,
-        simulate,
-        solve_sparse,
-    )
+    from cfpipe.api.datasets import dataset
+    from cfpipe.api.evaluator import Evaluator
+    from cfpipe.api.networks import delta_xi, network_statistics, solve_sparse
+    from cfpipe.api.studies import open_results, simulate
+    from cfpipe.api.tables import chosen_links, compare, plot
     from cfpipe.core.errors import CfpipeError
-    from cfpipe.network.association import association
-    from cfpipe.network.path_loss import path_loss
-    from cfpipe.network.pilots import pilot_assignment
+    from cfpipe.metrics.measures import metric
+    from cfpipe.metrics.power_model import power_model
+    from cfpipe.metrics.result import Result
+    from cfpipe.network.association import Unserved, association
+    from cfpipe.network.path_loss import Links, path_loss
+    from cfpipe.network.pilots import Unassigned, pilot_assignment
+    from cfpipe.network.topology import Network
     from cfpipe.schemes.context import Statistics
-    from cfpipe.schemes.power_control import power_control
+    from cfpipe.schemes.power_control import Powers, power_control
     from cfpipe.schemes.registry import Decoded, scheme
     from cfpipe.solvers.certified import optimal_weights
     from cfpipe.solvers.problem import Solution
-    from cfpipe.statistics.combiners import combiner
+    from cfpipe.statistics.combiners import AccessPoint, combiner
 
 
 def __getattr__(name: str) -> Any:

@@ -53,12 +53,20 @@ def _parser() -> argparse.ArgumentParser:
     )
     links.add_argument("results", type=Path, help="a study's results, such as results/deployed")
     links.add_argument("--setup", type=int, default=0, help="the network (default: 0)")
-    links.add_argument("--scheme", help="default: the one with the best EE within the budget")
+    links.add_argument("--scheme", help="default: a plan, or the best EE within the budget")
     links.add_argument("--combiner", help="default: likewise")
     links.add_argument("--scenario", help="a point's folder (default: the first)")
     links.add_argument(
         "--out", type=Path, default=Path("links"), help="the files' name, less .csv, .png and .pdf"
     )
+    export = commands.add_parser("export", help="write one method's data set")
+    export.add_argument("results", type=Path, help="a study's results, such as results/study")
+    export.add_argument("--scheme", required=True)
+    export.add_argument("--out", type=Path, required=True, help="a .npz, .nc or .mat file")
+    export.add_argument("--combiner", help="default: the first")
+    export.add_argument("--lam", type=float, help="for a scheme that has a grid")
+    export.add_argument("--gamma", type=float, help="likewise (default: 0)")
+    export.add_argument("--scenario", help="a point's folder (default: the first)")
     return parser
 
 
@@ -69,7 +77,7 @@ def main() -> None:
     arguments, others = parser.parse_known_args()
     if others and arguments.command != "run":
         parser.error(f"unrecognized arguments: {' '.join(others)}")
-    commands = {"init": _init, "check": _check, "list": _list, "links": _links}
+    commands = {"init": _init, "check": _check, "list": _list, "links": _links, "export": _export}
     try:
         if arguments.command == "run":
             _run(arguments.config, arguments.cores, others)
@@ -189,3 +197,12 @@ def _links(arguments: argparse.Namespace) -> None:
     setting = ", ".join(f"{key} {value}" for key, value in table.attrs.items())
     print(f"{table.ue.count()} links and {table.asleep.sum()} sleeping APs, at {setting}.")
     print(f"Wrote {arguments.out}.csv, .png and .pdf.")
+
+
+def _export(arguments: argparse.Namespace) -> None:
+    from cfpipe.api.datasets import export
+
+    named = {
+        key: getattr(arguments, key) for key in ("scheme", "scenario", "combiner", "lam", "gamma")
+    }
+    print(*export(arguments.results, arguments.out, **named), sep="\n")

@@ -3,6 +3,7 @@
 name: paper
 setups: 100
 realizations: 1000
+baseline: O-LSFD
 scenarios:
   L40N4: {}
   L160N1: {network: {aps: 160, antennas: 1}}

@@ -37,3 +37,9 @@ def inverse(link, exponent=0.25):
     """A UE with more gain sends less."""
     heard = link.gain.sum(axis=0)
     return link.max_power_mw * (heard.min() / heard) ** exponent
+
+
+@cfpipe.metric("outage")
+def outage(result, least_se=1.0):
+    """Whether each UE has less than it needs."""
+    return result.se < least_se

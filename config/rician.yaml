@@ -1,5 +1,5 @@
 # Rician against Rayleigh fading, after Wang, Zhang, Björnson and Ai (2021).
-# The line of sight has a random phase that the AP knows. See figures/uplink_cdf.
+# The line of sight has a random phase that the AP knows.
 name: rician
 preset: equations
 setups: 40
@@ -8,6 +8,7 @@ frame: {pilots: 5}
 uplink: {theta: 0}
 combiners: [L-MMSE, MR]
 schemes: [O-LSFD, P-LSFD, no-LSFD]
+baseline: Rayleigh
 scenarios:
   Rician: {propagation: {fading: rician}}
   Rayleigh: {}

@@ -1,5 +1,5 @@
 # The running example of Demir, Björnson and Sanguinetti (2021): centralized against distributed.
-# 100 APs of 4 antennas serve 40 UEs on a square kilometre. See figures/uplink_cdf and downlink_cdf.
+# 100 APs of 4 antennas serve 40 UEs on a square kilometre.
 name: textbook
 preset: equations
 setups: 10

@@ -64,8 +64,6 @@ def _guarded(task: Task, note: Path) -> Any:
 class DaskExecutor(Executor):
     """`local_workers` gives the size of a local cluster."""
 
-    parallel = True
-
     def __init__(self, keys: Cluster, folder: Folder, local_workers: Callable[[], int]) -> None:
         super().__init__()
         self.keys, self.folder, self.local_workers = keys, folder, local_workers
@@ -187,7 +185,7 @@ class DaskExecutor(Executor):
     def _start(self, progress: Progress) -> "Client":
         from distributed import Client
 
-        self._notes.mkdir(exist_ok=True)
+        self._notes.mkdir(parents=True, exist_ok=True)
         logging.getLogger("distributed").setLevel(logging.CRITICAL)
         if self.keys.address:
             try:

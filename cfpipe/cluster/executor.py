@@ -23,10 +23,11 @@ class Task:
 class Executor:
     """Runs tasks in this process, with one BLAS thread so that results equal a worker's."""
 
-    parallel = False
-
     def __init__(self) -> None:
         self.stop = threading.Event()
+
+    def prepare(self) -> None:
+        """Call this on the main thread, before any task."""
 
     def check_stop(self) -> None:
         if self.stop.is_set():

@@ -18,10 +18,15 @@ def in_words(seconds: float) -> str:
 
 
 class Progress:
-    """Work is counted in expected seconds. Without a `log`, it is silent."""
+    """Work is counted in expected seconds.
 
-    def __init__(self, name: str = "", log: Path | None = None) -> None:
+    It is `shown` if it has a `log`, and by default also if it has a name and someone is watching.
+    """
+
+    def __init__(self, name: str = "", log: Path | None = None, shown: bool | None = None) -> None:
         self.name, self.log = name, log
+        self._watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+        self.shown = bool(log or (name and self._watched)) if shown is None else shown
         self.total = self.done = 0.0
         self._began = self._shown = time.monotonic()
         self._first: tuple[float, float] | None = None
@@ -47,10 +52,10 @@ class Progress:
         return f"about {in_words(pace * (self.total - self.done))} left"
 
     def show(self) -> None:
-        if not self.log:
+        if not self.shown or self.seconds < 1:
             return
         share = min(self.done / self.total, 1) if self.total > 0 else 0
-        if sys.stderr.isatty():
+        if self._watched:
             if self._bar is None:
                 from tqdm import tqdm
 
@@ -67,7 +72,7 @@ class Progress:
         self._shown = time.monotonic()
         if self._bar is not None:
             self._bar.write(f"{self.name}: {message}", file=sys.stderr)
-        elif self.log:
+        elif self.shown:
             print(f"{self.name}: {message}", file=sys.stderr, flush=True)
         self.note(message)
 

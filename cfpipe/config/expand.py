@@ -36,6 +36,7 @@ class Options(Section):
     name: str = "study"
     scheme_files: Annotated[tuple[str, ...], Listed] = ()
     data_files: Annotated[tuple[str, ...], Listed] = ()
+    baseline: str | None = None
     cluster: Cluster = Cluster()
     keep: Keep = Keep()
 

@@ -68,6 +68,7 @@ class Deployment(Section):
     height_m: Number = Field(default=10, ge=0.1, le=1e6)
     ue_height_m: Number = Field(default=1.5, ge=0, le=1e6)
     layout: str = "random"
+    cells: Annotated[Whole, Field(ge=1, le=MAX_UES)] | None = None
     file: str | None = None
     ap_positions: str | None = None
     ue_positions: str | None = None
@@ -89,6 +90,8 @@ class Deployment(Section):
         if self.file and (self.ap_positions or self.ue_positions or self.scene):
             other = "a scene" if self.scene else "a position table"
             raise ValueError(f"network.file: cannot be combined with {other}; remove one")
+        if self.cells and (self.file or self.scene or self.ue_positions):
+            raise ValueError("network.cells: drops UEs of its own; remove it, or the UEs' file")
         if (box := self.area_m) and not (box[0] < box[2] and box[1] < box[3]):
             raise ValueError("network.area_m: is empty; give [least x, least y, most x, most y]")
         if self.axes and not {"ap", "ue"} <= set(self.axes):
@@ -130,10 +133,10 @@ class Propagation(Section):
     gain_at_1m_db: Number = Field(default=-30.5, ge=-200, le=30)
     path_loss_exponent: Number = Field(default=3.67, ge=0, le=10)
     shadowing_db: Annotated[Number, Field(ge=0, le=30)] | None = 4
-    decorrelation_m: Positive | None = 9
+    decorrelation_m: NonNegative | None = 9
     azimuth_spread_deg: Spread = 10
     elevation_spread_deg: Spread = 10
-    elevation_from: Literal["zenith", "horizon"] = "zenith"
+    elevation_from: Literal["zenith", "horizon", "none"] = "zenith"
     bandwidth_mhz: Number = Field(default=20, ge=1e-3, le=1e5)
     noise_figure_db: Number = Field(default=7, ge=0, le=100)
 
@@ -170,6 +173,7 @@ class Uplink(Section):
     partial_interference: bool = True
     power_reference: Literal["neighbours", "network"] = "neighbours"
     power_control: str = "fractional"
+    refit: bool | None = None
 
 
 class Downlink(Section):
@@ -187,8 +191,9 @@ class Downlink(Section):
 
 
 class PowerModel(Section):
-    """The constants of the paper's parameter table."""
+    """The model of power consumption, and the constants of the paper's parameter table."""
 
+    name: str = "paper"
     ue_efficiency: Efficiency = 0.4
     ap_efficiency: Efficiency = 0.4
     ue_circuit_w: NonNegative = 0.1
@@ -217,6 +222,13 @@ class Sparsity(Section):
     max_se_loss_percent: Number = Field(default=1, ge=0, le=100)
 
 
+class Targets(Section):
+    """A UE's target is the lesser of `se`, and `share` times its SE when every AP serves it."""
+
+    se: Annotated[Number, Field(gt=0, le=100)] | None = None
+    share: Annotated[Number, Field(gt=0, le=100)] = 0.98
+
+
 class Model(Section):
     """Everything that decides the numbers of one scenario at one point of a sweep."""
 
@@ -235,4 +247,5 @@ class Model(Section):
     combiners: Names = ("L-MMSE", "MR")
     schemes: Names | None = None
     sparsity: Sparsity = Sparsity()
+    targets: Targets = Targets()
     parameters: Parameters = Parameters()

@@ -18,6 +18,8 @@ class Stream(IntEnum):
     SEARCH = 9
     SITE = 10
     SIGHT = 11
+    CELLS = 12
+    CHECK = 13
 
 
 def generator(seed: int, setup: int, stream: Stream, part: int = 0) -> np.random.Generator:

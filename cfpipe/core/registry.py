@@ -35,6 +35,8 @@ class Kind(Enum):
     UPLINK_POWER_CONTROL = "uplink.power_control"
     DOWNLINK_POWER_CONTROL = "downlink.power_control"
     SCHEME = "schemes"
+    POWER_MODEL = "power_model.name"
+    METRIC = "metrics"  # no key chooses: every one is used
 
     @property
     def noun(self) -> str:

@@ -23,6 +23,7 @@ from cfpipe.pipeline import costs, sizing
 from cfpipe.pipeline.builder import Builder
 from cfpipe.pipeline.plan import ALL_CODE, StorePlan
 from cfpipe.pipeline.stages import STAGES
+from cfpipe.report.answer import terminal_lines
 from cfpipe.report.assemble import Report
 from cfpipe.report.drawing import FORMATS
 from cfpipe.report.solver_claims import SOLVER_CLAIMS, read_claims
@@ -258,6 +259,7 @@ class Run:
             "digest": self.digest,
             "files": [name for x in (SUMMARY, FIGURES, PAGE) for name in self.stages[x].files],
             "scheme_files": config["scheme_files"],
+            "answer": terminal_lines(self.report.comparison),
             "points": points,
         }
 

@@ -1,75 +1,199 @@
-"""The paper's model of power consumption, and energy efficiency."""
+"""Models of power consumption."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from cfpipe.config.schema import Model
-from cfpipe.core.arrays import Array, Bools, Floats, ratio
+from cfpipe.core.arrays import Bools, Floats, ratio
+from cfpipe.core.errors import SchemeError
+from cfpipe.core.registry import Block, Function, Kind, checked, names, registering, require_finite
+from cfpipe.metrics.result import Result, example
+from cfpipe.network.topology import Network
 
-COMPONENTS = ("ue", "ap_circuit", "ap_processing", "ap_transmit", "fronthaul", "cpu")
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PowerModel(Block):
+    """A `batched` one gets many results at once, on a first axis, and is trusted."""
+
+    describes: tuple[str, ...]
+    batched: bool = False
+
+    def covers(self, schemes: list[Any]) -> bool:
+        """Whether it describes this scheme, or these two in one frame."""
+        if len(schemes) > 1 and "joint" not in self.describes:
+            return False
+        return all(
+            {"all", x.name}.intersection(self.describes)
+            or ("local" in self.describes and x.has_power_model)
+            for x in schemes
+        )
+
+    def components(self, model: Model) -> tuple[str, ...]:
+        """A store needs their names before any network is there."""
+        if self.batched:  # the names do not depend on the size, which may be large
+            small = model.network.model_copy(update={"aps": 1, "ues": 1})
+            model = model.model_copy(update={"network": small})
+        found = [
+            self.watts(example(model, link), "on made-up numbers")
+            for link in ("uplink", "downlink")
+        ]
+        return tuple(found[0] | found[1])
+
+    def watts(self, batch: Result, where: str) -> dict[str, Floats]:
+        """Each component's, for each result of the batch."""
+        given, where = batch.config.parameters.flat(), f"the power model {self.name} {where}"
+        if self.batched:
+            zeros = np.zeros(len(batch.se))
+            return {name: zeros + x for name, x in self.call(batch, given, where).items()}
+        found: dict[str, Floats] = {}
+        for i in range(len(batch.se)):
+            own = self.call(batch.member(i), given, where)
+            if not isinstance(own, Mapping) or not own:
+                raise SchemeError(f"{where} must return a dict of watts, like {{'aps': 120.0}}")
+            for name, value in own.items():
+                watts = require_finite(
+                    checked(value, f"{name} as a number", (), where), name, where
+                )
+                if watts < 0:
+                    raise SchemeError(f"{where} gave {name} a negative power; return watts")
+                found.setdefault(str(name), np.zeros(len(batch.se)))[i] = watts
+        return found
+
+    def total_watts(
+        self, model: Model, link: str, serves: Bools, power_mw: Floats, network: Network
+    ) -> float:
+        """Of one network's plan, at made-up SEs that are the same for all its plans."""
+        shares = ratio(serves, serves.sum(axis=0))
+        batch = replace(
+            example(model, link, serves[None]), power_mw=power_mw[None], gain=network.gain,
+            pilot=network.pilot[None], link_power_mw=(shares * power_mw)[None],
+        )  # fmt: skip
+        return float(sum(x[0] for x in self.watts(batch, f"on setup {network.setup}").values()))
+
+    def marginal_watts(self, model: Model, link: str) -> tuple[float, float]:
+        """What one more link costs, and one more AP that is awake, on average over a network."""
+        aps, ues = model.network.aps, model.network.ues
+        ap = np.arange(aps)
+        serves = np.zeros((3, aps, ues), bool)
+        serves[0, 0, 0] = serves[1, ap, ap % ues] = serves[2] = True
+        one, spread, full = sum(
+            self.watts(example(model, link, serves), "on made-up numbers").values()
+        )
+        link_w = (full - spread) / (aps * (ues - 1)) if ues > 1 else 0.0
+        ap_w = (spread - one) / (aps - 1) - link_w if aps > 1 else 0.0
+        return max(float(link_w), 0.0), max(float(ap_w), 0.0)
 
 
-@dataclass(frozen=True)
-class Transmission:
-    """One link in use, with batch axes first: `sinr` and `power_mw` by UE, `serves` by AP and UE.
+def power_model(
+    name: str, *, describes: str | Iterable[str] = "all", uses: Iterable[str] = (), **traits: Any
+) -> Callable[[Function], Function]:
+    """Register a model of power consumption, which `power_model.name` chooses.
 
-    In the downlink, `power_mw` is what all APs together send to the UE.
+    The function gets one network's `Result`, and returns a dict with the watts of each component.
+    cfpipe also calls it on made-up numbers, to learn the components and what a link and an AP cost.
+
+    Parameters
+    ----------
+    name : str
+    describes : str or list of str, optional
+        The schemes that get an EE: "all", "local" for all but the centralized ones, or their names.
+        Add "joint" if it can account for a frame with both links, from `result.directions`.
+    uses : list of str, optional
+        Config keys that it reads without naming them in its code.
+
+    Examples
+    --------
+    >>> @power_model("Flat")
+    ... def flat(result, ap_w=20.0):
+    ...     return {"aps": ap_w * result.serves.any(axis=1).sum(), "links": result.serves.sum()}
     """
+    return registering(
+        Kind.POWER_MODEL, name, uses, PowerModel, describes=names(describes), **traits
+    )
 
-    sinr: Floats
-    power_mw: Floats
-    serves: Bools
+
+_LOCAL = "local", "joint"
 
 
-def account(
-    model: Model,
-    uplink: Transmission | None = None,
-    downlink: Transmission | None = None,
-    uplink_share: float | None = None,
-) -> dict[str, Array]:
-    """SE, power and EE of a frame that carries one link, or both with `uplink_share` of its data.
-
-    A link that both directions use is charged once. An AP that serves nobody draws nothing.
-    """
-    keys, frame, antennas = model.power_model, model.frame, model.network.antennas
-    if uplink_share is None:
-        uplink_share = 1.0 if uplink else 0.0
-    up, down = frame.data_share * uplink_share, frame.data_share * (1 - uplink_share)
-    used = []
-    se, sent_w = [np.zeros(1), np.zeros(1)], [np.zeros(1), np.zeros(1)]
-    for i, (link, share) in enumerate([(uplink, up), (downlink, down)]):
-        if link and share > 0:
-            used.append(link.serves)
-            se[i] = share * np.log2(1 + link.sinr)
-            sent_w[i] = share * link.power_mw.sum(axis=-1) / 1e3
-
-    serves = used[0] if len(used) == 1 else used[0] | used[1]
-    ues = serves.shape[-1]
-    load = serves.astype(np.float32) @ np.ones(
-        ues, np.float32
-    )  # faster than a sum over a short axis
-    links, awake = load.sum(axis=-1, dtype=float), (load > 0).sum(axis=-1)
+@power_model("paper", describes=_LOCAL, uses=["power_model"], batched=True)
+def paper(result: Result) -> dict[str, Any]:
+    """That of Chen et al., in which an AP costs half as much as a link."""
+    model, load, ues = result.config, result.load(), result.se.shape[-1]
+    keys, frame = model.power_model, model.frame
+    links, awake = load.sum(axis=-1), (load > 0).sum(axis=-1)
+    sent_w: dict[str, Any] = {"uplink": 0.0, "downlink": 0.0}
+    gbps = dict(sent_w)
+    for part in result.directions:
+        sent_w[part.link] = part.data_share * part.power_mw.sum(axis=-1) / 1e3
+        gbps[part.link] = model.propagation.bandwidth_mhz * part.se.sum(axis=-1) / 1e3
     pilot_w = ues * frame.pilots / frame.coherence * model.uplink.pilot_power_mw / 1e3
-    gbps = [model.propagation.bandwidth_mhz * x.sum(axis=-1) / 1e3 for x in se]
-    watts = {
-        "ue": ues * keys.ue_circuit_w + (pilot_w + sent_w[0]) / keys.ue_efficiency,
-        "ap_circuit": awake * antennas * keys.antenna_circuit_w,
-        "ap_processing": links * antennas * keys.processing_w,
-        "ap_transmit": sent_w[1] / keys.ap_efficiency,
+    return {
+        "ue": ues * keys.ue_circuit_w + (pilot_w + sent_w["uplink"]) / keys.ue_efficiency,
+        "ap_circuit": awake * result.antennas * keys.antenna_circuit_w,
+        "ap_processing": links * result.antennas * keys.processing_w,
+        "ap_transmit": sent_w["downlink"] / keys.ap_efficiency,
         "fronthaul": awake * keys.fronthaul_fixed_w
         + links * frame.data_share * keys.fronthaul_signalling_w,
         "cpu": keys.cpu_fixed_w
-        + gbps[0] * keys.decoding_w_per_gbps
-        + gbps[1] * keys.encoding_w_per_gbps,
+        + gbps["uplink"] * keys.decoding_w_per_gbps
+        + gbps["downlink"] * keys.encoding_w_per_gbps,
     }
-    power_w = np.empty((*links.shape, len(COMPONENTS)))
-    for i, name in enumerate(COMPONENTS):
-        power_w[..., i] = watts[name]
+
+
+_SAMPLING_HZ, _SYMBOL_S, _SUBCARRIERS, _BITS = 30.72e6, 71.4e-6, 1200, 12
+_FIBRE_BPS = 1e10
+_PROCESSOR_GOPS, _PROCESSOR_IDLE_W, _PROCESSOR_SLOPE_W = 180, 20.8, 74
+
+
+def _o_ran(result: Result, filters_at_the_site: bool) -> dict[str, Any]:
+    """Demir, Masoudi, Björnson and Cavdar (2024). Loads are in giga-operations a second."""
+    frame, n, load = result.config.frame, result.antennas, result.load()
+    links, awake, pilots = load.sum(axis=-1), (load > 0).sum(axis=-1), frame.pilots
+    blocks, width, rate = (
+        _SUBCARRIERS / (_SYMBOL_S * frame.coherence * 1e9),
+        _BITS / 16,
+        result.se / 6,
+    )
+    filtering = (40 * n * _SAMPLING_HZ + 8 * n * 2048 * 11 / _SYMBOL_S) / 1e9
+    per_ap = blocks * (8 * n * pilots**2 + (12 * n**2 + 4 * n) * pilots + 8 * (n**3 - n) / 3)
+    per_ap += 1.3 * n * width**1.2 + 2.7 * n**0.5 * width**0.2
+    per_link = 8 * blocks * n * (frame.coherence - pilots + 1 + 2 * n)
+    coding = (1.3 * width**1.2 * (rate**1.5 + rate) + 8 * rate).sum(axis=-1)
+    site_w, samples_hz = 6.8 * n + 7.7, _SAMPLING_HZ
+    if filters_at_the_site:
+        site_w += _PROCESSOR_IDLE_W + _PROCESSOR_SLOPE_W * filtering / _PROCESSOR_GOPS
+        samples_hz = _SUBCARRIERS / _SYMBOL_S
+    else:
+        per_ap += filtering
+    fibres = 2 * _BITS * n * samples_hz / _FIBRE_BPS
+    # The published model stops at one fibre an AP. Beyond it, an AP takes as many as it needs.
+    cards = np.ceil(awake / (1 // fibres)) if fibres <= 1 else awake * np.ceil(fibres)
+    processors = (per_ap * awake + per_link * links + coding) / _PROCESSOR_GOPS
+    downlink = [part for part in result.directions if part.link == "downlink"]
+    radiated_w = (
+        sum(x.power_mw.sum(axis=-1) * x.data_share / frame.data_share for x in downlink) / 1e3
+    )
+    cooling = 0.9
     return {
-        "se": se[0] + se[1],
-        "ee": ratio(1e3 * (gbps[0] + gbps[1]), power_w.sum(axis=-1)),
-        "aps_per_ue": links / ues,
-        "active_aps": awake.astype(float),
-        "power_w": power_w,
+        "fixed": 120.0,
+        "radio_sites": site_w * awake,
+        "ap_transmit": 4 * radiated_w,
+        "line_cards": 20 * cards / cooling,
+        "idle_processors": _PROCESSOR_IDLE_W * np.maximum(cards, np.ceil(processors)) / cooling,
+        "processing": _PROCESSOR_SLOPE_W * processors / cooling,
     }
+
+
+@power_model("o-ran-8", describes=_LOCAL, batched=True)
+def o_ran_8(result: Result) -> dict[str, Any]:
+    """O-RAN with all processing in the cloud. It leaves out the UEs, and their uplink's power."""
+    return _o_ran(result, filters_at_the_site=False)
+
+
+@power_model("o-ran-7.2", describes=_LOCAL, batched=True)
+def o_ran_7_2(result: Result) -> dict[str, Any]:
+    """The same with the filter and the DFT at each AP."""
+    return _o_ran(result, filters_at_the_site=True)

@@ -18,6 +18,8 @@ class Unserved:
     gain: Floats
     pilot: Ints
     start: Bools | None
+    ap_position_m: Floats
+    ue_position_m: Floats
     rng: np.random.Generator = field(repr=False)
 
 
@@ -55,6 +57,24 @@ def dcc(network: Unserved) -> Bools:
     if network.start is not None:
         return network.start
     return heuristic_association(network.gain, network.pilot)
+
+
+@association("dcc-threshold")
+def dcc_with_threshold(network: Unserved, dcc_threshold_db: float = 40.0) -> Bools:
+    """The master AP; and on a pilot of none of its own UEs, an AP's strongest within 40 dB."""
+    gain, serves = network.gain, master_links(network.gain)
+    near, aps = gain >= gain.max(axis=0) / 10 ** (dcc_threshold_db / 10), np.arange(len(gain))
+    for used in np.unique(network.pilot):
+        users = np.flatnonzero(network.pilot == used)
+        strongest = users[gain[:, users].argmax(axis=1)]
+        serves[aps, strongest] |= near[aps, strongest] & ~serves[:, users].any(axis=1)
+    return serves & (gain > 0)
+
+
+@association("all")
+def everyone(network: Unserved) -> Bools:
+    """Every AP serves every UE that it hears."""
+    return network.gain > 0
 
 
 def _first(gain: Floats, count: Ints | int) -> Bools:

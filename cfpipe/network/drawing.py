@@ -7,15 +7,15 @@ from typing import Any, Protocol, Self
 import numpy as np
 
 from cfpipe.config.schema import Model
-from cfpipe.core.arrays import Array, Floats
-from cfpipe.core.errors import SchemeError
+from cfpipe.core.arrays import Array, Bools, Floats
+from cfpipe.core.errors import InputError, SchemeError
 from cfpipe.core.randomness import Stream, generator
 from cfpipe.core.registry import BUILT_IN, Block, Kind, Registry, checked, require_finite
 from cfpipe.network import fading  # noqa: F401  (registers its blocks)
 from cfpipe.network.association import Unserved
 from cfpipe.network.coverage import silenced
 from cfpipe.network.geometry import area_around
-from cfpipe.network.layout import Area, uniform
+from cfpipe.network.layout import Area, grid, uniform
 from cfpipe.network.path_loss import Links
 from cfpipe.network.pilots import Unassigned
 from cfpipe.network.topology import USES, network_from_arrays
@@ -23,6 +23,7 @@ from cfpipe.network.topology import USES, network_from_arrays
 #: The blocks that decide the channels and the pilots. The association comes after them.
 CHANNEL_KINDS = (Kind.LAYOUT, Kind.PATH_LOSS, Kind.FADING, Kind.PILOT_ASSIGNMENT)
 _MAX_GAIN_DB = 150
+_MAX_TRIED_UES = 8000
 
 
 class Source(Protocol):
@@ -59,7 +60,8 @@ class Sites:
 
     def names(self, model: Model, blocks: Registry) -> tuple[str, ...]:
         sight = blocks.chosen(Kind.PATH_LOSS, model).line_of_sight
-        return (*self.given, *(["rician_factor"] if sight else []))
+        names = [*self.given, "ue_cell"] if model.network.cells else [*self.given]
+        return (*names, "rician_factor") if sight else tuple(names)
 
     def between(self, start: int, stop: int) -> Self:
         return self
@@ -73,24 +75,67 @@ class Sites:
             arrays["ap_position_m"] = layout.call(
                 area, model.parameters.flat(), layout.label(setup)
             )
+        if keys.cells:
+            dropped = _dropped_in_cells(model, setup, blocks, corner, size)
+            if np.array_equal(dropped["ap_position_m"], arrays["ap_position_m"]):
+                return arrays | dropped  # the APs are the base stations
+            arrays["ue_position_m"] = dropped["ue_position_m"]
+            return _with_gains(arrays, model, setup, blocks) | {"ue_cell": dropped["ue_cell"]}
         if "ue_position_m" not in arrays:
             area = Area(corner, size, keys.ues, generator(model.seed, setup, Stream.UE_POSITIONS))
             arrays["ue_position_m"] = uniform(area)
 
-        loss = blocks.chosen(Kind.PATH_LOSS, model)
-        gain_db = _call(loss, Links, model, setup, Stream.PATH_LOSS, setup=setup, **arrays)
-        if loss.line_of_sight:
-            gain_db, arrays["rician_factor"] = gain_db
-        where = loss.label(setup)
-        gain_db = checked(gain_db, "gains in dB", (keys.aps, keys.ues), where, "iuf")
-        require_finite(np.maximum(gain_db, -1e3), "gains", where)  # −∞ is a blocked link
-        arrays["gain_db"] = gain_db - model.propagation.noise_dbm
-        if loss.source_digest and arrays["gain_db"].max() > _MAX_GAIN_DB:
-            raise SchemeError(
-                f"{where} returned a gain of {gain_db.max():.0f} dB; "
-                "return the gain, which is minus the loss, and leave the noise to cfpipe"
-            )
-        return arrays
+        return _with_gains(arrays, model, setup, blocks)
+
+
+def _with_gains(
+    places: dict[str, Array], model: Model, setup: int, blocks: Registry
+) -> dict[str, Array]:
+    loss, keys, arrays = blocks.chosen(Kind.PATH_LOSS, model), model.network, dict(places)
+    gain_db = _call(loss, Links, model, setup, Stream.PATH_LOSS, setup=setup, **places)
+    if loss.line_of_sight:
+        gain_db, arrays["rician_factor"] = gain_db
+    where = loss.label(setup)
+    gain_db = checked(gain_db, "gains in dB", (keys.aps, keys.ues), where, "iuf")
+    require_finite(np.maximum(gain_db, -1e3), "gains", where)  # −∞ is a blocked link
+    arrays["gain_db"] = gain_db - model.propagation.noise_dbm
+    if loss.source_digest and arrays["gain_db"].max() > _MAX_GAIN_DB:
+        raise SchemeError(
+            f"{where} returned a gain of {gain_db.max():.0f} dB; "
+            "return the gain, which is minus the loss, and leave the noise to cfpipe"
+        )
+    return arrays
+
+
+def _dropped_in_cells(
+    model: Model, setup: int, blocks: Registry, corner: Floats, size: Floats
+) -> dict[str, Array]:
+    """UEs join the base station with their largest gain, unless it has τp of them already.
+
+    The drop has a seed of its own, so other APs for the same UEs get shadowing of their own.
+    """
+    keys, cells = model.network, model.network.cells or 0
+    seed = int(generator(model.seed, 0, Stream.CELLS).integers(2**62))
+    tried = 2 * keys.ues + 8 * cells
+    while tried <= _MAX_TRIED_UES:
+        rng = generator(seed, setup, Stream.UE_POSITIONS)
+        places = {
+            "ap_position_m": grid(Area(corner, size, cells, rng)),
+            "ue_position_m": uniform(Area(corner, size, tried, rng)),
+        }
+        sized = keys.model_copy(update={"aps": cells, "ues": tried})
+        drop = model.model_copy(update={"seed": seed, "network": sized})
+        arrays = _with_gains(places, drop, setup, blocks)
+        cell = arrays["gain_db"].argmax(axis=0)
+        joined = np.flatnonzero(np.tril(cell == cell[:, None], -1).sum(axis=1) < model.frame.pilots)
+        if len(kept := joined[: keys.ues]) == keys.ues:
+            links = {name: x[:, kept] for name, x in arrays.items() if name not in places}
+            ues = {"ue_position_m": places["ue_position_m"][kept], "ue_cell": cell[kept]}
+            return places | links | ues
+        tried *= 2
+    raise InputError(
+        f"network.cells: the cells of setup {setup} do not fill; use fewer network.ues"
+    )
 
 
 @dataclass(frozen=True)
@@ -132,10 +177,18 @@ def draw_network(
         )
     arrays["pilot"] = pilot.astype(np.int64)
 
-    block = blocks.chosen(Kind.ASSOCIATION, model)
-    fields = {"gain": network.gain, "pilot": arrays["pilot"], "start": arrays.get("serves")}
+    return arrays | {"serves": associate(arrays, network.gain, model, setup, blocks)}
+
+
+def associate(
+    arrays: dict[str, Array], gain: Floats, model: Model, setup: int, blocks: Registry
+) -> Bools:
+    """The heuristic association for the pilots in `arrays`, which may hold a file's own links."""
+    block, links = blocks.chosen(Kind.ASSOCIATION, model), gain.shape
+    fields = {"gain": gain, "pilot": arrays["pilot"], "start": arrays.get("serves")}
+    fields |= {name: arrays[name] for name in ("ap_position_m", "ue_position_m")}
     serves = _call(block, Unserved, model, setup, Stream.ASSOCIATION, **fields)
     serves = checked(serves, "links", links, block.label(setup))
     if not np.isin(require_finite(serves, "links", block.label(setup)), (0, 1)).all():
         raise SchemeError(f"{block.label(setup)} returned other values than true and false")
-    return arrays | {"serves": serves.astype(bool)}
+    return serves.astype(bool)

@@ -63,6 +63,8 @@ class Geometry:
     def angles(self) -> tuple[Floats, Floats]:
         """The azimuth φ and the elevation θ of each link, in radians."""
         x, y = np.moveaxis(self.offset_m, -1, 0)
+        if self.config.propagation.elevation_from == "none":  # a model in azimuth alone
+            return np.arctan2(y, x), np.zeros_like(x)
         angle = np.arccos if self.config.propagation.elevation_from == "zenith" else np.arcsin
         distance_m = np.maximum(np.hypot(np.hypot(x, y), self.rise_m), 0.1)
         return np.arctan2(y, x), angle(self.rise_m / distance_m)

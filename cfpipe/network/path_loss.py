@@ -1,7 +1,7 @@
 """Path loss with shadowing."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -39,9 +39,28 @@ class WithLineOfSight(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PathLoss(Block):
-    """With `line_of_sight`, the function returns a `WithLineOfSight`."""
+    """With `line_of_sight`, the function returns a `WithLineOfSight`.
+
+    It holds for carriers within `valid_ghz`, and for links of up to `valid_m`.
+    """
 
     line_of_sight: bool = False
+    valid_ghz: tuple[float, float] = (0, math.inf)
+    valid_m: float = math.inf
+
+    def warnings(self, carrier_ghz: float, longest_m: float) -> Iterator[str]:
+        low, high = self.valid_ghz
+        if not low <= carrier_ghz <= high:
+            yield (
+                f"propagation.model: {self.name} holds from {low:g} to {high:g} GHz, and not at "
+                f"{carrier_ghz:g} GHz; change propagation.carrier_ghz, or the model"
+            )
+        if longest_m > self.valid_m:
+            yield (
+                f"propagation.model: {self.name} holds up to {self.valid_m:g} m, but links here "
+                "may "
+                f"be {longest_m:.0f} m long; lower network.side_m, or change the model"
+            )
 
 
 def path_loss(
@@ -88,7 +107,7 @@ def _setting(ap_height_m: float, ue_height_m: float, carrier_ghz: float) -> dict
     }
 
 
-@path_loss("three-slope", defaults=_setting(15, 1.65, 1.9))
+@path_loss("three-slope", defaults=_setting(15, 1.65, 1.9), valid_ghz=(1.5, 2), valid_m=20e3)
 def three_slope(links: Links) -> Floats:
     """Hata-COST231 beyond 50 m, and flatter within: Ngo et al. (2017)."""
     keys, plane_m = links.config.propagation, links.plane_distance_m
@@ -136,7 +155,13 @@ def _tr_38_901(
     return WithLineOfSight(np.where(sight, *gains), sight * 10 ** (rician_db / 10))
 
 
-@path_loss("3gpp-umi", defaults=_setting(10, 1.5, 3.5), line_of_sight=True)
+@path_loss(
+    "3gpp-umi",
+    defaults=_setting(10, 1.5, 3.5),
+    line_of_sight=True,
+    valid_ghz=(0.5, 100),
+    valid_m=5e3,
+)
 def urban_micro(links: Links) -> WithLineOfSight:
     """3GPP TR 38.901, urban micro in a street canyon."""
     carrier_ghz, (ap_m, ue_m) = links.config.propagation.carrier_ghz, links.heights_m
@@ -152,7 +177,13 @@ def urban_micro(links: Links) -> WithLineOfSight:
     return _tr_38_901(links, probability, _Case(clear, 4, 10), _Case(blocked, 7.82, 13), 9)
 
 
-@path_loss("3gpp-indoor", defaults=_setting(3, 1, 3.5), line_of_sight=True)
+@path_loss(
+    "3gpp-indoor",
+    defaults=_setting(3, 1, 3.5),
+    line_of_sight=True,
+    valid_ghz=(0.5, 100),
+    valid_m=150,
+)
 def indoor_office(links: Links) -> WithLineOfSight:
     """3GPP TR 38.901, indoor hotspot in a mixed office."""
     log_f, log_d = math.log10(links.config.propagation.carrier_ghz), np.log10(links.distance_m)

@@ -31,6 +31,16 @@ class Unassigned:
         return self.network.gain
 
     @property
+    def ap_position_m(self) -> Floats:
+        """(ap, 2)."""
+        return self.network.ap_position_m
+
+    @property
+    def ue_position_m(self) -> Floats:
+        """(ue, 2)."""
+        return self.network.ue_position_m
+
+    @property
     def correlation(self) -> Complexes:
         """E h hᴴ, (ap, ue, antenna, antenna)."""
         return self.network.total_correlation
@@ -63,6 +73,19 @@ def least_interference(network: Unassigned) -> Ints:
 def at_random(network: Unassigned) -> Ints:
     """As even a load as possible, in a random order."""
     return network.rng.permutation(np.arange(network.gain.shape[1]) % network.pilots)
+
+
+@pilot_assignment("independent")
+def independent(network: Unassigned) -> Ints:
+    """Each UE draws its own, so the load is uneven."""
+    return network.rng.integers(network.pilots, size=network.gain.shape[1])
+
+
+@pilot_assignment("per-cell")
+def per_cell(network: Unassigned) -> Ints:
+    """The n-th UE of a cell gets pilot n. Without `network.cells`, a cell is a master AP."""
+    cell = network.network.given.get("ue_cell", network.gain.argmax(axis=0))
+    return np.tril(cell == cell[:, None], -1).sum(axis=1) % network.pilots
 
 
 @pilot_assignment("greedy", uses=["uplink.pilot_power_mw"])

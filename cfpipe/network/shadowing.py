@@ -18,7 +18,12 @@ def white_field(aps: int, ues: int, seed: int, setup: int, stream: Stream) -> Fl
 
 
 def correlated(white: Floats, apart_m: Floats, decorrelation_m: float) -> Floats:
-    """Along the last axis, with correlation 2^(−δ / decorrelation_m) between places δ apart."""
+    """Along the last axis, with correlation 2^(−δ / decorrelation_m) between places δ apart.
+
+    A decorrelation of zero leaves them independent, even on one spot.
+    """
+    if decorrelation_m == 0:
+        return white
     return white @ _semidefinite_cholesky(2.0 ** (-apart_m / decorrelation_m)).T
 
 

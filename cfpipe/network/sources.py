@@ -12,12 +12,12 @@ from cfpipe.config.schema import Model
 from cfpipe.core.arrays import Floats
 from cfpipe.core.digests import digest, digest_arrays
 from cfpipe.core.errors import InputError
-from cfpipe.core.registry import BUILT_IN, Registry
+from cfpipe.core.registry import BUILT_IN, Kind, Registry
 from cfpipe.inputs.scenes import read_scene
 from cfpipe.inputs.workspace import read_workspace
 from cfpipe.network import coverage
 from cfpipe.network.drawing import Sites, Source, Workspace
-from cfpipe.network.geometry import DEFAULT_SIDE_M
+from cfpipe.network.geometry import DEFAULT_SIDE_M, area_around
 from cfpipe.network.site import place
 from cfpipe.network.site_tables import read_sites
 
@@ -108,7 +108,11 @@ class Sources:
                 return coverage.warnings(gain_db[None], model, keys.ue_positions)
 
             warnings = self._once(probe, keys.flat(), model.uplink.theta > 0)
-        return Found(source, digest_arrays(given), settled, warnings)
+        loss = self.blocks.chosen(Kind.PATH_LOSS, model)
+        beyond = loss.warnings(
+            model.propagation.carrier_ghz, _longest_link_m(source, model, settled)
+        )
+        return Found(source, digest_arrays(given), settled, (*warnings, *beyond))
 
     def _scene(
         self,
@@ -137,6 +141,19 @@ class Sources:
             settled["network.ues"] = min(keys.ues, len(site.pool_m))
         content = digest(file.digest, digest_arrays({"ap": site.ap_m, "pool": site.pool_m}))
         return Found(site, content, settled, (*warnings, *more))
+
+
+def _longest_link_m(sites: Sites, model: Model, settled: dict[str, Any]) -> float:
+    keys, side_m = model.network, settled["network.side_m"]
+    if {"ap_position_m", "ue_position_m"} <= set(sites.given):
+        size = np.ptp(
+            np.vstack([sites.given["ap_position_m"], sites.given["ue_position_m"]]), axis=0
+        )
+    else:
+        size = area_around(sites.positions, side_m, keys.area_m)[1]
+    if settled["network.wrap_around"]:
+        size = np.minimum(size, side_m / 2)
+    return float(np.linalg.norm([*size, keys.height_m]))
 
 
 def _file_keys(workspace: Workspace, model: Model) -> dict[str, Any]:
@@ -171,6 +188,11 @@ def _table_keys(given: dict[str, Floats], model: Model) -> dict[str, Any]:
         raise InputError(
             f"network.side_m: the sites span {extent:.0f} m, more than the square that wraps "
             "around; enlarge it, or turn network.wrap_around off"
+        )
+    if keys.cells and keys.ues > keys.cells * model.frame.pilots:
+        raise InputError(
+            f"network.cells: {keys.cells} cells of {model.frame.pilots} pilots have no room for "
+            f"{keys.ues} UEs; raise frame.pilots or network.cells"
         )
     if wraps and keys.area_m:
         raise InputError("network.area_m: cannot wrap around; use network.side_m for that")

@@ -1,5 +1,6 @@
 """One network."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -79,6 +80,12 @@ class Network:
         """The users of each UE's pilot, itself first: (ue, sharer), padded with −1."""
         return pilot_sharers(self.pilot)
 
+    def with_pilots(self, pilot: Ints) -> Self:
+        """The same channels."""
+        other = copy.copy(self)
+        other.__dict__.update(pilot=pilot, fading=self.fading, sharers=pilot_sharers(pilot))
+        return other
+
     def part(self, aps: slice) -> Self:
         """The same UEs, as some of the APs see them."""
         given = {name: x if name.startswith("ue_") else x[aps] for name, x in self.given.items()}
@@ -95,14 +102,15 @@ class Network:
 
 def pilot_sharers(pilot: Ints) -> Ints:
     """For each UE, itself and then the other users of its pilot: (ue, sharer), padded with −1."""
-    sharers = np.full((len(pilot), np.bincount(pilot).max()), -1)
     groups: dict[int, list[int]] = {}
     for k, used in enumerate(pilot.tolist()):
         groups.setdefault(used, []).append(k)
+    width, sharers = max(map(len, groups.values())), [[0]] * len(pilot)
     for users in groups.values():
+        padded = users + [-1] * (width - len(users))
         for position, k in enumerate(users):
-            sharers[k, : len(users)] = [k, *users[:position], *users[position + 1 :]]
-    return sharers
+            sharers[k] = [k, *padded[:position], *padded[position + 1 :]]
+    return np.array(sharers)
 
 
 def network_from_arrays(

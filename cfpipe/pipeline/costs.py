@@ -63,6 +63,10 @@ def _weights(scheme: Scheme, model: Model, simulated: int) -> float:
         return 3e-3 + _PRODUCT_S * model.realizations * ues**2 * antennas * (
             min(antennas, ues) + 12
         )
+    if scheme.returns == "planned":
+        return combiners * 30 * _moments(model, min(ues, 24))
+    if scheme.one_cell:
+        return combiners * 10 * _moments(model, min(ues, 24))
     if scheme.deployed:
         return simulated * (cells * _moments(model, 4) + 1.2e-3 * n * aps * (not scheme.needs))
     if scheme.returns == "solution":

@@ -10,6 +10,7 @@ import numpy as np
 from cfpipe.config.schema import Model
 from cfpipe.core.arrays import Array
 from cfpipe.core.registry import Registry
+from cfpipe.metrics.accounting import Accountant
 from cfpipe.network.drawing import Source, draw_network
 from cfpipe.network.site import Site
 from cfpipe.network.topology import network_from_arrays
@@ -54,6 +55,10 @@ class Inputs:
 
     def __deepcopy__(self, memo: object) -> "Inputs":
         return self
+
+    @cached_property
+    def accountant(self) -> Accountant:
+        return Accountant.of(self.model, self.blocks, targets=True)
 
     def row(self, kind: str, name: str, setup: int, aps: slice | None = None) -> Array | None:
         """With `aps`, a slice of a large network, which is not held on to."""

@@ -16,10 +16,12 @@ from typing import Any
 import numpy as np
 
 from cfpipe.config.expand import FILE_KEYS
+from cfpipe.config.schema import Model
 from cfpipe.core.digests import digest, digest_code
 from cfpipe.core.registry import GRID_AXES, Block, Kind
+from cfpipe.metrics.accounting import Accountant
 from cfpipe.metrics.evaluation import evaluation_keys, power_rules
-from cfpipe.metrics.power_model import COMPONENTS
+from cfpipe.metrics.power_model import PowerModel
 from cfpipe.network import site, topology
 from cfpipe.network.drawing import CHANNEL_KINDS
 from cfpipe.pipeline import stages, variables
@@ -64,6 +66,8 @@ class StorePlan:
     variables: dict[str, Variable]
     cache_entries: tuple[CacheEntry, ...]
     has_users_code: bool = False
+    components: tuple[str, ...] = ()
+    traits: tuple[dict[str, Any], ...] = ()
 
     @property
     def name(self) -> str:
@@ -107,7 +111,7 @@ class StorePlan:
             "ap": range(model.network.aps),
             "ue": range(model.network.ues),
             "axis": ("x", "y"),
-            "component": COMPONENTS,
+            "component": self.components,
         }
 
     def row_bytes(self, array_key: ArrayKey) -> int:
@@ -131,6 +135,8 @@ class StorePlan:
                 {p.family: (p.arrays, p.grid) for p in self.cache_entries if p.family}
             ),
         }
+        if self.traits:
+            attrs["schemes"] = json.dumps(self.traits)
         described = self.variables | {dim: variables.COORDINATES[dim] for dim in values}
         chunks, sizes = {"setup": self.chunk, "scheme": 1, "pair": 1}, dict(self.sizes)
         if self.kind == "statistics":
@@ -141,6 +147,23 @@ class StorePlan:
             described |= variables.PLAN_VIEW
             sizes |= {"xyz": 3, "x_m": len(values["x_m"]), "y_m": len(values["y_m"])}
         create_store(path, described, sizes, values, attrs, chunks)
+
+
+def describe(schemes: list[Scheme], model: Model, power_model: PowerModel) -> dict[str, Any]:
+    """What a report must know of a scheme or a pair.
+
+    It is stored, as their code may not be there.
+    """
+    sparse = any(scheme.sparse for scheme in schemes)
+    return {
+        "name": " + ".join(scheme.name for scheme in schemes),
+        "axes": [axis for axis in GRID_AXES if any(axis in scheme.axes for scheme in schemes)],
+        "sparse": sparse,
+        "has_ee": bool(power_model.covers(schemes)),
+        "deployed": any(x.deployed for x in schemes) or (sparse and model.sparsity.deployed),
+        "own_combiner": all(scheme.own_combiner for scheme in schemes),
+        "planned": schemes[0].returns == "planned" and len(schemes) == 1,
+    }
 
 
 def plan_study(study: Study, tokens: Mapping[str, str] | None = None) -> list[dict[str, StorePlan]]:
@@ -166,6 +189,8 @@ class _Planner:
         self._inputs: dict[tuple[tuple[str, ...], bool], str] = {}
 
         self._users_code: set[str] = set()
+        planned = any(scheme.returns == "planned" for scheme in self.schemes)
+        self.accountant = Accountant.of(self.model, self.blocks, targets=planned)
         traced = bool(point.model.network.scene)
         self.paths = (
             self.key("paths", site.USES, _TRACING_CODE, point.source_digest) if traced else ""
@@ -210,9 +235,9 @@ class _Planner:
         needs = [self.family(self.blocks[name]) for name in scheme.needs]
         before = self.statistics["dcc" if scheme.reads_links else scheme.association]
         blocks = [scheme, *([] if scheme.own_combiner else self.combiners)]
-        return self.key(
-            "weights", (), _SCHEME_CODE, before, needs, blocks=blocks, grid=scheme.on_grid
-        )
+        blocks += [self.accountant.power_model] if scheme.reads_costs else []
+        code = ALL_CODE if scheme.reads_costs else _SCHEME_CODE
+        return self.key("weights", (), code, before, needs, blocks=blocks, grid=scheme.on_grid)
 
     def grid(self, scheme: Scheme) -> tuple[tuple[float, ...], ...]:
         return tuple(getattr(self.model.sparsity, axis) for axis in scheme.axes)
@@ -230,6 +255,15 @@ class _Planner:
                 for name, variable in own.items()
             ]
             cache_entries.append(replace(part, arrays=tuple(arrays)))
+        evaluated = [
+            x.computation for x in cache_entries if isinstance(x.computation, stages.ResultsOf)
+        ]
+        traits = tuple(
+            describe(
+                [self.blocks[name] for name in x.schemes], self.model, self.accountant.power_model
+            )
+            for x in evaluated
+        )
         return StorePlan(
             self.point,
             kind,
@@ -237,6 +271,8 @@ class _Planner:
             described,
             tuple(cache_entries),
             kind in self._users_code,
+            self.accountant.components,
+            traits,
         )
 
     def stores(self) -> dict[str, StorePlan]:
@@ -291,9 +327,10 @@ class _Planner:
             schemes = [self.blocks[name] for name in names]
             keys = evaluation_keys(schemes, self.model, self.blocks)
             blocks = [*power_rules(schemes, self.model, self.blocks), *self.combiners]
+            blocks += self.accountant.blocks
             key = self.key(kind, keys, ALL_CODE, *map(self.scheme_key, schemes), blocks=blocks)
-            own = variables.RESULTS if len(names) == 1 else variables.JOINT_RESULTS
-            return CacheEntry(key, stages.ResultsOf(names), ()), own
+            own = variables.results(self.accountant, "scheme" if len(names) == 1 else "pair")
+            return CacheEntry(key, stages.ResultsOf(names, tuple(own)), ()), own
 
         names = self.model.schemes or ()
         entries = {str(x): [entry(x, n) for n in names if self.blocks[n].link == x] for x in LINKS}

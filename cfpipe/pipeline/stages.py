@@ -160,6 +160,7 @@ class ResultsOf(Computation):
     """Of one scheme, or of two that share a frame."""
 
     schemes: tuple[str, ...]
+    names: tuple[str, ...] = ()
     per_combiner = True
 
     @property
@@ -170,8 +171,8 @@ class ResultsOf(Computation):
         model, blocks = setup.inputs.model, setup.inputs.blocks
         schemes = [blocks[name] for name in self.schemes]
         config = model.only(evaluation_keys(schemes, model, blocks))
-        values = evaluate(setup.runner, schemes, combiner, config)
-        return [values[name] for name in variables.RESULTS]
+        values = evaluate(setup.runner, schemes, combiner, config, setup.inputs.accountant)
+        return [values[name] for name in self.names]
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """The variables of each store. Users' scripts depend on these names."""
 
-from dataclasses import replace
-
+from cfpipe.metrics.accounting import Accountant
 from cfpipe.schemes.registry import FIELDS, Scheme
 from cfpipe.statistics.combiners import Combiner
 from cfpipe.storage.store import Variable
@@ -42,6 +41,7 @@ GIVEN = {
     "ap_height_m": Variable(("setup", "ap"), "AP height", "m"),
     "ue_height_m": Variable(("setup", "ue"), "UE height", "m"),
     "ue_place": Variable(("setup", "ue"), "the UE's place in the traced pool", dtype="<i8"),
+    "ue_cell": Variable(("setup", "ue"), "the base station that the UE joined", dtype="<i8"),
 }
 PATHS = {
     "scattered": Variable(
@@ -73,15 +73,20 @@ SE_ERROR = {
     ),
 }
 
-_GRID = ("scheme", "combiner", "lam", "gamma", "setup")
-RESULTS = {
-    "se": Variable((*_GRID, "ue"), "spectral efficiency", "bit/s/Hz"),
-    "ee": Variable(_GRID, "energy efficiency", "Mbit/J"),
-    "aps_per_ue": Variable(_GRID, "serving APs per UE"),
-    "active_aps": Variable(_GRID, "APs that are awake"),
-    "power_w": Variable((*_GRID, "component"), "power consumption", "W"),
-}
-JOINT_RESULTS = {name: replace(v, dims=("pair", *v.dims[1:])) for name, v in RESULTS.items()}
+
+def results(accountant: Accountant, first: str = "scheme") -> dict[str, Variable]:
+    """Those of a link's store, or with "pair" as the `first` dimension of the joint one."""
+    grid = (first, "combiner", "lam", "gamma", "setup")
+    described = {
+        metric.name: Variable((*grid, "ue") if per_ue else grid, metric.long_name, metric.units)
+        for metric, per_ue in accountant.metrics.items()
+    }
+    described["power_w"] = Variable((*grid, "component"), "power consumption", "W")
+    if first == "scheme":
+        described["power_mw"] = Variable((*grid, "ue"), "power that a UE sends, or is sent", "mW")
+    if any(metric.of_targets for metric in accountant.metrics):
+        described["target_se"] = Variable((*grid, "ue"), "target SE", "bit/s/Hz")
+    return described
 
 
 def rate_error(combiner: Combiner) -> dict[str, Variable]:
@@ -109,7 +114,7 @@ def output(scheme: Scheme) -> dict[str, Variable]:
     dims = (*(() if scheme.own_combiner else ("combiner",)), *scheme.axes, "setup")
     described = {
         "weights": (name, Variable((*dims, "ap", "ue"), f"weights of {name}", dtype="<c16")),
-        "gap": (f"{name}_gap", Variable(dims, f"relative duality gap of {name}")),
+        "gap": (f"{name}_gap", Variable(dims, f"duality gap of {name}")),
         "sinr": (name, Variable((*dims, "ue"), f"effective SINR of {name}")),
         "serves": (f"{name}_serves", Variable((*dims, "ap", "ue"), f"links of {name}", "1", "|b1")),
         "signal": (name, Variable((*dims, "ue"), f"useful gain of {name}", "1/mW")),
@@ -117,6 +122,11 @@ def output(scheme: Scheme) -> dict[str, Variable]:
             f"{name}_interference",
             Variable((*dims, "ue", "other_ue"), f"interference gains of {name}", "1/mW"),
         ),
+        "power_mw": (
+            f"{name}_power_mw",
+            Variable((*dims, "ue"), f"the powers that the combiners of {name} are built for", "mW"),
+        ),
+        "target_se": (f"{name}_target_se", Variable((*dims, "ue"), "target SE", "bit/s/Hz")),
         "shares": (
             f"{name}_shares",
             Variable((*dims, "ap", "ue"), "each AP's entry of a UE's power"),

@@ -15,17 +15,18 @@ COLOURS = (
     "#882255", "#999933", "#332288",
 )  # fmt: skip
 MARKERS = "osD^vPX<>*"
-DASHES = ("-", "--", ":", "-.")
+DASHES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (7, 2)), (0, (4, 1.2, 1, 1.2, 1, 1.2)))
 
-Kind = Literal["curve", "level", "dots", "bars", "stack", "links", "shaded"]
+Kind = Literal["curve", "level", "cdf", "dots", "rows", "bars", "stack", "links", "shaded"]
 
 
 @dataclass(frozen=True)
 class Series:
     """Points, with the bounds of their 95% intervals as (point, 2) on either axis.
 
-    curve: markers, a line and error bars.   level: a line in a band.   dots: markers alone.
+    curve: markers, a line and error bars.   level: a plain line.   dots: markers alone.
     bars: grouped at each x.   stack: horizontal bars, end to end.   links: segments split by NaN.
+    cdf: a line with a few markers.   rows: a dot with a bar on each row.
     shaded: dots in the colours of their `shades`.
     """
 
@@ -35,7 +36,7 @@ class Series:
     kind: Kind = "curve"
     colour: str = COLOURS[0]
     marker: str = "o"
-    dash: str = "-"
+    dash: Any = "-"
     y_bounds: Array | None = None
     x_bounds: Array | None = None
     shades: Array | None = None
@@ -66,6 +67,7 @@ class Chart:
     panels: list[Panel]
     columns: int = 3
     row_height_in: float = 2.3
+    width_in: float | None = None
 
     def table(self) -> list[dict[str, float]]:
         """One column for each coordinate of each series, named so that MATLAB accepts it."""

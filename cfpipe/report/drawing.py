@@ -1,4 +1,4 @@
-"""Drawing charts, at the full text width of a two-column journal page."""
+"""Drawing charts, as wide as a column of an IEEE journal, or as its page."""
 
 import math
 import textwrap
@@ -15,7 +15,7 @@ from cfpipe.report.layout import arrange
 from cfpipe.report.tables import write_csv
 
 FORMATS = ("pdf", "png", "csv")
-_WIDTH_IN = 7.16
+_COLUMN_IN, _PAGE_IN = 3.5, 7.16
 _STYLE: Any = {
     # Like the journals' Times. DejaVu, for other scripts, takes ten times as long to embed.
     "font.family": ["STIXGeneral", "DejaVu Sans"],
@@ -60,7 +60,7 @@ def _figure(chart: Chart) -> Any:
 
     columns = min(chart.columns, len(chart.panels))
     rows = math.ceil(len(chart.panels) / columns)
-    width = _WIDTH_IN if columns > 1 else 0.65 * _WIDTH_IN
+    width = chart.width_in or (_PAGE_IN if columns > 1 else _COLUMN_IN)
     labels = {series.label for panel in chart.panels for series in panel.series} - {""}
     entries = max(1, int(width / (0.62 + 0.062 * max(map(len, labels), default=0))))
     if sum(0.58 + 0.066 * len(label) for label in labels) < width:
@@ -74,7 +74,7 @@ def _figure(chart: Chart) -> Any:
         axes = figure.add_axes((0, 0, 1 / columns, 1 / rows))
         title = f"({panel_letter(i)}) {panel.title}" if len(chart.panels) > 1 else panel.title
         axes.set_title(textwrap.fill(title, int(14.5 * width / columns)))
-        handles = handles | _panel(axes, panel)
+        handles = handles | draw_panel(axes, panel)
     handles.pop("", None)
     if handles:
         ncols = math.ceil(len(handles) / legend_rows)
@@ -90,7 +90,8 @@ def _figure(chart: Chart) -> Any:
     return figure
 
 
-def _panel(axes: Any, panel: Panel) -> dict[str, Any]:
+def draw_panel(axes: Any, panel: Panel) -> dict[str, Any]:
+    """Returns the artist of each label, for a legend."""
     from matplotlib import ticker
 
     axes.set(xlabel=panel.x_label, ylabel=panel.y_label)
@@ -129,7 +130,7 @@ def _panel(axes: Any, panel: Panel) -> dict[str, Any]:
         )
     handles = {series.label: _series(axes, series, panel) for series in panel.series}
     if panel.ticks is not None:
-        sideways = panel.series[0].kind == "stack"
+        sideways = panel.series[0].kind in ("stack", "rows")
         axis = axes.yaxis if sideways else axes.xaxis
         wrap = 40 if sideways else max(8, 44 // len(panel.ticks))
         axis.set_ticks(
@@ -138,7 +139,7 @@ def _panel(axes: Any, panel: Panel) -> dict[str, Any]:
         )
         axis.grid(False)
         if sideways:
-            axes.invert_yaxis()
+            axes.set_ylim(len(panel.ticks) - 0.4, -0.6)
         elif len(panel.ticks) > 4 and max(map(len, panel.ticks)) > 11:
             axes.tick_params(axis="x", labelrotation=90)
     if "aspect" in options:
@@ -179,12 +180,16 @@ def _series(axes: Any, series: Series, panel: Panel) -> Any:
         return dots
     if series.kind == "links":
         return axes.plot(x, y, color=colour, lw=0.45, alpha=0.55, zorder=1)[0]
+    if series.kind == "cdf":
+        place = next(i for i, other in enumerate(panel.series) if other is series)
+        return axes.plot(
+            x, y, color=colour, ls=series.dash, marker=series.marker, mfc="white", mew=0.8,
+            markevery=(10 + 7 * place % 40, 40), label=series.label,
+        )[0]  # fmt: skip
     if series.kind == "level" and len(x) > 1:
-        if series.y_bounds is not None:
-            axes.fill_between(x, *series.y_bounds.T, color=colour, alpha=0.1, lw=0)
-        if series.x_bounds is not None:
-            axes.fill_betweenx(y, *series.x_bounds.T, color=colour, alpha=0.15, lw=0)
-        return axes.plot(x, y, color=colour, ls=series.dash)[0]
+        return axes.plot(x, y, color=colour, ls=series.dash, label=series.label)[0]
+    if series.kind == "rows":
+        axes.axvline(0, color="0.4", lw=0.6)
     drawn = axes.errorbar(
         x, y, _errors(y, series.y_bounds), _errors(x, series.x_bounds), color=colour,
         marker=series.marker if len(x) <= 40 or series.kind == "dots" else "",
@@ -193,4 +198,5 @@ def _series(axes: Any, series: Series, panel: Panel) -> Any:
     )  # fmt: skip
     for bars in drawn[2]:
         bars.set_alpha(0.6)
+    drawn[0].set_label(series.label)
     return drawn[0]

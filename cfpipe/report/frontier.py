@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
@@ -30,7 +31,8 @@ def frontier(
 ) -> Chart:
     """SE against EE for every scheme of a link. Curves run along λ, at the smallest γ.
 
-    `brief` gives the first panel alone.
+    A mean's own interval would hide differences that are certain, so only the third panel, on the
+    same networks, has intervals. `brief` gives the first panel alone.
     """
     c, panels = point.model.combiners.index(combiner), []
 
@@ -47,8 +49,7 @@ def frontier(
             return Series(f"{entry.name} (no EE)", span, y[[0, 0], 0], "level", **style)
         ee = values(entry, "ee")
         kind: Kind = "curve" if "lam" in entry.axes else "dots"
-        style = styles(entry.name) | {"y_bounds": y[:, 1:], "x_bounds": ee[:, 1:]}
-        return Series(entry.name, ee[:, 0], y[:, 0], kind, **style)
+        return Series(entry.name, ee[:, 0], y[:, 0], kind, **styles(entry.name))
 
     def panel(title: str, y_label: str, drawn: list[Series]) -> Panel:
         return Panel(title, axis_label("ee"), y_label, drawn, options={"xscale": "log"})
@@ -59,7 +60,8 @@ def frontier(
     swept = [entry for entry in placed if "lam" in entry.axes]
     if swept and REFERENCE[link] in point.entries and not brief:
         reference, other, _ = reference_of(point, summary, swept[0], combiner)
-        drawn = [series(x, _ratios(point, x, other, combiner, "se", percent=True)) for x in swept]
+        changes = {x: _ratios(point, x, other, combiner, "se", percent=True) for x in swept}
+        drawn = [replace(series(x, y), y_bounds=y[:, 1:]) for x, y in changes.items()]
         panels.append(panel("On the same networks", f"Mean SE against {reference} (%)", drawn))
     caption = (
         f"The {link} trade-off between SE and EE as λ grows: {describe(point)} "

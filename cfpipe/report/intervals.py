@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from cfpipe.core.arrays import Floats
+from cfpipe.core.arrays import Floats, ratio
 
 
 def half_width(samples: Floats) -> Floats:
@@ -43,6 +43,52 @@ def quantile_interval(values: Floats, levels: Sequence[float] | Floats) -> Float
     return np.stack([quantiles, *bounds], axis=-1)
 
 
+class Estimates(NamedTuple):
+    """Several figures as (figure, value or bound), with each network's influence on each."""
+
+    bounded: Floats
+    influence: Floats
+
+    @classmethod
+    def mean(cls, values: Floats) -> "Estimates":
+        """Of (figure, setup) or (figure, setup, ue)."""
+        samples = values if values.ndim == 2 else values.mean(axis=2)
+        bounded = mean_interval(samples)
+        return cls(bounded, samples - bounded[:, :1])
+
+    @classmethod
+    def quantile(cls, values: Floats, level: float) -> "Estimates":
+        """Of (figure, setup, ue). Woodruff's interval gives the slope from a share to a value."""
+        bounded = quantile_interval(values, [level])[:, 0]
+        below = (values <= bounded[:, :1, None]).mean(axis=2)
+        slope = ratio(bounded[:, 2] - bounded[:, 1], 2 * half_width(below))
+        return cls(bounded, (below.mean(axis=1, keepdims=True) - below) * slope[:, None])
+
+    def times(self, factor: float) -> "Estimates":
+        return Estimates(self.bounded * factor, self.influence * factor)
+
+    def take(self, rows: Sequence[int]) -> "Estimates":
+        return Estimates(self.bounded[list(rows)], self.influence[list(rows)])
+
+    def less(self, other: "Estimates", paired: bool) -> Floats:
+        """The differences with their bounds: Student's on pairs of networks, or else Welch's."""
+        from scipy.special import stdtrit
+
+        value, counts = (
+            self.bounded[:, 0] - other.bounded[:, 0],
+            [x.influence.shape[1] for x in (self, other)],
+        )
+        if paired or min(counts) < 2:
+            reach = half_width(self.influence - other.influence) if paired else value * np.nan
+        else:
+            one, two = (
+                x.influence.var(axis=1, ddof=1) / x.influence.shape[1] for x in (self, other)
+            )
+            freedom = ratio((one + two) ** 2, one**2 / (counts[0] - 1) + two**2 / (counts[1] - 1))
+            reach = stdtrit(np.maximum(freedom, 1), 0.975) * np.sqrt(one + two)
+        return np.column_stack([value, value - reach, value + reach])
+
+
 def rounded(value: float, low: float, high: float) -> tuple[float, float, float]:
     """To the second digit of the interval's half-width, or without one to three digits."""
     reach = (high - low) / 2
@@ -72,16 +118,16 @@ class Estimate:
     @classmethod
     def mean(cls, values: Floats) -> Self:
         """Of (setup,) or (setup, ue)."""
-        samples = values.reshape(len(values), -1).mean(axis=1)
-        return cls(float(samples.mean()), samples - samples.mean())
+        return cls._first(Estimates.mean(values[None]))
 
     @classmethod
     def quantile(cls, values: Floats, level: float) -> Self:
         """Of (setup, ue)."""
-        value, low, high = quantile_interval(values[None], [level])[0, 0]
-        below = (values <= value).mean(axis=1)
-        reach = half_width(below)
-        return cls(value, (below.mean() - below) * ((high - low) / (2 * reach) if reach > 0 else 0))
+        return cls._first(Estimates.quantile(values[None], level))
+
+    @classmethod
+    def _first(cls, estimates: Estimates) -> Self:
+        return cls(float(estimates.bounded[0, 0]), estimates.influence[0])
 
     def __sub__(self, other: "Estimate") -> "Estimate":
         return Estimate(self.value - other.value, self.influence - other.influence)

@@ -1,83 +1,58 @@
-"""A network's chosen links and sleeping APs, at the setting that the budget chose."""
+"""A network's chosen links and sleeping APs: a plan's, or those of the budget's setting."""
 
-import csv
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from cfpipe.config.fields import known_spelling
-from cfpipe.core.arrays import Bools
-from cfpipe.core.errors import InputError, suggest
-from cfpipe.report.chart import Chart
-from cfpipe.report.network_map import links_map
+from cfpipe.core.arrays import Array
+from cfpipe.core.errors import InputError
+from cfpipe.report.methods import Method, methods_of, select
 from cfpipe.report.results import PointResults
+from cfpipe.report.summary import Summary, budgeted, within_budget
 
 
-@dataclass(frozen=True)
-class Setting:
-    scheme: str
-    combiner: str
-    lam: float
-    gamma: float
-
-
-def budget_setting(
-    root: Path, point: PointResults, place: int, scheme: str | None, combiner: str | None
-) -> Setting:
-    """From budget.csv: by default, that with the best EE. `place` counts the study's points."""
-    try:
-        with (root / "budget.csv").open(encoding="utf-8", newline="") as file:
-            rows = list(csv.DictReader(file))
-    except FileNotFoundError:
-        raise InputError(
-            f"{root} has no sparse scheme; add one, such as A-LSFD, to `schemes`"
-        ) from None
-    rows = [row for row in rows if row["scenario"] == point.scenario]
-    swept = list(rows[0])[: list(rows[0]).index("scheme")] if rows else []
-    points = list(dict.fromkeys(tuple(row[key] for key in swept) for row in rows))
-    rows = [
-        row
-        for row in rows
-        if tuple(row[key] for key in swept) == points[min(place, len(points) - 1)]
-    ]
-    for key, wanted in ("scheme", scheme), ("combiner", combiner):
-        known = dict.fromkeys(row[key] for row in rows)
-        if wanted is not None and known_spelling(wanted, known) not in known:
-            raise InputError(f"{key}: the budget has no {wanted!r}; {suggest(wanted, known)}")
-        rows = [row for row in rows if wanted is None or row[key] == known_spelling(wanted, known)]
-    rows = [row for row in rows if row["ee"] != "NaN"]
-    if not rows:
+def chosen_method(
+    point: PointResults, summary: Summary, scheme: str | None, combiner: str | None
+) -> Method:
+    """By default a plan, or else the uplink's method with the best EE within the budget."""
+    entries = [entry for entry in point.entries.values() if entry.planned] + budgeted(point)
+    if not entries:
+        raise InputError("the study has no sparse scheme; add one, such as A-LSFD, to `schemes`")
+    named = {key: x for key, x in (("scheme", scheme), ("combiner", combiner)) if x is not None}
+    within = {(choice.scheme, choice.cell) for choice in within_budget(point, summary)}
+    methods = select(methods_of(point, entries), named)
+    methods = [x for x in methods if x.entry.planned or (x.entry.name, x.place) in within]
+    if not methods:
         raise InputError(
             "no setting on the grid is within the budget; "
             "add a smaller sparsity.lam, or raise sparsity.max_se_loss_percent"
         )
-    best = max(rows, key=lambda row: ("V-LSFP" not in row["reference"], float(row["ee"])))
-    return Setting(best["scheme"], best["combiner"], float(best["lam"]), float(best["gamma"]))
+
+    def rank(x: Method) -> tuple[bool, bool, float]:
+        return x.entry.planned, x.entry.link == "uplink", summary[x.entry.name]["ee"][x.place][0]
+
+    return max(methods, key=rank)
 
 
-def link_rows(point: PointResults, setup: int, serves: Bools) -> list[dict[str, Any]]:
-    """A row for each link, and one with no UE for each AP that sleeps."""
-    gain_db, aps, ues = (
-        point.stores["topology"].read((name, None), setup, setup + 1)[0]
-        for name in ("gain_db", "ap_position_m", "ue_position_m")
-    )
+def link_rows(network: Mapping[str, Array]) -> list[dict[str, Any]]:
+    """From one setup of a data set: a row for each link, and one with no UE for a sleeping AP."""
+    serves, aps, ues = (network[name] for name in ("serves", "ap_position_m", "ue_position_m"))
+    power_mw = np.broadcast_to(network.get("link_power_mw", network["power_mw"]), serves.shape)
     rows = []
     for ap, served in enumerate(serves):
-        for ue in [*np.flatnonzero(served).tolist(), *[None] * (not served.any())]:
-            far = (np.nan,) * 3 if ue is None else (gain_db[ap, ue], *ues[ue])
-            row = {"ap": ap, "ue": ue, "asleep": ue is None, "gain_db": far[0]}
+        place = {"ap_x_m": aps[ap, 0], "ap_y_m": aps[ap, 1]}
+        for ue in np.flatnonzero(served).tolist():
+            row = {
+                "ap": ap,
+                "ue": ue,
+                "asleep": False,
+                "gain_db": network["gain_db"][ap, ue],
+            } | place
+            row |= {"ue_x_m": ues[ue, 0], "ue_y_m": ues[ue, 1], "power_mw": power_mw[ap, ue]}
             rows.append(
-                row
-                | {"ap_x_m": aps[ap, 0], "ap_y_m": aps[ap, 1], "ue_x_m": far[1], "ue_y_m": far[2]}
+                row | {x: network[x][ue] for x in ("pilot", "se", "target_se") if x in network}
             )
+        if not served.any():
+            rows.append({"ap": ap, "ue": None, "asleep": True, "gain_db": np.nan} | place)
     return rows
-
-
-def chosen_map(
-    name: str, point: PointResults, setup: int, setting: Setting, serves: Bools
-) -> Chart:
-    return links_map(
-        name, point, setup, {f"{setting.scheme}, {setting.combiner}, λ = {setting.lam:g}": serves}
-    )

@@ -14,8 +14,9 @@ from cfpipe.report.summary import Summary, within_budget
 
 
 def _sparse_links(point: PointResults, summary: Summary) -> dict[str, Bools]:
-    """Of the stored scheme with the best EE within the budget, or else the first at its last λ."""
+    """Of a plan, or else the best EE within the budget, or else the first sparse scheme."""
     weights, keys = point.stores.get("weights", ()), point.model.sparsity
+    planned = [(name, (0, 0, 0)) for name, entry in point.entries.items() if entry.planned]
     choices = [x for x in within_budget(point, summary) if x.cell]
     choices.sort(
         key=lambda x: (
@@ -24,7 +25,7 @@ def _sparse_links(point: PointResults, summary: Summary) -> dict[str, Bools]:
         )
     )
     fallback = [(name, (0, -1, 0)) for name, entry in point.entries.items() if "lam" in entry.axes]
-    for name, cell in [*((x.scheme, x.cell) for x in choices), *fallback]:
+    for name, cell in [*planned, *((x.scheme, x.cell) for x in choices), *fallback]:
         if cell and name in weights:
             stored, axes = (
                 point.stores["weights"].read((name, None), 0, 1)[0],
@@ -72,7 +73,7 @@ def site_map(name: str, point: PointResults, summary: Summary) -> Chart:
         f"The site from above, with buildings in grey: {lost.mean():.0%} of the {len(x)} traced "
         f"places are out of coverage. {chart.caption}"
     )
-    return Chart(name, caption, [replace(panel, series=series)], 1, 4.0)
+    return Chart(name, caption, [replace(panel, series=series)], 1, 4.0, 4.65)
 
 
 def links_map(name: str, point: PointResults, setup: int, associations: dict[str, Bools]) -> Chart:
@@ -95,7 +96,7 @@ def links_map(name: str, point: PointResults, setup: int, associations: dict[str
         note = f" {paths.attrs['credit']}".rstrip()
     which = "the first network" if setup == 0 else f"network {setup}"
     return Chart(
-        name, f"The links of {which} of {describe(point)} ({sizes(point)}).{note}", panels, 2, 3.7
+        name, f"The links of {which} of {describe(point)} ({sizes(point)}).{note}", panels, 2, 3.6
     )
 
 

@@ -2,101 +2,81 @@
 
 import base64
 import json
-import math
 import platform
+from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import jinja2
-import numpy as np
 import yaml
 
 from cfpipe import __version__
-from cfpipe.metrics.power_model import COMPONENTS
+from cfpipe.report import answer
 from cfpipe.report.chart import Chart
-from cfpipe.report.figures import by_scenario
-from cfpipe.report.results import PointResults
+from cfpipe.report.comparison import Comparison, number, signed
+from cfpipe.report.methods import Method, varying
+from cfpipe.report.results import Measure, PointResults
 from cfpipe.report.scheme_charts import component_label
 from cfpipe.report.styles import describe, sizes
-from cfpipe.report.summary import REFERENCE, Summary, best_choice, se_difference
-from cfpipe.report.tables import Summarised, budget_rows
+from cfpipe.report.tables import budget_rows
 from cfpipe.study.loading import Study
 
 _LIBRARIES = ("numpy", "scipy", "numba", "distributed", "snakemake", "matplotlib")
 
 
-def _number(value: float, digits: int = 3) -> str:
-    if math.isnan(value):
-        return "–"
-    text = f"{value:.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:#.{digits}g}"
-    return text.replace("-", "−", text.startswith("-"))
+_MAX_SECTIONS, _MAX_LEADING = 24, 8
 
 
-def _section(point: PointResults, summary: Summary) -> dict[str, Any]:
-    keys = point.model.sparsity
+def _section(comparison: Comparison, methods: list[Method]) -> dict[str, Any]:
+    point, keys = methods[0].point, [*varying(methods, ["scheme", "combiner"]), "lam", "gamma"]
+    summary = comparison.summaries[point]
     rows = [
         {
-            "scheme": entry.name,
-            "link": entry.link,
-            "combiner": combiner,
-            "difference": se_difference(point, entry, combiner, -1, 0),
-            **{metric: values[c, -1, 0] for metric, values in summary[entry.name].items()},
+            "label": method.label(dict.fromkeys(["scheme", *keys])),
+            "link": method.entry.link,
+            "values": [comparison.value(method, metric) for metric in _columns(comparison)],
+            "difference": "baseline"
+            if comparison.baselines.of(method) == method
+            else signed(comparison.difference(method, "se")),
+            "power_w": summary[method.entry.name]["power_w"][method.place],
         }
-        for c, combiner in enumerate(point.model.combiners)
-        for entry in point.entries.values()
+        for method in methods
     ]
     return {
         "title": describe(point),
         "sizes": sizes(point),
         "model": point.model,
-        "setting": f"λ = {keys.lam[-1]:g} and γ = {keys.gamma[0]:g}",
         "rows": rows,
+        "components": [component_label(component) for component in point.components],
         "out_of_coverage": summary.out_of_coverage,
         "budget": list(budget_rows([(point, summary)])),
     }
 
 
-def _answer(point: PointResults, summary: Summary) -> list[dict[str, Any]]:
-    """For each link, the best EE within the budget, or failing that the best SE."""
-    found = []
-    for link in (link for link in REFERENCE if point.on(link)):
-        cell: tuple[Any, ...]
-        if choice := best_choice(point, summary, link):
-            name, cell = choice.scheme, choice.cell or ()
-        else:
-            means = {entry.name: summary[entry.name]["se"][..., 0] for entry in point.on(link)}
-            name = max(means, key=lambda name: means[name].max())
-            cell = tuple(np.unravel_index(means[name].argmax(), point.grid))
-        entry = point.entries[name]
-        at = zip("λγ", ("lam", "gamma"), cell[1:], strict=True)
-        setting = [
-            f"{x} = {getattr(point.model.sparsity, axis)[i]:g}"
-            for x, axis, i in at
-            if axis in entry.axes
-        ]
-        found.append(
-            {
-                "link": link,
-                "entry": entry,
-                "choice": choice,
-                "setting": ", ".join([point.model.combiners[cell[0]], *setting]),
-            }
-            | {metric: summary[name][metric][cell][0] for metric in ("se", "ee")}
-        )
-    return found
+def _columns(comparison: Comparison) -> dict[str, Measure]:
+    left_out = "throughput_95_likely_mbps", "total_power_w"
+    return {name: x for name, x in comparison.measures.items() if name not in left_out}
 
 
 def write_page(
     path: Path,
     study: Study,
-    points: Summarised,
+    comparison: Comparison,
     figures: list[tuple[Chart, Path]],
     claims: list[dict[str, Any]],
     work: dict[str, Any],
+    warnings: Sequence[str],
 ) -> None:
     """Each figure comes with its PNG, and the first opens the page."""
-    config, summaries = study.resolved_config(), dict(points)
+    config, points = study.resolved_config(), comparison.points
+    by_point: dict[PointResults, list[Method]] = {}
+    for method in comparison.shown:
+        by_point.setdefault(method.point, []).append(method)
+    leading = answer.leading(comparison)
+    leading = [x for x in leading if x.entry.link == leading[0].entry.link]
+    if comparison.largest_lam:
+        leading = [x for x in leading if x.point is points[0] and x.keys["combiner"] == "L-MMSE"]
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -104,17 +84,22 @@ def write_page(
         lstrip_blocks=True,
         undefined=jinja2.StrictUndefined,
     )
-    environment.filters["number"] = _number
+    environment.filters["number"] = number
     pictures = ((chart, base64.b64encode(file.read_bytes()).decode()) for chart, file in figures)
     page = environment.get_template("page.html").stream(
         name=config["name"],
         points=len(points),
-        networks=sum(point.model.setups for point, _ in points),
-        answer=_answer(*points[0]),
-        warnings=study.warnings,
+        networks=sum(point.model.setups for point in points),
+        answer=answer.findings(comparison),
+        notes=answer.notes(comparison),
+        leading=comparison.table(leading[:_MAX_LEADING]),
+        methods=len(comparison.shown),
+        baseline=comparison.baselines,
+        setting=comparison.setting_note,
+        columns=_columns(comparison),
+        warnings=warnings,
         opening=next(pictures),
-        sections=[_section(x[0], summaries[x[0]]) for x in by_scenario(list(summaries))],
-        components=[component_label(component) for component in COMPONENTS],
+        sections=[_section(comparison, x) for x in list(by_point.values())[:_MAX_SECTIONS]],
         claims=[claim for claim in claims if claim["holds"] != "not run"],
         pictures=pictures,
         config=yaml.safe_dump(json.loads(json.dumps(config)), sort_keys=False, allow_unicode=True),

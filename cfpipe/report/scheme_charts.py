@@ -1,15 +1,12 @@
-"""Charts that compare schemes: against λ, as distributions, and by power."""
+"""Charts that compare schemes: against λ, and by power."""
 
 import itertools
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 from cfpipe.core.arrays import Floats
-from cfpipe.metrics.power_model import COMPONENTS
-from cfpipe.report.chart import COLOURS, DASHES, Chart, Panel, Series
-from cfpipe.report.intervals import quantile_interval
+from cfpipe.report.chart import COLOURS, Chart, Panel, Series
 from cfpipe.report.results import Entry, PointResults
 from cfpipe.report.styles import Styles, axis_label, describe, sizes
 from cfpipe.report.summary import REFERENCE, Summary, se_difference
@@ -17,7 +14,6 @@ from cfpipe.report.tables import Summarised
 
 MAIN_METRICS = ("se", "ee", "aps_per_ue")
 _MAX_GAMMAS = 4
-_CDF_LEVELS = np.linspace(0, 1, 101)
 
 
 def _gammas(point: PointResults, entry: Entry, every: bool) -> list[int]:
@@ -98,24 +94,6 @@ def with_ee(point: PointResults) -> list[Entry]:
     return [entry for entry in without_grid(point) if entry.has_ee]
 
 
-def se_cdf(name: str, points: Summarised, styles: Styles, link: str = "downlink") -> Chart:
-    """The distribution of the SE per UE for the schemes without a grid: Figure 5."""
-    panels = []
-    for point, _ in points:
-        for combiner in point.model.combiners if without_grid(point, link) else ():
-            series = []
-            for variant, entry in enumerate(without_grid(point, link)):
-                se = point.cell(entry.name, "se", combiner)[None]
-                values = quantile_interval(se, _CDF_LEVELS)[0]
-                colour, dash = styles(entry.name)["colour"], DASHES[variant % len(DASHES)]
-                line = Series(entry.name, values[:, 0], _CDF_LEVELS, "level", colour, dash=dash)
-                series.append(replace(line, x_bounds=values[:, 1:]))
-            title = f"{describe(point)}, {combiner}"
-            options = {"ylim": (0, 1), "xlim": (0, None)}
-            panels.append(Panel(title, "SE per UE (bit/s/Hz)", "CDF", series, options=options))
-    return Chart(name, f"{link.capitalize()} SE per UE of the schemes without λ.", panels, 2, 2.1)
-
-
 def downlink_ee(name: str, points: Summarised, styles: Styles) -> Chart:
     """The EE of the same schemes: Figure 6."""
     panels = []
@@ -145,14 +123,15 @@ def power_breakdown(name: str, point: PointResults, summary: Summary) -> Chart:
         watts = np.array([summary[entry.name]["power_w"][c, -1, 0] for entry in entries])
         rows = np.arange(len(entries))
         series = [
-            Series(component_label(component), watts[:, i], rows, "stack", COLOURS[i])
-            for i, component in enumerate(COMPONENTS)
+            Series(
+                component_label(component), watts[:, i], rows, "stack", COLOURS[i % len(COLOURS)]
+            )
+            for i, component in enumerate(point.components)
         ]
         panels.append(Panel(combiner, "Power (W)", "", series, [entry.name for entry in entries]))
-    caption = (
-        f"Mean power consumption by component: {describe(point)} ({sizes(point)}), "
-        f"with the sparse schemes at λ = {keys.lam[-1]:g} and γ = {keys.gamma[0]:g}."
-    )
+    caption = f"Mean power consumption by component: {describe(point)} ({sizes(point)})."
+    if any(entry.axes for entry in entries):
+        caption += f" Sparse schemes are at λ = {keys.lam[-1]:g} and γ = {keys.gamma[0]:g}."
     return Chart(name, caption, panels, 2, 0.9 + 0.17 * len(entries))
 
 

@@ -3,13 +3,56 @@
 from typing import Any
 
 from cfpipe.report.chart import COLOURS, DASHES, MARKERS
-from cfpipe.report.results import PointResults
+from cfpipe.report.results import Measure, PointResults
 from cfpipe.report.summary import METRICS
+
+_KEYS = {
+    "lam": "λ",
+    "gamma": "γ",
+    "network.aps": "Number of APs, L",
+    "network.ues": "Number of UEs, K",
+    "network.antennas": "Antennas per AP, N",
+    "network.side_m": "Side of the area (m)",
+    "frame.pilots": "Number of pilots",
+    "frame.coherence": "Coherence block (symbols)",
+    "access.pilots": "Pilot assignment",
+    "uplink.theta": "Exponent θ of the uplink's powers",
+    "uplink.max_power_mw": "Power limit of a UE (mW)",
+    "downlink.max_power_mw": "Power limit of an AP (mW)",
+    "targets.se": "Target SE (bit/s/Hz)",
+    "targets.share": "Target, as a share of a UE's best SE",
+}
+_UNITS = {
+    "m": "m",
+    "mw": "mW",
+    "w": "W",
+    "db": "dB",
+    "deg": "degree",
+    "mhz": "MHz",
+    "ghz": "GHz",
+    "percent": "%",
+}
+
+
+def unit_of(key: str) -> str:
+    """The unit that a config key's name ends in."""
+    return "W/(Gbit/s)" if key.endswith("_per_gbps") else _UNITS.get(key.rpartition("_")[2], "1")
+
+
+def measure_label(measure: Measure) -> str:
+    name, unit = measure
+    return name[0].upper() + name[1:] + ("" if unit == "1" else f" ({unit})")
 
 
 def axis_label(metric: str) -> str:
-    name, unit = METRICS[metric]
-    return name[0].upper() + name[1:] + ("" if unit == "1" else f" ({unit})")
+    return measure_label(METRICS[metric])
+
+
+def key_label(key: str) -> str:
+    """A config key in words, with its unit."""
+    words, unit = key.rpartition(".")[2].removesuffix("_per_gbps"), unit_of(key)
+    words = words if unit == "1" else words.rpartition("_")[0]
+    return _KEYS.get(key) or measure_label(Measure(words.replace("_", " ") or key, unit))
 
 
 def describe(point: PointResults, sweep: bool = True) -> str:

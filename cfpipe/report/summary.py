@@ -1,40 +1,130 @@
-"""Means with their intervals, and the best setting within a budget of SE loss."""
+"""Each method's means and differences from the baseline, and the best setting within a budget."""
 
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from cfpipe.core.arrays import Array, Floats
+from cfpipe.core.arrays import Floats
+from cfpipe.core.registry import BUILT_IN, Kind
 from cfpipe.network.coverage import uncovered
-from cfpipe.report.intervals import mean_interval, quantile_interval
-from cfpipe.report.results import Entry, PointResults
+from cfpipe.report.intervals import Estimates, mean_interval
+from cfpipe.report.methods import REFERENCE, Baselines, Method
+from cfpipe.report.results import Entry, GridPoint, Measure, PointResults
 
-#: Each metric's long name and unit.
+#: The measures that every summary starts with. The stores' other metrics follow them.
 METRICS = {
-    "se": ("mean SE", "bit/s/Hz"),
-    "se_95_likely": ("95%-likely SE", "bit/s/Hz"),
-    "ee": ("EE", "Mbit/J"),
-    "aps_per_ue": ("APs per UE", "1"),
-    "active_aps": ("APs awake", "1"),
+    "se": Measure("mean SE", "bit/s/Hz"),
+    "se_95_likely": Measure("95%-likely SE", "bit/s/Hz"),
+    "ee": Measure("EE", "Mbit/J"),
+    "aps_per_ue": Measure("APs per UE", "1"),
+    "active_aps": Measure("APs awake", "1"),
+    "sum_se": Measure("sum SE", "bit/s/Hz"),
+    "min_se": Measure("least SE", "bit/s/Hz"),
+    "jain": Measure("Jain's index", "1"),
+    "throughput_mbps": Measure("mean throughput", "Mbit/s"),
+    "throughput_95_likely_mbps": Measure("95%-likely throughput", "Mbit/s"),
+    "total_power_w": Measure("total power", "W"),
 }
-#: The scheme that a loss of SE is counted from: every AP serves every UE.
-REFERENCE = {"uplink": "O-LSFD", "downlink": "V-LSFP"}
+
+
+def measures(points: Iterable[PointResults]) -> dict[str, Measure]:
+    stored = {name: measure for point in points for name, measure in point.metrics.items()}
+    return METRICS | {name: measure for name, measure in stored.items() if name not in METRICS}
+
+
+def per_network(point: PointResults, name: str, metric: str, places: list[GridPoint]) -> Floats:
+    """What a measure is the mean or a quantile of: (grid point, setup), or with an axis of UEs."""
+    if metric in point.metrics:
+        return point.read(name, metric, places)
+    if metric == "total_power_w":
+        return point.read(name, "power_w", places).sum(axis=-1)
+    se = point.read(name, "se", places)
+    if metric in BUILT_IN.kinds[Kind.METRIC] and metric in METRICS:  # older formats lack these
+        return BUILT_IN.find(Kind.METRIC, metric).function(SimpleNamespace(se=se))
+    if metric not in METRICS:  # another scenario has it
+        return np.full(se.shape[:2], np.nan)
+    return se * point.model.propagation.bandwidth_mhz if metric.endswith("_mbps") else se
+
+
+def estimate(point: PointResults, name: str, metric: str, places: list[GridPoint]) -> Estimates:
+    values = per_network(point, name, metric, places)
+    likely = metric in METRICS and "95_likely" in metric
+    return Estimates.quantile(values, 0.05) if likely else Estimates.mean(values)
+
+
+def _estimates(point: PointResults, name: str, places: list[GridPoint]) -> dict[str, Estimates]:
+    found: dict[str, Estimates] = {}
+    for metric in measures([point]):
+        if metric in METRICS and metric.startswith("throughput"):
+            se = metric.replace("throughput", "se").removesuffix("_mbps")
+            found[metric] = found[se].times(point.model.propagation.bandwidth_mhz)
+        else:
+            found[metric] = estimate(point, name, metric, places)
+    return found
+
+
+def paired(one: PointResults, other: PointResults) -> bool:
+    """Whether the two have the same networks."""
+    same_count = one.model.setups == other.model.setups
+    return one is other or (same_count and not one.identities.isdisjoint(other.identities))
+
+
+def difference(one: Method, other: Method, metric: str) -> Floats:
+    """With its bounds."""
+    ours, theirs = (estimate(x.point, x.entry.name, metric, [x.place]) for x in (one, other))
+    return ours.less(theirs, paired(one.point, other.point))[0]
 
 
 class Summary(dict[str, dict[str, Floats]]):
     """By scheme and metric: (combiner, lam, gamma, value or bound). `power_w` ends in components.
 
-    `baseline` is the point whose reference schemes a loss counts from, if not this one itself.
+    `differences` has the same for the differences from the baseline. `baseline` is the point whose
+    reference schemes the budget counts from, if not this one itself.
     """
 
     out_of_coverage = 0.0
     baseline: "tuple[PointResults, Summary] | None" = None
 
+    def __init__(self) -> None:
+        self.differences: dict[str, dict[str, Floats]] = {}
 
-def summarise(wanted: list[tuple[PointResults, str | None]]) -> list[Any]:
-    """For each point and scheme its summary, and for no scheme the share of UEs out of coverage."""
-    return [_summarise(point, name) if name else _out_of_coverage(point) for point, name in wanted]
+
+#: A point, one of its schemes, and the baseline of each of that scheme's methods.
+Wanted = tuple[PointResults, str | None, dict[GridPoint, Method | None]]
+
+
+def summarise_points(
+    points: Sequence[PointResults],
+    baselines: Baselines,
+    work: Callable[[list[Wanted]], list[Any]] | None = None,
+) -> dict[PointResults, Summary]:
+    """`work` may spread `summarise` over workers."""
+    summaries, wanted = {point: Summary() for point in points}, list[Wanted]()
+    for point in points:
+        wanted.append((point, None, {}))
+        for name, entry in point.entries.items():
+            places = [place for piece in point.pieces(name) for place in piece]
+            wanted.append((point, name, {x: baselines.of(Method(point, entry, x)) for x in places}))
+    for (point, scheme, _), found in zip(wanted, (work or summarise)(wanted), strict=True):
+        if scheme:
+            summaries[point][scheme], summaries[point].differences[scheme] = found
+        else:
+            summaries[point].out_of_coverage = found
+    located = {(point.scenario, *point.swept.values()): point for point in points}
+    for point in points:
+        if other := located.get((point.model.sparsity.baseline, *point.swept.values())):
+            summaries[point].baseline = other, summaries[other]
+    return summaries
+
+
+def summarise(wanted: list[Wanted]) -> list[Any]:
+    """For a scheme its means and differences, and for none the share of UEs out of coverage."""
+    return [
+        _summarise(x, name, bases) if name else _out_of_coverage(x) for x, name, bases in wanted
+    ]
 
 
 def _out_of_coverage(point: PointResults) -> float:
@@ -43,16 +133,36 @@ def _out_of_coverage(point: PointResults) -> float:
     return float(count / (point.model.setups * point.model.network.ues))
 
 
-def _summarise(point: PointResults, name: str) -> dict[str, Floats]:
-    pieces: dict[str, list[Array]] = {"se": [], "se_95_likely": []}
-    for se in point.pieces(name, "se"):
-        pieces["se"].append(mean_interval(se.mean(axis=2)))
-        pieces["se_95_likely"].append(quantile_interval(se, [0.05])[:, 0])
-    for metric in "ee", "aps_per_ue", "active_aps":
-        pieces[metric] = [mean_interval(values) for values in point.pieces(name, metric)]
-    pieces["power_w"] = [values.mean(axis=1) for values in point.pieces(name, "power_w")]
-    found = {key: np.concatenate(x).reshape(*point.distinct(name), -1) for key, x in pieces.items()}
-    return {key: np.broadcast_to(x, (*point.grid, x.shape[-1])) for key, x in found.items()}
+def _summarise(
+    point: PointResults, name: str, bases: dict[GridPoint, Method | None]
+) -> tuple[dict[str, Floats], dict[str, Floats]]:
+    shape = point.distinct(name)
+    means = {metric: np.full((*shape, 3), np.nan) for metric in measures([point])}
+    differences = {metric: values.copy() for metric, values in means.items()}
+    means["power_w"] = np.empty((*shape, len(point.components)))
+    for places in point.pieces(name):
+        own, index = _estimates(point, name, places), tuple(np.transpose(places))
+        means["power_w"][index] = point.read(name, "power_w", places).mean(axis=1)
+        for metric, found in own.items():
+            means[metric][index] = found.bounded
+        compared = {row: base for row, place in enumerate(places) if (base := bases[place])}
+        if not compared:
+            continue
+        base, needed = next(iter(compared.values())), sorted({x.place for x in compared.values()})
+        itself = base.point is point and base.entry.name == name and needed == places
+        theirs = own if itself else _estimates(base.point, base.entry.name, needed)
+        rows, index = (
+            [needed.index(x.place) for x in compared.values()],
+            tuple(x[list(compared)] for x in index),
+        )
+        for metric in own.keys() & theirs.keys():
+            ours, same = own[metric].take(list(compared)), paired(point, base.point)
+            differences[metric][index] = ours.less(theirs[metric].take(rows), same)
+
+    def repeated(arrays: dict[str, Floats]) -> dict[str, Floats]:
+        return {key: np.broadcast_to(x, (*point.grid, x.shape[-1])) for key, x in arrays.items()}
+
+    return repeated(means), repeated(differences)
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from cfpipe.core.arrays import Array
-from cfpipe.metrics.power_model import COMPONENTS
 from cfpipe.pipeline.variables import COORDINATES
 from cfpipe.report.results import PointResults
-from cfpipe.report.summary import METRICS, Summary, within_budget
+from cfpipe.report.styles import unit_of
+from cfpipe.report.summary import METRICS, Summary, measures, within_budget
 from cfpipe.storage.store import Variable, create_store
 
 Row = dict[str, Any]
@@ -28,21 +28,6 @@ _BUDGET = {
     **{metric: METRICS[metric] for metric in ("se", "ee", "aps_per_ue", "se_95_likely")},
     "ee_ratio": ("EE over the reference's", "1"),
 }
-_UNITS = {
-    "m": "m",
-    "mw": "mW",
-    "w": "W",
-    "db": "dB",
-    "deg": "degree",
-    "mhz": "MHz",
-    "ghz": "GHz",
-    "percent": "%",
-}
-
-
-def unit_of(key: str) -> str:
-    """The unit that a config key's name ends in."""
-    return "W/(Gbit/s)" if key.endswith("_per_gbps") else _UNITS.get(key.rpartition("_")[2], "1")
 
 
 def write_csv(path: Path, rows: Iterable[Row]) -> None:
@@ -57,7 +42,7 @@ def write_csv(path: Path, rows: Iterable[Row]) -> None:
     first = next(rows)
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(first)
+        writer.writerow(map(cell, first))
         writer.writerows(map(cell, row.values()) for row in itertools.chain([first], rows))
 
 
@@ -68,7 +53,8 @@ def _place(point: PointResults) -> Row:
 
 def summary_rows(points: Summarised, joint: bool = False) -> Iterator[Row]:
     """One row for each cell of each scheme, or with `joint` of each pair."""
-    columns = [metric + bound for metric in METRICS for bound in _BOUNDS]
+    metrics = measures(point for point, _ in points)
+    columns = [metric + bound for metric in metrics for bound in _BOUNDS]
     for point, summary in points:
         model, place = point.model, _place(point)
         cells = list(itertools.product(model.combiners, model.sparsity.lam, model.sparsity.gamma))
@@ -76,7 +62,8 @@ def summary_rows(points: Summarised, joint: bool = False) -> Iterator[Row]:
             if (entry.link == "joint") != joint:
                 continue
             named = {"pair": entry.name} if joint else {"link": entry.link, "scheme": entry.name}
-            values = np.concatenate([summary[entry.name][m] for m in METRICS], axis=-1)
+            missing = np.full((*point.grid, 3), np.nan)
+            values = np.concatenate([summary[entry.name].get(m, missing) for m in metrics], axis=-1)
             for cell, row in zip(cells, values.reshape(len(cells), -1).tolist(), strict=True):
                 labels = zip(("combiner", "lam", "gamma", *columns), (*cell, *row), strict=True)
                 yield place | named | dict(labels)
@@ -111,7 +98,7 @@ def _labels(points: Summarised) -> dict[str, list[Any]]:
             "combiner": list(point.model.combiners),
             "lam": list(point.model.sparsity.lam),
             "gamma": list(point.model.sparsity.gamma),
-            "component": list(COMPONENTS),
+            "component": list(point.components),
         }
         for dim, values in own.items():
             found.setdefault(dim, {}).update(dict.fromkeys(values))
@@ -148,12 +135,13 @@ def write_summary_store(path: Path, points: Summarised, config: dict[str, Any]) 
         for entry in point.entries.values():
             prefix, dim = ("joint_", "pair") if entry.link == "joint" else ("", "scheme")
             where, values = (*at, index[dim][entry.name], *cells), summary[entry.name]
-            for metric, (title, units) in METRICS.items():
+            for metric, (title, units) in measures([point]).items():
                 for i, (bound, note) in enumerate(_BOUNDS.items()):
                     target = array(prefix + metric + bound, (dim, *grid), title + note, units)
                     target[where] = values[metric][..., i]
             target = array(f"{prefix}power_w", (dim, *grid, "component"), "mean power", "W")
-            target[where] = values["power_w"]
+            for i, component in enumerate(point.components):
+                target[(*where, index["component"][component])] = values["power_w"][..., i]
     for row in budget_rows(points):
         where = tuple(index[dim][row[dim]] for dim in (*outer, "scheme", "combiner"))
         for name, (title, units) in _BUDGET.items():

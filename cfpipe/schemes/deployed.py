@@ -1,26 +1,25 @@
 """Association that is chosen under the combiners that are really deployed."""
 
 from cfpipe.config.schema import Model
-from cfpipe.core.arrays import Complexes
-from cfpipe.core.registry import Kind, Registry
+from cfpipe.core.arrays import Bools, Complexes
+from cfpipe.core.registry import BUILT_IN, Kind, Registry
 from cfpipe.schemes.context import Statistics
 from cfpipe.schemes.refined import greedy_lsfd
 from cfpipe.schemes.registry import scheme
 from cfpipe.solvers.optimal import optimal_weights
 from cfpipe.solvers.search import search_links
 
-_LINK_POWER = ("power_model.processing_w", "power_model.fronthaul_signalling_w")
-_AP_POWER = ("power_model.antenna_circuit_w", "power_model.fronthaul_fixed_w")
+#: Under a model whose links are free, an AP counts as this many of them.
+_DEAREST_AP = 1000.0
 
 
-def sleep_weight(model: Model) -> float:
-    """An awake AP's fixed power over that of a link."""
-    keys, antennas = model.power_model, model.network.antennas
-    link_w = antennas * keys.processing_w + model.frame.data_share * keys.fronthaul_signalling_w
-    return (antennas * keys.antenna_circuit_w + keys.fronthaul_fixed_w) / link_w if link_w else 0.0
+def sleep_weight(model: Model, blocks: Registry = BUILT_IN, link: str = "uplink") -> float:
+    """An awake AP's fixed power over that of a link, under the config's power model."""
+    link_w, ap_w = blocks.chosen(Kind.POWER_MODEL, model).marginal_watts(model, link)
+    return round(min(ap_w / max(link_w, 1e-12), _DEAREST_AP), 9) if ap_w > 1e-9 else 0.0
 
 
-def _needs_a_known_combiner(model: Model, blocks: Registry) -> str | None:
+def needs_a_known_combiner(model: Model, blocks: Registry) -> str | None:
     for name in model.combiners:
         block = blocks.find(Kind.COMBINER, name)
         if not (block.floor or block.closed_form):
@@ -31,27 +30,30 @@ def _needs_a_known_combiner(model: Model, blocks: Registry) -> str | None:
 @scheme(
     "A-LSFD",
     "uplink",
-    uses=["frame.coherence", "sparsity.utility", *_LINK_POWER, *_AP_POWER],
+    uses=["frame.coherence", "sparsity.utility", "power_model.name"],
+    reads_costs=True,
     deployed=True,
     on_grid=True,
     reads_links=True,
-    refuses=_needs_a_known_combiner,
+    refuses=needs_a_known_combiner,
 )
 def adapted_lsfd(stats: Statistics, lam: float) -> Complexes:
     """Links searched for under the deployed combiners, where a link costs `lam`."""
     model = stats.config
     if stats.channels.combiner(stats.combiner).closed_form:  # no link changes another's combiner
         return greedy_lsfd(stats, lam)
-    settings = sleep_weight(model), model.frame.data_share, model.sparsity.utility
-    found = stats.remember(
-        "search",
-        lambda: search_links(stats.channels, stats.combiner, model.sparsity.lam, *settings),
-    )
+
+    def search() -> Bools:
+        weight = sleep_weight(model, stats.channels.blocks)
+        settings = model.sparsity.lam, weight, model.frame.data_share, model.sparsity.utility
+        return search_links(stats.channels, stats.combiner, *settings)
+
+    found = stats.remember("search", search)
     return optimal_weights(stats.deployed(found[model.sparsity.lam.index(lam)], "uplink")[1])
 
 
 @scheme(
-    "A-LSFP", "downlink", needs=["A-LSFD"], uses=(), deployed=True, refuses=_needs_a_known_combiner
+    "A-LSFP", "downlink", needs=["A-LSFD"], uses=(), deployed=True, refuses=needs_a_known_combiner
 )
 def adapted_lsfp(stats: Statistics, lam: float) -> Complexes:
     """The links of A-LSFD, with the virtual uplink's optimal weights on them."""

@@ -45,9 +45,13 @@ class Powers(Coupling):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PowerControl(Block):
-    """A `batched` rule gets all the points of a grid at once, on a first axis, and is trusted."""
+    """A `batched` rule gets all the points of a grid at once, on a first axis, and is trusted.
+
+    `objective` is what it maximises, as a function of the served UEs' rates.
+    """
 
     batched: bool = False
+    objective: Callable[[Floats], float] | None = None
 
     def powers(self, batch: Powers, setup: int, scheme: str) -> Floats:
         where, given = f"{self.label(setup)}, for {scheme},", batch.config.parameters.flat()
@@ -99,14 +103,14 @@ def fractional_downlink(link: Powers) -> Floats:
 
 
 @power_control("max-min", "downlink", batched=True)
-@power_control("max-min", "uplink", batched=True)
+@power_control("max-min", "uplink", batched=True, objective=np.min)
 def max_min(link: Powers) -> Floats:
     """The largest SINR that all served UEs can have at once."""
     return max_min_power(link, link.limits)
 
 
 @power_control("sum-se", "downlink", batched=True)
-@power_control("sum-se", "uplink", batched=True)
+@power_control("sum-se", "uplink", batched=True, objective=np.mean)
 def sum_se(link: Powers) -> Floats:
     """A local maximum of the sum SE, by weighted-MMSE steps."""
     uplink = link.shares is None
@@ -118,6 +122,14 @@ def sum_se(link: Powers) -> Floats:
 def duality(link: Powers) -> Floats:
     """Each UE gets the SINR of the virtual uplink; an AP may pass its limit."""
     return duality_power(link.dual(), link.power_mw)
+
+
+@power_control("equal", "downlink", batched=True)
+def equal(link: Powers) -> Floats:
+    """Each served UE gets an AP's power over τp, or as much less as the APs' limits need."""
+    served = link.serves.any(axis=1)
+    busiest = (link.limits @ served[..., None]).max(axis=1)
+    return served / np.maximum(busiest, link.config.frame.pilots / link.max_power_mw)
 
 
 def central_power(gain: Floats, shares: Floats, keys: Downlink) -> Floats:
@@ -136,11 +148,7 @@ def central_power(gain: Floats, shares: Floats, keys: Downlink) -> Floats:
     return keys.max_power_mw * ratio(weight, largest)
 
 
-def power_for_sinr(coupling: Coupling, sinr: Floats) -> Floats:
-    """The powers at which each UE has exactly this SINR. Some are negative if none exist."""
-    need = ratio(sinr, coupling.signal)
-    system = np.eye(need.shape[1]) - need[..., None] * coupling.interference
-    return np.linalg.solve(system, (need * coupling.noise)[..., None])[..., 0] * (need > 0)
+power_for_sinr = Coupling.power_for
 
 
 def duality_power(virtual: Coupling, virtual_power_mw: Floats) -> Floats:

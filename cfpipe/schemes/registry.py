@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, Literal
 
 from cfpipe.core import registry
-from cfpipe.core.arrays import Bools, Floats
+from cfpipe.core.arrays import Bools, Complexes, Floats
 from cfpipe.core.errors import InputError, suggest
 from cfpipe.core.registry import GRID_AXES, Block, Function, Kind, names, registering
 from cfpipe.solvers.problem import Solution
@@ -22,7 +22,8 @@ BUILT_IN: dict[str, "Scheme"] = registry.BUILT_IN.schemes
 
 _DEFAULT_USES = ("frame", "uplink", "downlink", "sparsity")
 # A name becomes a variable in weights.zarr, beside these.
-_TAKEN = r"(?i)setup|ap|ue|other_ue|lam|gamma|combiner|.*_(gap|serves|interference|shares)"
+_TAKEN = r"(?i)setup|ap|ue|other_ue|lam|gamma|combiner"
+_TAKEN += r"|.*_(gap|serves|interference|shares|power_mw|target_se)"
 
 
 @dataclass(frozen=True)
@@ -33,14 +34,28 @@ class Decoded:
     serves: Bools
 
 
+@dataclass(frozen=True)
+class Planned:
+    """What a scheme that chooses its own powers for targets returns. It is scored as deployed.
+
+    `power_mw` has the powers that the combiners are built for, which the uplink also sends. The
+    uplink takes only the links from `weights`, and the downlink takes them as amplitudes in √mW.
+    """
+
+    weights: Complexes
+    power_mw: Floats
+    target_se: Floats
+
+
 #: What a scheme may return, and the arrays that it is stored as.
 FIELDS = {
     "weights": ("weights",),
     "solution": ("weights", "gap"),
     "decoded": ("sinr", "serves"),
     "precoded": ("signal", "interference", "shares"),
+    "planned": ("weights", "power_mw", "target_se"),
 }
-RESULT_TYPES = {Solution: "solution", Decoded: "decoded", Precoded: "precoded"}
+RESULT_TYPES = {Solution: "solution", Decoded: "decoded", Precoded: "precoded", Planned: "planned"}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -49,10 +64,13 @@ class Scheme(Block):
 
     closed_form      it is cheap enough to compute again, so its weights are not stored
     fixed_power      in the downlink, its weights are √ρ_kl in √mW, and not only a direction
-    has_power_model  false if the paper's power model does not describe it: its EE is then NaN
+    keeps_power      those powers are its very result, so no power rule replaces them
+    has_power_model  false if it is centralized, which the built-in power models do not describe
+    one_cell         each UE is decoded at a single AP, which needs no fronthaul
     own_combiner     it ignores `combiners`, so it is computed once and repeats along them
     deployed         it is always evaluated as deployed, so it needs no stored moments
     on_grid          its result at one λ or γ depends on the others; found from the code for users
+    reads_costs      it asks the power model what links and APs cost
     reads_links      it reads the heuristic association, whatever its own `association`
     """
 
@@ -63,7 +81,10 @@ class Scheme(Block):
     declared_returns: str | None = None
     closed_form: bool = False
     fixed_power: bool = False
+    keeps_power: bool = False
     has_power_model: bool = True
+    one_cell: bool = False
+    reads_costs: bool = False
     own_combiner: bool = False
     deployed: bool = False
     on_grid: bool = False
@@ -84,6 +105,12 @@ class Scheme(Block):
         inferred = next((name for kind, name in RESULT_TYPES.items() if kind is annotation), None)
         old = self.source_digest and inferred == "solution"  # its gap is stored only if it asks
         return self.declared_returns or (not old and inferred) or "weights"
+
+    @property
+    def processing(self) -> Literal["local", "centralized", "cell"]:
+        if self.one_cell:
+            return "cell"
+        return "local" if self.has_power_model else "centralized"
 
     @property
     def has_weights(self) -> bool:

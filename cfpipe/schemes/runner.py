@@ -12,7 +12,7 @@ import numpy as np
 from cfpipe.config.schema import Model
 from cfpipe.core.arrays import Array, Complexes
 from cfpipe.core.errors import InputError
-from cfpipe.core.registry import Registry, checked, require_finite
+from cfpipe.core.registry import Kind, Registry, checked, require_finite
 from cfpipe.schemes.context import Statistics
 from cfpipe.schemes.registry import FIELDS, RESULT_TYPES, Scheme
 from cfpipe.statistics.channels import Channels
@@ -81,7 +81,10 @@ class Runner:
         return self.weights(self.schemes[name], combiner, lam, gamma)
 
     def _compute(self, scheme: Scheme, combiner: str) -> Output:
-        stats = self.statistics(combiner, self.model.only(scheme.keys))
+        keys = scheme.keys
+        if scheme.reads_costs:
+            keys += self.schemes.chosen(Kind.POWER_MODEL, self.model).keys
+        stats = self.statistics(combiner, self.model.only(keys))
         for name in scheme.needs:
             self.output(self.schemes[name], combiner)
         stats = replace(stats, lookup=partial(self._needed, scheme, combiner))
@@ -116,6 +119,8 @@ def _checked(result: Any, scheme: Scheme, links: tuple[int, ...], where: str) ->
         "signal": (float, ues),
         "interference": (float, ues + ues),
         "shares": (float, links),
+        "power_mw": (float, ues),
+        "target_se": (float, ues),
     }
     output: Output = {}
     for name in FIELDS[scheme.returns]:

@@ -12,7 +12,6 @@ from cfpipe.statistics.coupling import Coupling
 
 _TOLERANCE = 1e-8
 _MAX_STEPS = 3000
-_PRICE_STEPS = 8
 
 
 def _surrogate(coupling: Coupling, power_mw: Floats) -> tuple[Floats, Floats]:
@@ -45,37 +44,14 @@ def uplink_steps(coupling: Coupling, max_power_mw: float) -> Iterator[Floats]:
 
 
 def downlink_steps(coupling: Coupling, limits: Floats) -> Iterator[Floats]:
-    """From equal powers, within limits @ p ≤ 1. `limits` is (batch, ap, ue).
+    """Equal powers, and then the end of the steps from there, within limits @ p ≤ 1.
 
-    With a price μ on each AP's load, the step is p = a / (d + μ @ limits)². The prices follow the
-    loads, and a step counts only if it is no worse after scaling it into the limits.
+    `limits` is (batch, ap, ue).
     """
+    from cfpipe.solvers.weighted_mmse import ue_powers  # imports Numba
 
-    def load(power_mw: Floats) -> Floats:
-        return (limits @ power_mw[..., None])[..., 0]
-
-    def filled(power_mw: Floats) -> Floats:  # more of every power raises every SINR
-        return ratio(power_mw, load(power_mw).max(axis=1, keepdims=True))
-
-    power_mw = filled((coupling.signal > 0).astype(float))
-    rate, idle = _rate(coupling, power_mw), np.zeros(len(power_mw), int)
-    price = np.full(limits.shape[:2], 1e-3)
-    for _ in range(_MAX_STEPS):
-        yield power_mw
-        if not (going := idle < 20).any():
-            return
-        gain, cost = _surrogate(coupling, power_mw)
-        for _ in range(_PRICE_STEPS):
-            charge = (price[:, None] @ limits)[:, 0]
-            inverse = ratio(1.0, cost + charge)
-            trial = gain * inverse**2
-            # How the load answers to a common change of the prices sets the length of the step.
-            used = load(trial)
-            answer = 2 * ratio(load(trial * charge * inverse), used)
-            change = np.log(np.maximum(used, 1e-9)) / np.maximum(answer, 1e-9)
-            price = np.maximum(price * np.exp(np.clip(change, -1, 1)), 1e-12)
-        trial = filled(trial)
-        reached = _rate(coupling, trial)
-        power_mw = np.where((going & (reached >= rate))[:, None], trial, power_mw)
-        idle = np.where(going & (reached > rate * (1 + _TOLERANCE)), 0, idle + 1)
-        rate = np.maximum(rate, reached)
+    served = (coupling.signal > 0).astype(float)
+    start = ratio(served, (limits @ served[..., None]).max(axis=1))
+    yield start
+    terms = coupling.signal, coupling.interference, coupling.noise, limits, start
+    yield np.array([ue_powers(*(x.copy("C") for x in each)) for each in zip(*terms, strict=True)])

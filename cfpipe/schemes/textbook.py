@@ -8,13 +8,15 @@ from functools import partial
 import numpy as np
 
 from cfpipe.config.schema import Model
-from cfpipe.core.arrays import Bools
+from cfpipe.core.arrays import Bools, ratio
 from cfpipe.core.randomness import Stream, generator
 from cfpipe.core.registry import Registry
 from cfpipe.network.association import master_links, neighbours
 from cfpipe.schemes.context import Statistics
 from cfpipe.schemes.registry import Decoded, scheme
 from cfpipe.statistics.centralized import Centralized, Precoded
+from cfpipe.statistics.channels import USES
+from cfpipe.statistics.sampled import Sampler
 
 
 def _needs_fixed_powers(model: Model, blocks: Registry) -> str | None:
@@ -78,11 +80,47 @@ def centralized_mr(stats: Statistics) -> Decoded:
     return Decoded(combining.uplink(*_draws(stats)), serves)
 
 
-@_uplink("small-cell")
+@_uplink("small-cell", one_cell=True)
 def small_cell(stats: Statistics) -> Decoded:
     """MMSE combining at the master AP alone."""
     gain = stats.network.gain
     return _decoded(stats, master_links(gain) & (gain > 0), scalable=False)
+
+
+def _sampler(stats: Statistics, serves: Bools) -> Sampler:
+    channels = stats.channels
+    block = channels.combiner(stats.combiner)
+    config = channels.model.only((*USES, *block.keys))
+    return Sampler(block, channels.estimates, serves, channels.power_mw["dcc"], config)
+
+
+_one_cell = partial(scheme, association="dcc", one_cell=True, uses=(), refuses=_needs_fixed_powers)
+
+
+@_one_cell("best-cell")
+def best_cell(stats: Statistics) -> Decoded:
+    """Level 1: the single AP with a UE's best SE, which combines with all the UEs' estimates."""
+    law, gain = stats.channels.estimates, stats.network.gain
+    sampler, rates = _sampler(stats, np.ones(gain.shape, bool)), np.zeros(gain.shape)
+    # By Jensen's inequality no combiner does better, so most APs need no simulation.
+    ceiling = np.log1p(sampler.mean_sinr_alone())
+    for ap in np.argsort(-ratio(ceiling, ceiling.max(axis=0)).max(axis=1), kind="stable"):
+        if (hopeful := ceiling[ap] > rates.max(axis=0)).any():
+            rates[ap, hopeful] = sampler.rates(
+                ap, hopeful, stats.channels.scoring_draws(law.pilots)
+            )
+    return Decoded(np.expm1(rates.max(axis=0)), master_links(rates) & (gain > 0))
+
+
+@_one_cell("own-cell")
+def own_cell(stats: Statistics) -> Decoded:
+    """The master AP alone, with each of `combiners`. It knows the UEs of its heuristic links."""
+    gain, pilots = stats.network.gain, stats.channels.estimates.pilots
+    master, rates = master_links(gain) & (gain > 0), np.zeros(gain.shape[1])
+    sampler = _sampler(stats, master | stats.network.serves)
+    for ap in np.flatnonzero(master.any(axis=1)):
+        rates[master[ap]] = sampler.rates(ap, master[ap], stats.channels.scoring_draws(pilots))
+    return Decoded(np.expm1(rates), master)
 
 
 @scheme("no-LSFD", association="dcc", closed_form=True, uses=())

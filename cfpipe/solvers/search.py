@@ -5,18 +5,20 @@ turn. An AP weighs only the UEs that it hears best, so its work does not grow wi
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from cfpipe.core.arrays import Bools
+from cfpipe.core.arrays import Bools, Floats
 from cfpipe.core.randomness import Stream
 from cfpipe.network.association import master_links
 from cfpipe.statistics.channels import Channels
+from cfpipe.statistics.draws import Draws
 from cfpipe.statistics.estimation import summed
 from cfpipe.statistics.monte_carlo import main_sharers
 
 DRAWS = 128
-_TRACKED = 24
+TRACKED = 24
 #: U(SE) is SE^exponent with slope one at 4 bit/s/Hz, or for the exponent 0 the logarithm.
 UTILITY_EXPONENTS = {"sum": 1.0, "balanced": 0.8, "log": 0.0}
 
@@ -34,43 +36,66 @@ def search_links(
 
     Its draws are not those of `channels.simulate`. Without `bounded`, no candidate is skipped.
     """
-    from cfpipe.solvers.search_kernel import Site, search  # these import Numba
-    from cfpipe.statistics.small_matrices import in_lanes, unrolling
+    network, power_mw = channels.network, channels.power_mw["all"]
+    start = master_links(network.gain) | network.serves
+    search = LinkSearch(channels, combiner, next(channels.draws(DRAWS, Stream.SEARCH)), data_share)
+    return search.run(start, power_mw, prices, sleep_weight, UTILITY_EXPONENTS[utility], bounded)
 
-    network, law, power_mw = channels.network, channels.estimates, channels.power_mw["all"]
-    (aps, ues), n, each = (
-        network.gain.shape,
-        network.antennas,
-        np.arange(len(network.gain))[:, None],
-    )
-    heard = network.gain * power_mw
-    master = master_links(network.gain) & (heard > 0)
-    start = master | network.serves & (heard > 0)
-    width = min(ues, max(_TRACKED, master.sum(axis=1).max()))
-    tracked = np.ascontiguousarray(np.lexsort((-heard, ~start, ~master), axis=1)[:, :width])
-    place = np.full((aps, ues + 1), -1)  # the sharers' padding lands in the last column
-    place[each, tracked] = np.arange(width)
-    sharers = np.take_along_axis(network.sharers, main_sharers(network), axis=1)
 
-    floor, total = channels.combiner(combiner).floor, network.total_correlation
-    assert floor is not None
-    weight = power_mw[tracked, None, None]
-    error, correlation = weight * law.error[each, tracked], weight * total[each, tracked]
-    idle = floor(law.error, total, power_mw, np.zeros((aps, ues), bool))
-    rest = summed(total, power_mw * (place[:, :ues] < 0)) + error.sum(axis=1) + np.eye(n)
-    white, phases = next(channels.draws(DRAWS, Stream.SEARCH))
-    phases = white[..., :0, 0] if phases is None else phases
-    lanes = [in_lanes(x.reshape(1, DRAWS, *x.shape[2:]))[0] for x in (white, phases)]
-    site = Site(
-        law.mixing, np.empty((aps, 0, n), complex) if law.mean is None else law.mean, law.pilot,
-        power_mw, tracked, np.ascontiguousarray(place[each[..., None], sharers[tracked]]),
-        heard[each, tracked], idle, floor.errors * error - floor.unserved * correlation, rest,
-        lanes[0], lanes[1],
-        float(data_share), UTILITY_EXPONENTS[utility],
-    )  # fmt: skip
-    chosen = search(
-        unrolling(n), site, start[each, tracked], np.array(prices, float), sleep_weight, bounded
-    )
-    serves = np.zeros((len(prices), aps, ues), bool)
-    serves[:, each, tracked] = chosen
-    return serves
+@dataclass(frozen=True)
+class LinkSearch:
+    """On one block of draws, whose number is a multiple of 64."""
+
+    channels: Channels
+    combiner: str
+    draws: Draws
+    data_share: float
+
+    def run(
+        self,
+        start: Bools,
+        power_mw: Floats,
+        prices: Sequence[float],
+        sleep_weight: float,
+        utility: float | Floats,
+        bounded: bool = True,
+        allowed: Bools | bool = True,
+    ) -> Bools:
+        """From the links in `start`, among the `allowed` ones, at each price in turn.
+
+        `utility` is an exponent, or each UE's target SE.
+        """
+        from cfpipe.solvers.search_kernel import Site, search  # these import Numba
+        from cfpipe.statistics.small_matrices import unrolling
+
+        network, law = self.channels.network, self.channels.estimates
+        (aps, ues), n = network.gain.shape, network.antennas
+        each, heard = np.arange(aps)[:, None], network.gain * power_mw * allowed
+        start = start & (heard > 0)
+        master = master_links(network.gain * start) & start
+        width = min(ues, max(TRACKED, master.sum(axis=1).max()))
+        tracked = np.ascontiguousarray(np.lexsort((-heard, ~start, ~master), axis=1)[:, :width])
+        place = np.full((aps, ues + 1), -1)  # the sharers' padding lands in the last column
+        place[each, tracked] = np.arange(width)
+        sharers = np.take_along_axis(network.sharers, main_sharers(network), axis=1)
+
+        floor, total = self.channels.combiner(self.combiner).floor, network.total_correlation
+        assert floor is not None
+        weight = power_mw[tracked, None, None]
+        error, correlation = weight * law.error[each, tracked], weight * total[each, tracked]
+        idle = floor(law.error, total, power_mw, np.zeros((aps, ues), bool))
+        rest = summed(total, power_mw * (place[:, :ues] < 0)) + error.sum(axis=1) + np.eye(n)
+        white, phases = (x.reshape(len(x) * x.shape[1], *x.shape[2:]) for x in self.draws.lanes)
+        exponent, target = (
+            (1.0, utility) if isinstance(utility, np.ndarray) else (utility, np.zeros(0))
+        )
+        site = Site(
+            law.mixing, np.empty((aps, 0, n), complex) if law.mean is None else law.mean, law.pilot,
+            power_mw, tracked, np.ascontiguousarray(place[each[..., None], sharers[tracked]]),
+            heard[each, tracked], idle, floor.errors * error - floor.unserved * correlation, rest,
+            white, phases, float(self.data_share), exponent, target,
+        )  # fmt: skip
+        settings = np.array(prices, float), float(sleep_weight), bounded
+        serves = np.zeros((len(prices), aps, ues), bool)
+        serves[:, each, tracked] = search(unrolling(n), site, start[each, tracked], *settings)
+        return serves

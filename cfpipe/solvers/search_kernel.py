@@ -57,6 +57,7 @@ class Site(NamedTuple):
     phases: Floats
     data_share: float
     exponent: float
+    target: Floats  # each UE's SE; with any, the utility is a penalty for falling short
 
 
 class Scratch(NamedTuple):
@@ -179,8 +180,11 @@ def _simulate(
 
 
 @_step
-def _utility(site: Site, error: float) -> float:
+def _utility(site: Site, k: int, error: float) -> float:
     se = -site.data_share * np.log2(min(max(error, 1e-300), 1.0))
+    if len(site.target):
+        short = max(1 - se / site.target[k], 0.0) if site.target[k] > 0 else 0.0
+        return -short * (0.1 + 5 * short)
     if site.exponent == 1:
         return se
     if site.exponent == 0:
@@ -189,7 +193,7 @@ def _utility(site: Site, error: float) -> float:
 
 
 @_step
-def _worth(site: Site, inverse: Complexes, without: float, u: Complexes) -> float:
+def _worth(site: Site, k: int, inverse: Complexes, without: float, u: Complexes) -> float:
     """What a link adds to its UE's utility, given the inverse and the utility without it."""
     first, spread_out = 0j, 1.0
     for s in range(len(u)):
@@ -199,7 +203,7 @@ def _worth(site: Site, inverse: Complexes, without: float, u: Complexes) -> floa
         spread_out += (u[s] * row).real
         first = row if s == 0 else first
     captured = (first.real * first.real + first.imag * first.imag) / spread_out
-    return _utility(site, inverse[0, 0].real - captured) - without
+    return _utility(site, k, inverse[0, 0].real - captured) - without
 
 
 @_step
@@ -238,6 +242,8 @@ def search(
     for ap in range(aps):
         for j in range(width):
             everyone[j] = site.heard[ap, j] > 0
+        if not everyone.any():
+            continue
         _draw(unrolled, site, ap, w)
         _simulate(unrolled, site, ap, everyone, nobody, w.received, w, u[ap, ideal])
         _sum_served(unrolled, site, ap, serves[ap], w)
@@ -262,14 +268,14 @@ def search(
                     _add_share(inverse[j], u[ap, now, j], -1.0)
                     invert((), inverse[j])
                     alone = degree[ues[j]] == own[j]  # exactly, where rounding would show in a log
-                    without[j] = _utility(site, 1.0 if alone else inverse[j, 0, 0].real)
-                    most[j] = _worth(site, inverse[j], without[j], u[ap, ideal, j])
+                    without[j] = _utility(site, ues[j], 1.0 if alone else inverse[j, 0, 0].real)
+                    most[j] = _worth(site, ues[j], inverse[j], without[j], u[ap, ideal, j])
                 while True:
                     value = slack = unserved = 0.0
                     load, needed, summed = 0, False, False
                     for j in range(width):
                         if own[j]:
-                            worth = _worth(site, inverse[j], without[j], u[ap, now, j])
+                            worth = _worth(site, ues[j], inverse[j], without[j], u[ap, now, j])
                             value, slack = value + worth, slack + max(most[j] - worth, 0.0)
                             load, needed = load + 1, needed or degree[ues[j]] == 1
                         else:
@@ -301,7 +307,7 @@ def search(
                         change = (cost if own[j] else -cost) - value
                         for i in range(width):
                             if own[i] != (i == j):
-                                change += _worth(site, inverse[i], without[i], u[ap, j, i])
+                                change += _worth(site, ues[i], inverse[i], without[i], u[ap, j, i])
                         if change > gain:
                             best, gain = j, change
                     if best < 0:

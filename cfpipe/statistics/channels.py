@@ -1,6 +1,6 @@
 """All the statistics of one network, each computed when it is first asked for."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from functools import cached_property
 from typing import Literal
 
@@ -33,7 +33,7 @@ USES = (
 #: Gives a combiner's moments of an association for a slice of the APs, if a store has them.
 Stored = Callable[[Combiner, Association, slice], Moments | None]
 
-_DEPLOYED_CACHE_BYTES = 200e6
+_DEPLOYED_CACHE_BYTES = 50e6
 _FEW_DRAWS = 1024
 _SLICE_ENTRIES = 2_000_000
 
@@ -79,7 +79,9 @@ class Channels:
         self._rows: dict[tuple[str, Association], Rows] = {}
         self._shares: dict[str, tuple[slice, Complexes]] = {}
         self._moments: dict[Hashable, Moments] = {}
-        self._deployed: dict[tuple[str, bytes], Moments] = {}
+        self._deployed: dict[tuple[str, bytes, bytes], Rows] = {}
+        self._deployed_bytes = 0
+        self._draws: dict[int, list[Draws]] = {}
 
     @cached_property
     def estimates(self) -> Estimates:
@@ -95,6 +97,20 @@ class Channels:
         """The UEs' fractional powers under each association."""
         gain, keys = self.network.gain, self._keys.uplink
         return {name: fractional_power(gain, links, keys) for name, links in self.serves.items()}
+
+    def with_powers(self, power_mw: Floats) -> "Channels":
+        """The same network and draws, with these uplink powers under every association."""
+        other = self.of(self.network)
+        other.__dict__["power_mw"] = dict.fromkeys(ASSOCIATIONS, power_mw)
+        if len(self.cuts) == 1:
+            other.__dict__["estimates"] = self.estimates
+        return other
+
+    def of(self, network: Network) -> "Channels":
+        """On the same draws, for the same network with other pilots or links."""
+        other = Channels(network, self.model, None, self.blocks)
+        other._draws = self._draws
+        return other
 
     def combiner(self, name: str) -> Combiner:
         return self.blocks.find(Kind.COMBINER, name)
@@ -123,20 +139,28 @@ class Channels:
         blocks = white_blocks(seed, network.setup, *shape, stream)
         return with_phases(blocks, len(network.pilot), rng)
 
-    @cached_property
-    def _few_draws(self) -> list[Draws]:
-        return list(self.draws(self._keys.realizations))
+    def scoring_draws(self, pilots: int) -> Iterable[Draws]:
+        """Those that every result is computed on, when so many pilots are in use."""
+        if self._keys.realizations > _FEW_DRAWS:
+            return self.draws(self._keys.realizations)
+        if pilots not in self._draws:
+            self._draws[pilots] = list(self.draws(self._keys.realizations))
+        return self._draws[pilots]
 
     def sample(
-        self, combiner: str, serves: Bools, power_mw: Floats, aps: slice
+        self,
+        combiner: str,
+        serves: Bools,
+        power_mw: Floats,
+        aps: slice,
+        draws: Iterable[Draws] | None = None,
     ) -> tuple[Rows, Batches | None]:
         """The moments of one of `cuts`, and each batch's part of them if they are not exact."""
         block, serves = self.combiner(combiner), serves[aps]
         law = self.estimates_of(aps, keep=bool(block.closed_form) and bool(serves.all()))
         if block.closed_form:
             return block.closed_form(law, serves), None
-        realizations = self._keys.realizations
-        draws = self._few_draws if realizations <= _FEW_DRAWS else self.draws(realizations)
+        draws = draws or self.scoring_draws(law.pilots)
         if block.floor:
             from cfpipe.statistics.local import local_moments  # imports Numba
 
@@ -199,9 +223,15 @@ class Channels:
 
                 norm = np.concatenate([load(aps).norm for aps in self.cuts])
                 return SlicedMoments(load, self.cuts, norm, sharers)
+        rows = self.association_rows(*key)
+        return rows.packed(sharers) if packed else rows.dense(sharers)
+
+    def association_rows(self, combiner: str, association: Association) -> Rows:
+        """The same moments, as a row for each link."""
+        key = combiner, association
         if key not in self._rows:
             self._rows[key] = Rows.joined([self._slice(*key, aps) for aps in self.cuts])
-        return self._rows[key].packed(sharers) if packed else self._rows[key].dense(sharers)
+        return self._rows[key]
 
     def release(self) -> None:
         """Free the moments of a large network."""
@@ -213,10 +243,15 @@ class Channels:
         """The moments when each AP knows only the UEs that it serves. Powers stay the same."""
         if not packed:
             return self.simulate(serves, self.power_mw["all"], combiner)[0]
-        key = combiner, serves.tobytes()
+        return self.rows(serves, self.power_mw["all"], combiner).packed(self.network.sharers)
+
+    def rows(self, serves: Bools, power_mw: Floats, combiner: str) -> Rows:
+        """The same as a row for each link, under any powers. The latest are kept."""
+        key = combiner, serves.tobytes(), power_mw.tobytes()
         if key not in self._deployed:
-            parts = [self.sample(combiner, serves, self.power_mw["all"], a)[0] for a in self.cuts]
-            if sum(x.second.nbytes for x in self._deployed.values()) > _DEPLOYED_CACHE_BYTES:
-                self._deployed.clear()
-            self._deployed[key] = Rows.joined(parts).packed(self.network.sharers)
+            rows = Rows.joined([self.sample(combiner, serves, power_mw, a)[0] for a in self.cuts])
+            self._deployed_bytes += rows.second.nbytes + rows.mean.nbytes
+            if self._deployed_bytes > _DEPLOYED_CACHE_BYTES:
+                self._deployed, self._deployed_bytes = {}, 0
+            self._deployed[key] = rows
         return self._deployed[key]

@@ -25,6 +25,19 @@ class Coupling:
         disturbance = (self.interference @ power_mw[..., None])[..., 0] + self.noise
         return ratio(power_mw * self.signal, disturbance)
 
+    def power_for(self, sinr: Floats) -> Floats:
+        """The powers at which each UE has exactly this SINR. Some are negative if none exist."""
+        need = ratio(sinr, self.signal)
+        system = np.eye(need.shape[1]) - need[..., None] * self.interference
+        return np.linalg.solve(system, (need * self.noise)[..., None])[..., 0] * (need > 0)
+
+    def normalised(self) -> "Coupling":
+        """The same SINRs with the noise at one, as for decoders of unit norm."""
+        scale = ratio(1.0, self.noise)
+        return Coupling(
+            self.signal * scale, self.interference * scale[..., None], np.ones_like(scale)
+        )
+
     def dual(self) -> "Coupling":
         """The downlink whose precoders are this uplink's combiners."""
         return Coupling(self.signal, self.interference.swapaxes(1, 2), np.ones_like(self.noise))

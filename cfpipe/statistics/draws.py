@@ -5,11 +5,13 @@ batch unbiased and independent of the others, so their spread measures the error
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from cfpipe.core.arrays import Complexes, Ints
+from cfpipe.core.arrays import Complexes, Floats, Ints
 from cfpipe.core.randomness import Stream, generator
 from cfpipe.statistics.sobol import BITS, MAX_DIMENSIONS, sobol_points
 
@@ -55,11 +57,28 @@ def white_blocks(
         yield white.swapaxes(2, 3)
 
 
-class Draws(NamedTuple):
+@dataclass(frozen=True)
+class Draws:
     """A block of `white_blocks`, and for Rician fading exp(jψ): (batch, realization, ue)."""
 
     white: Complexes
     phases: Complexes | None = None
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.white, self.phases))
+
+    @cached_property
+    def count(self) -> int:
+        """The realizations, without the padding."""
+        return int(np.count_nonzero(self.white[..., 0, 0]))
+
+    @cached_property
+    def lanes(self) -> tuple[Floats, Floats]:
+        """Both, as the kernels take them."""
+        from cfpipe.statistics.small_matrices import in_lanes  # imports Numba
+
+        phases = self.white[..., :0, 0] if self.phases is None else self.phases
+        return in_lanes(self.white), in_lanes(phases)
 
 
 def with_phases(

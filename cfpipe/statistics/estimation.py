@@ -8,6 +8,8 @@ import numpy as np
 from cfpipe.core.arrays import Complexes, Floats, Ints, adjoint
 from cfpipe.network.topology import Network
 
+COMPILED_ANTENNAS = range(2, 9)
+
 
 @dataclass(frozen=True)
 class Estimates:
@@ -51,9 +53,16 @@ def estimate(network: Network, pilots: int, pilot_power_mw: float) -> Estimates:
     """
     correlation = network.correlation
     aps, ues, antennas, _ = correlation.shape
-    used, pilot = np.unique(network.pilot, return_inverse=True)
-    energy = pilots * pilot_power_mw
-    sends = energy * (pilot == np.arange(len(used))[:, None])
+    in_use = np.cumsum(np.bincount(network.pilot) > 0)
+    used, pilot, energy = int(in_use[-1]), in_use[network.pilot] - 1, float(pilots * pilot_power_mw)
+    if antennas in COMPILED_ANTENNAS:
+        from cfpipe.statistics.small_kernels import mixing_matrices  # imports Numba
+
+        matrices = np.require(correlation, complex, "CW")
+        return Estimates(
+            mixing_matrices((0,) * antennas, matrices, pilot, used, energy), pilot, network
+        )
+    sends = energy * (pilot == np.arange(used)[:, None])
     received = (sends @ correlation.reshape(aps, ues, antennas**2).view(float)).view(complex)
     psi = received.reshape(aps, -1, antennas, antennas) + np.eye(antennas)
     if antennas == 1:  # LAPACK's overhead on thousands of 1 × 1 matrices would outlast the kernel

@@ -15,7 +15,7 @@ from cfpipe.statistics.estimation import Estimates, summed
 from cfpipe.statistics.local_kernel import combiner_products, many_antennas, single_antenna
 from cfpipe.statistics.moments import Rows, pair_traces, scatter_sharers
 from cfpipe.statistics.monte_carlo import Batches
-from cfpipe.statistics.small_matrices import in_lanes, unrolling
+from cfpipe.statistics.small_matrices import unrolling
 
 
 def local_moments(
@@ -30,7 +30,7 @@ def local_moments(
         if count == 0:
             mean = np.zeros((len(block.white), len(ue), estimates.sharers.shape[1]), complex)
             outer = np.zeros((len(block.white), len(ue), antennas**2))
-        count += int(np.count_nonzero(block.white[..., 0, 0]))
+        count += block.count
         add(estimates, np.array(serves, order="C"), power_mw, floor, block, mean, second, outer)
 
     unpack = _unpacking(antennas)
@@ -82,14 +82,13 @@ def _by_pair(
     aps, _, antennas, _ = mixing.shape
     places = np.broadcast_to(np.arange(1, sharers.shape[1] + 1), sharers.shape)
     position = np.ascontiguousarray(scatter_sharers(places, sharers) - 1)
-    inputs = floor, power_mw, estimates.pilot, position, serves, in_lanes(block.white)
+    inputs = floor, power_mw, estimates.pilot, position, serves, block.lanes[0]
     if direct is None and antennas == 1:
         single_antenna(mixing, *inputs, *sums)
         return
     if direct is None:
         direct = np.empty((aps, 0, antennas), complex)
-    phases = in_lanes(block.white[..., :0, 0] if block.phases is None else block.phases)
-    many_antennas(unrolling(antennas), mixing, direct, *inputs, phases, *sums)
+    many_antennas(unrolling(antennas), mixing, direct, *inputs, block.lanes[1], *sums)
 
 
 def _by_pilot(
@@ -108,7 +107,7 @@ def _by_pilot(
     products over the realizations, and the UEs' own matrices come in only afterwards.
     """
     mixing, pilot, sharers = estimates.mixing, estimates.pilot, estimates.sharers
-    n, white = mixing.shape[-1], in_lanes(block.white)
+    n, white = mixing.shape[-1], block.lanes[0]
     z = np.moveaxis(white[..., 0, :] + 1j * white[..., 1, :], -1, 2).reshape(-1, *white.shape[2:4])
     pairs, unpack = z[..., None] * z[..., None, :].conj(), _unpacking(n)
     below = np.tri(n, dtype=bool)

@@ -125,6 +125,25 @@ class Rows:
         fields = zip(*((x.serves, x.mean, x.second, x.norm) for x in slices), strict=True)
         return slices[0] if len(slices) == 1 else cls(*map(np.concatenate, fields))
 
+    @cached_property
+    def ue(self) -> Ints:
+        """Each row's UE."""
+        return np.flatnonzero(self.serves) % self.serves.shape[1]
+
+    @cached_property
+    def plain(self) -> tuple[Array, ...]:
+        """`mean`, `second` and `norm`, laid out as a kernel takes them."""
+        return tuple(np.ascontiguousarray(x) for x in (self.mean, self.second, self.norm))
+
+    def spread(self, values: Array) -> Array:
+        """From a value for each row to (ap, ue)."""
+        return by_link(values, self.serves)
+
+    def restricted(self, serves: Bools) -> Self:
+        """The same combiners, used only on the links in `serves`."""
+        keep = serves[self.serves]
+        return type(self)(serves & self.serves, self.mean[keep], self.second[keep], self.norm[keep])
+
     def dense(self, sharers: Ints) -> Moments:
         mean, second, norm = (by_link(x, self.serves) for x in (self.mean, self.second, self.norm))
         return Moments(mean, second, norm, sharers)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cfpipe.core.arrays import Bools, abs2
-from cfpipe.statistics.estimation import Estimates
+from cfpipe.statistics.estimation import COMPILED_ANTENNAS, Estimates
 from cfpipe.statistics.moments import Rows, pair_traces
 
 
@@ -13,6 +13,13 @@ def mr_moments(estimates: Estimates, serves: Bools) -> Rows:
     mean = t + ‖h̄_k‖² if i = k, and else t. norm is that for i = k.
     second = |mean|² + tr((B_k + h̄_k h̄_kᴴ)(R_i + h̄_i h̄_iᴴ)), less ‖h̄_k‖⁴ if i = k.
     """
+    antennas = estimates.mixing.shape[-1]
+    if antennas in COMPILED_ANTENNAS and estimates.mean is None:
+        from cfpipe.statistics.small_kernels import mr_rows  # imports Numba
+
+        flat = np.require(estimates.network.correlation, complex, "CW").reshape(*serves.shape, -1)
+        arrays = estimates.mixing, flat.view(float), estimates.sharers, np.flatnonzero(serves)
+        return Rows(serves, *mr_rows((0,) * antennas, *arrays))
     ap, ue = np.nonzero(serves)
     sharers, each = estimates.sharers[ue], np.arange(len(ue))
     mixing = estimates.mixing.reshape(*serves.shape, -1)

@@ -1,11 +1,12 @@
 """Monte Carlo moments of any combiner, from its own function, one AP at a time."""
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 
 from cfpipe.config.schema import Model
-from cfpipe.core.arrays import Bools, Complexes, Floats, abs2
+from cfpipe.core.arrays import Bools, Complexes, Floats, abs2, ratio
 from cfpipe.core.errors import SchemeError
 from cfpipe.core.randomness import Stream, generator
 from cfpipe.core.registry import checked, require_finite
@@ -57,7 +58,6 @@ class Sampler:
         _, ues, n, _ = law.mixing.shape
         sharers, ends = law.sharers[np.nonzero(serves)[1]], serves.sum(axis=1).cumsum()
         second, outer = np.zeros((len(sharers), ues)), np.zeros((len(sharers), n, n), complex)
-        floor = summed(law.error, power_mw) + np.eye(n)
         count, rng = 0, self._rng(1)
         for white, phases in draws:
             real = white[..., 0, 0] != 0
@@ -73,7 +73,7 @@ class Sampler:
                 vectors = self._combine(ap, estimate)
                 links = slice(ends[ap] - vectors.shape[1], ends[ap])
                 outer[links] += vectors.transpose(1, 2, 0) @ vectors.conj().swapaxes(0, 1)
-                noise = (vectors.conj() * (vectors @ floor[ap].T)).real.sum(axis=2)
+                noise = (vectors.conj() * (vectors @ self._floor[ap].T)).real.sum(axis=2)
                 step = max(1, _GAINS_AT_ONCE // (vectors.shape[1] * ues))
                 for first in range(0, len(z), step):
                     some = slice(first, first + step)
@@ -87,6 +87,35 @@ class Sampler:
         second = (second + pair_traces(outer, law.error, serves)) / count
         norm = np.einsum("naa->n", outer.real) / count
         return Rows(serves, mean.sum(axis=0), second, norm), Batches(mean, received / count)
+
+    @cached_property
+    def _floor(self) -> Complexes:
+        """Each AP's noise and estimation errors."""
+        law = self.estimates
+        return summed(law.error, self.power_mw) + np.eye(law.mixing.shape[-1])
+
+    def mean_sinr_alone(self) -> Floats:
+        """E p ĥᴴ floor⁻¹ ĥ, the mean SINR if no other UE's estimate interferes: (ap, ue)."""
+        known = self.estimates.network.total_correlation - self.estimates.error
+        return np.einsum("lab,lkba->lk", np.linalg.inv(self._floor), known).real * self.power_mw
+
+    def rates(self, ap: int, ues: Bools, draws: Iterable[Draws]) -> Floats:
+        """E ln(1 + SINR) of these UEs, which the AP serves, when it decodes them by itself."""
+        total, count, rng = np.zeros(ues.sum()), 0, self._rng(1)
+        for white, phases in draws:
+            real = white[..., 0, 0] != 0
+            z = white[real] * np.exp(
+                2j * np.pi * rng.random((real.sum(), self.estimates.pilots, 1))
+            )
+            estimate = self._estimate(ap, z, None if phases is None else phases[real])
+            vectors = self._combine(ap, estimate)[:, ues[self.serves[ap]]]
+            power = abs2(vectors.conj() @ estimate.swapaxes(1, 2)) * self.power_mw
+            own = slice(None), np.arange(ues.sum()), np.flatnonzero(ues)
+            signal, power[own] = power[own], 0
+            noise = (vectors.conj() * (vectors @ self._floor[ap].T)).real.sum(axis=2)
+            total += np.log1p(ratio(signal, power.sum(axis=2) + noise)).sum(axis=0)
+            count += len(z)
+        return total / count
 
     def _require_zero_mean_across_pilots(self) -> None:
         """The compact Δ rests on that. It holds if v turns with the phase of its own pilot alone.

@@ -84,12 +84,19 @@ def create_store(
     for name, variable in variables.items():
         os.makedirs(f"{path}/{name}", exist_ok=True)
         shape = chunk = [sizes[dim] for dim in variable.dims]
-        dtype, text = np.dtype(variable.dtype), {}
+        dtype, text = np.dtype(variable.dtype), dict[str, Any]()
         if name in values:
             whole = np.ascontiguousarray(values[name])
-            if whole.dtype.kind == "U":  # tensorstore knows only bytes, which xarray decodes
-                whole, text = np.char.encode(whole, "utf-8"), {"_Encoding": "utf-8"}
-                whole = whole.astype(f"S{max(whole.itemsize, 2)}")  # S1 is a letter to xarray
+            if whole.dtype.kind == "U":
+                # As netCDF's rows of characters. tensorstore has no other text that xarray can also
+                # write out again.
+                encoded = np.char.encode(whole, "utf-8")
+                whole = encoded.view("S1").reshape(len(whole), encoded.itemsize)
+                shape = chunk = list(whole.shape)
+                text = {
+                    "_Encoding": "utf-8",
+                    "_ARRAY_DIMENSIONS": [*variable.dims, f"string{shape[1]}"],
+                }
             dtype = whole.dtype
             _write_anew(
                 f"{path}/{name}/{'.'.join('0' * len(shape))}", _CODEC.encode(whole.view(np.uint8))
@@ -229,6 +236,18 @@ class Store:
     def whole(self, name: str) -> Array:
         """A variable that has no rows."""
         return self._decoded(name, f"{self.path}/{name}/{'.'.join('0' * len(self._dims(name)))}")
+
+    def variables(self) -> Iterator[tuple[str, dict[str, Any], Any]]:
+        """Each one's name, attributes and values."""
+        for name, chunks in self._files():
+            shape, steps = self._array(name)["shape"], self._array(name)["chunks"]
+            padded = [-(-size // step) * step for size, step in zip(shape, steps, strict=True)]
+            values = np.empty(padded, self._array(name)["dtype"])
+            for chunk in chunks:
+                places = zip(map(int, chunk.split(".")), steps, strict=True)
+                index = tuple(slice(i * step, (i + 1) * step) for i, step in places)
+                values[index] = self._decoded(name, f"{self.path}/{name}/{chunk}")
+            yield name, dict(self._metadata[f"{name}/.zattrs"]), values[tuple(map(slice, shape))]
 
     def write(
         self, array_key: ArrayKey, start: int, rows: Sequence[Array], aps: slice = _EVERY_AP

@@ -11,6 +11,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+import cfpipe.metrics  # noqa: F401  (registers its blocks)
 from cfpipe.config.fields import known_spelling, typed_like
 from cfpipe.config.keys import MODEL_KEYS, resolve_model
 from cfpipe.config.schema import Model
@@ -40,8 +41,10 @@ _RESERVED = (
     "G-LSFD",
     "G-LSFP",
 )
+#: Other blocks that the last release lacked, so that users' files may have their names.
+_YIELDING = ("all", "dcc-threshold", "independent", "per-cell", "equal")
 _USABLE = (*MODEL_KEYS, *dict.fromkeys(key.partition(".")[0] for key in MODEL_KEYS), "parameters")
-_SINGLE = [kind for kind in Kind if kind not in (Kind.COMBINER, Kind.SCHEME)]
+_SINGLE = [kind for kind in Kind if kind not in (Kind.COMBINER, Kind.SCHEME, Kind.METRIC)]
 _DEFAULTS = Model().flat()
 
 
@@ -154,6 +157,9 @@ def _admit(block: Block, blocks: Registry) -> None:
             if not x.source_digest and taken.name in (x.name, *x.needs)
         ]:
             del blocks.schemes[each.name]
+    taken = blocks.kinds[block.kind].get(block.name.casefold())
+    if taken and not taken.source_digest and taken.name in _YIELDING:
+        del blocks.kinds[block.kind][taken.name]
     blocks.add(block)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from cfpipe.config.cluster import Cluster
 from cfpipe.config.expand import Case, Keep, Layer, expand, read_options
+from cfpipe.config.fields import known_spelling
 from cfpipe.config.keys import nest
 from cfpipe.config.schema import Model
 from cfpipe.core.errors import InputError, suggest
@@ -56,6 +57,7 @@ class Study:
     keep: Keep = Keep()
     data_files: tuple[str, ...] = ()
     home: Path = Path()
+    baseline: str | None = None
 
     @property
     def blocks(self) -> Registry:
@@ -115,6 +117,7 @@ class Study:
             "name": self.name,
             **nest(common),
             "scheme_files": [extra.path for extra in self.extras if isinstance(extra, SchemeFile)],
+            "baseline": self.baseline,
             "data_files": list(self.data_files),
             "scenarios": {k: nest(_shared(v, sweep | common)) for k, v in scenarios.items()},
             "sweep": sweep,
@@ -162,6 +165,7 @@ def study_of(
             raise InputError(
                 f"sparsity.baseline: there is no scenario {name!r}; {suggest(str(name), scenarios)}"
             )
+        baseline = _baseline(options.baseline, points)
     except InputError as error:
         raise InputError(f"{origin}: {error}") from None
     home = layers[0][1].resolve() if layers else Path.cwd()
@@ -174,7 +178,22 @@ def study_of(
         options.keep,
         options.data_files,
         home,
+        baseline,
     )
+
+
+def _baseline(name: str | None, points: Sequence[Point]) -> str | None:
+    """As the study spells it."""
+    known = [point.scenario for point in points]
+    known += [x for point in points for x in (*(point.model.schemes or ()), *point.model.combiners)]
+    if (
+        name is not None
+        and (name := name if name in known else known_spelling(name, known)) not in known
+    ):
+        raise InputError(
+            f"baseline: the study has no scenario or scheme {name!r}; {suggest(name, known)}"
+        )
+    return name
 
 
 def _settle(case: Case, known: Registry, sources: Sources) -> Point:
@@ -201,6 +220,14 @@ def _settle(case: Case, known: Registry, sources: Sources) -> Point:
             warnings += (
                 f"{scheme.name} keeps the fractional powers, whatever uplink.power_control says",
             )
+    uplink = [known[name] for name in names if known[name].link == "uplink"]
+    frozen = model.uplink.refit is None and model.uplink.power_control != "fractional"
+    if frozen and any(scheme.returns in ("weights", "solution") for scheme in uplink):
+        warnings += (
+            f"uplink.power_control: {model.uplink.power_control} is scored under combiners and "
+            "weights that were built for other powers; set uplink.refit to true to build them "
+            "again, or to false",
+        )
     return Point(
         case.scenario, case.swept, case.folder, model, found.source, found.digest, warnings
     )

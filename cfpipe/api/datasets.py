@@ -1,0 +1,199 @@
+"""One method's inputs and labels over the networks, as plain arrays."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from cfpipe.api.networks import stored_blocks
+from cfpipe.api.studies import Results, tree_of
+from cfpipe.config.fields import known_spelling
+from cfpipe.core.arrays import Array
+from cfpipe.core.errors import InputError, ResultsError, suggest
+from cfpipe.core.registry import Kind, Registry
+from cfpipe.metrics.evaluation import transmit
+from cfpipe.pipeline import variables
+from cfpipe.pipeline.inputs import Inputs, Setup
+from cfpipe.report.methods import Method, methods_of, select
+from cfpipe.report.results import tree_results
+from cfpipe.storage import export as writers
+from cfpipe.storage.store import Variable
+from cfpipe.study.catalogue import catalogue
+
+_UE, _LINKS = ("setup", "ue"), ("setup", "ap", "ue")
+_VARIABLES = variables.TOPOLOGY | {
+    "serves": Variable(_LINKS, "the method's links", dtype="|b1"),
+    "power_mw": Variable(_UE, "power that a UE sends, or is sent", "mW"),
+    "se": Variable(_UE, "spectral efficiency", "bit/s/Hz"),
+    "ee": Variable(("setup",), "energy efficiency", "Mbit/J"),
+    "signal": Variable(_UE, "useful gain", "1/mW"),
+    "interference": Variable((*_UE, "other_ue"), "interference gains", "1/mW"),
+    "noise": Variable(_UE, "noise"),
+    "link_power_mw": Variable(_LINKS, "power of each link", "mW"),
+    "target_se": Variable(_UE, "target SE", "bit/s/Hz"),
+}
+#: The terms are computed again, so another release may round them differently, in bit/s/Hz.
+_AGREEMENT = 0.005
+_PIECE_BYTES = 3e7
+
+
+@dataclass(frozen=True)
+class Source:
+    """The stores keep no terms, which are large, so those are computed again from the weights."""
+
+    method: Method
+    blocks: Registry
+
+    @classmethod
+    def of(cls, tree: xr.DataTree, config: dict[str, Any], method: Method) -> Self:
+        if "blocks" in tree.encoding:
+            return cls(method, catalogue(tree.encoding["blocks"]))
+        return cls(method, stored_blocks(config.get("scheme_files", []), method.point.model, []))
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        keys = {key: value for key, value in self.method.keys.items() if value is not None}
+        return keys | {"data_share": self.method.point.model.frame.data_share}
+
+    def pieces(self, channels: bool = False) -> Iterator[dict[str, Array]]:
+        keys, store = self.method.point.model.network, self.method.point.stores["topology"]
+        row_bytes = 8 * keys.ues * (keys.ues + keys.aps * (3 + 2 * channels * keys.antennas**2))
+        step = max(1, int(_PIECE_BYTES / row_bytes))
+        for start, stop in store.blocks():
+            for first in range(start, stop, step):
+                yield self.arrays(first, min(first + step, stop), channels)
+
+    def arrays(self, start: int, stop: int, channels: bool = False) -> dict[str, Array]:
+        """With `channels`, also each link's R, and its mean if it has one."""
+        point, entry, place = self.method.point, self.method.entry, self.method.place
+        inputs = Inputs(point.model, self.blocks, point.stores, start, stop)
+        with threadpool_limits(1):
+            rows = [self._row(Setup(inputs, setup), channels) for setup in range(start, stop)]
+        found = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+        for name in ("se", "ee", "target_se")[: 3 if entry.planned else 2]:
+            stored = point.stores[entry.link].read((name, entry.index), start, stop)
+            found[name] = stored[(slice(None), *place)]
+        again = point.model.frame.data_share * np.log2(1 + found.pop("sinr"))
+        if not np.allclose(again, found["se"], rtol=0, atol=_AGREEMENT):
+            raise ResultsError(
+                f"{entry.name} no longer gives its stored SE, as its code or data have changed; "
+                "run the study again"
+            )
+        return found
+
+    def _row(self, setup: Setup, channels: bool) -> dict[str, Array]:
+        model, (c, lam, gamma) = self.method.point.model, self.method.place
+        scheme, keys = self.blocks.find(Kind.SCHEME, self.method.entry.name), model.sparsity
+        alone = keys.model_copy(
+            update={"lam": keys.lam[lam : lam + 1], "gamma": keys.gamma[gamma : gamma + 1]}
+        )
+        index = tuple(
+            {"lam": slice(lam, lam + 1), "gamma": slice(gamma, gamma + 1)}[x] for x in scheme.axes
+        )
+        output = setup.runner.output(scheme, model.combiners[c])
+        stats = setup.runner.statistics(
+            model.combiners[c], model.model_copy(update={"sparsity": alone})
+        )
+        sent = transmit(scheme, {name: x[index] for name, x in output.items()}, stats, setup.runner)
+        row, ues = {name: setup.arrays[name] for name in variables.TOPOLOGY}, model.network.ues
+        row |= {"signal": np.full(ues, np.nan), "noise": np.full(ues, np.nan)}
+        row["interference"] = np.full((ues, ues), np.nan)
+        for name in "serves", "power_mw", "sinr", "signal", "interference", "noise":
+            if (values := getattr(sent, name)) is not None:
+                row[name] = values[0, 0]
+        if sent.shares is not None:
+            row["link_power_mw"] = sent.shares[0, 0] * row["power_mw"]
+        if channels:
+            row["correlation"] = stats.network.correlation
+            row |= {} if stats.network.mean is None else {"channel_mean": stats.network.mean}
+        return row
+
+
+def _source(results: Results, scheme: str, scenario: str | None, **where: Any) -> Source:
+    tree = tree_of(results)
+    points, config = tree_results(tree)
+    folders = {point.folder: point for point in points}
+    named = [x for x in points if scenario in (None, x.folder, x.scenario)]
+    if not named:
+        raise InputError(f"scenario: {scenario!r} is unknown; {suggest(str(scenario), folders)}")
+    named = [x for x in named if known_spelling(scheme, x.entries) in x.entries] or named
+    methods = [x for x in methods_of(named[0]) if x.entry.link != "joint"]
+    given = {key: value for key, value in where.items() if value is not None}
+    methods = select(methods, {"scheme": scheme} | given)
+    for key in "lam", "gamma":
+        if len(values := list(dict.fromkeys(x.keys[key] for x in methods))) > 1 and not (
+            key == "gamma" and 0 in values
+        ):
+            raise InputError(f"{key}: {methods[0].entry.name} has several; give one of {values}")
+    return Source.of(tree, config, methods[0])
+
+
+def dataset(
+    results: Results,
+    scheme: str,
+    combiner: str | None = None,
+    lam: float | None = None,
+    gamma: float | None = None,
+    scenario: str | None = None,
+) -> xr.Dataset:
+    """One method's networks, choices and results, over `setup`.
+
+    Its SE is ``data_share * log2(1 + signal * p / (interference @ p + noise))`` at p = `power_mw`,
+    which any framework can differentiate in p. The terms are NaN for a scheme that has none.
+
+    Parameters
+    ----------
+    results : path or xarray.DataTree
+        A results folder, or what `simulate` or `open_results` returns.
+    scheme : str
+    combiner : str, optional
+        By default the first.
+    lam, gamma : float, optional
+        The point of its grid, if it has one. γ is 0 by default, if the grid has that.
+    scenario : str, optional
+        The name of a point's folder. By default the first that has the scheme.
+
+    Returns
+    -------
+    xarray.Dataset
+        `gain_db`, `pilot`, the positions, `serves`, `power_mw`, `se`, `ee`, `signal`,
+        `interference`, `noise`, and in the downlink `link_power_mw`. Its attributes name the
+        method, and have `data_share`.
+
+    Examples
+    --------
+    >>> import cfpipe
+    >>> results = cfpipe.simulate({"setups": 3, "combiners": "MR", "schemes": "P-LSFD"})
+    >>> dataset(results, "P-LSFD").interference.shape
+    (3, 20, 20)
+    """
+    source = _source(results, scheme, scenario, combiner=combiner, lam=lam, gamma=gamma)
+    pieces, arrays = list(source.pieces()), {}
+    for name in pieces[0]:
+        attrs = {"long_name": _VARIABLES[name].long_name, "units": _VARIABLES[name].units}
+        arrays[name] = _VARIABLES[name].dims, np.concatenate([x[name] for x in pieces]), attrs
+    return xr.Dataset(arrays, {"setup": np.arange(source.method.point.model.setups)}, source.attrs)
+
+
+def export(
+    results: Results, out: str | PathLike[str], scheme: str, scenario: str | None, **where: Any
+) -> list[str]:
+    """Write `dataset` as .npz, .nc or .mat, a piece at a time. Returns what is to be said of it."""
+    path = Path(out)
+    if (kind := path.suffix.lower()) not in (".npz", ".nc", ".mat"):
+        raise InputError(f"--out: {path} has no known ending; use .npz, .nc or .mat")
+    source = _source(results, scheme, scenario, **where)
+    model, label = source.method.point.model, source.method.label(source.method.keys)
+    said = [f"Wrote {model.setups} networks of {label} to {path}."]
+    keys = model.network
+    fits = 16 * model.setups * keys.aps * keys.ues * keys.antennas**2 <= writers.MAX_MAT_BYTES
+    if kind == ".mat" and not fits:
+        said.append("R is left out, since a variable of a .mat file holds at most 2 GB.")
+    pieces = source.pieces(channels=kind == ".mat" and fits)
+    writers.write(path, pieces, model.setups, _VARIABLES, source.attrs)
+    return said

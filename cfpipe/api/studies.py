@@ -1,0 +1,147 @@
+"""Running a study in this process, and opening its results."""
+
+import tempfile
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+from warnings import warn
+
+import xarray as xr
+
+from cfpipe.cluster.dask_executor import DaskExecutor
+from cfpipe.cluster.executor import Executor
+from cfpipe.cluster.progress import Progress
+from cfpipe.config.cluster import Cluster
+from cfpipe.core.errors import InputError, ResultsError
+from cfpipe.core.system import environment_restored
+from cfpipe.pipeline import sizing
+from cfpipe.pipeline.builder import Builder
+from cfpipe.report.assemble import Report
+from cfpipe.report.tables import write_summary_store
+from cfpipe.storage.datasets import load_store, open_store
+from cfpipe.storage.folder import Folder, whole_points
+from cfpipe.storage.store import Store
+from cfpipe.study.loading import Study, load_study
+
+#: The path of a YAML file, or the same keys as a mapping.
+Config = str | PathLike[str] | Mapping[str, Any]
+#: A results folder, or what `simulate` or `open_results` returns.
+Results = str | PathLike[str] | xr.DataTree
+Functions = Iterable[Callable[..., Any]]
+
+
+def blocks_of(functions: Functions) -> list[Any]:
+    functions = list(functions)
+    if not all(hasattr(function, "blocks") for function in functions):
+        raise InputError(
+            "extra_schemes: give functions that are marked with @cfpipe.scheme, or as blocks"
+        )
+    return [block for function in functions for block in function.__dict__["blocks"]]
+
+
+def study_of(config: Config | None, functions: Functions = ()) -> Study:
+    if config is None or isinstance(config, Mapping):
+        return load_study([], [config or {}], blocks_of(functions))
+    return load_study([Path(config)], [], blocks_of(functions))
+
+
+def simulate(
+    config: Config | None = None,
+    *,
+    extra_schemes: Functions = (),
+    cores: int = 1,
+    progress: bool | None = None,
+) -> xr.DataTree:
+    """Run a study with no Snakemake and no results folder. The numbers equal the pipeline's.
+
+    Parameters
+    ----------
+    config : path or dict, optional
+        A YAML file, or the same keys. The default is the paper's 40-AP network.
+    extra_schemes : list of functions, optional
+        Those that are marked with `scheme`, or as any other block.
+    cores : int, optional
+        With more than one, local workers do the work. They take some seconds to start.
+    progress : bool, optional
+        Whether to show it. By default it is shown on a terminal and in a notebook.
+
+    Returns
+    -------
+    xarray.DataTree
+        What `open_results` gives, in memory and without the statistics. What may be wrong with an
+        input is given as a Python warning.
+
+    Examples
+    --------
+    >>> results = simulate({"setups": 2, "realizations": 16, "schemes": ["P-LSFD"]})
+    >>> results["default/uplink"].se.dims
+    ('scheme', 'combiner', 'lam', 'gamma', 'setup', 'ue')
+    """
+    if not isinstance(cores, int) or cores < 1:
+        raise InputError(f"cores: {cores!r} is not valid; give a whole number from 1")
+    study = study_of(config, extra_schemes)
+    for warning in study.warnings:
+        warn(warning, stacklevel=2)
+    with tempfile.TemporaryDirectory(prefix="cfpipe-") as scratch, ExitStack() as stack:
+        folder, executor = Folder(Path(scratch)), Executor()
+        if cores > 1:
+            executor = DaskExecutor(Cluster(), folder, lambda: sizing.local_workers(size, cores))
+            stack.enter_context(environment_restored())
+            stack.callback(executor.close)
+        builder, shown = Builder(folder, study, executor), Progress(study.name, shown=progress)
+        stack.callback(shown.close)
+        size = sizing.measure(study, builder)
+        sizing.check_fit(replace(study, cluster=Cluster()), size, folder.root)
+        executor.prepare()
+        shown.expect(size.core_seconds)
+        shared = len(study.points) > 1  # a single point's statistics are of no use afterwards
+        work = builder.build([x for x in builder.kept if shared or x.kind != "statistics"], shown)
+        for warning in study.unlisted(work.opened if study.code_files else ()):
+            warn(warning, stacklevel=2)
+        report = Report(builder)
+        report.summarise(shown)
+        write_summary_store(
+            folder.root / "summary.zarr", report.summarised, study.resolved_config()
+        )
+        stores = {"summary": Store(folder.root / "summary.zarr")}
+        for plan in (plan for plan in builder.kept if plan.kind != "statistics"):
+            stores[f"{plan.point.folder}/{plan.kind}"] = builder.built[plan]
+        tree = xr.DataTree.from_dict({name: load_store(store) for name, store in stores.items()})
+    tree.encoding["blocks"] = study.extras  # for `dataset`, which runs them again
+    return tree
+
+
+def open_results(folder: str | PathLike[str]) -> xr.DataTree:
+    """A study's results, opened lazily after checking that all is there.
+
+    Parameters
+    ----------
+    folder : path
+        Such as results/paper.
+
+    Returns
+    -------
+    xarray.DataTree
+        Its nodes are `summary`, and `<scenario>/<store>` or `<scenario>/<sweep point>/<store>`.
+
+    Examples
+    --------
+    >>> open_results("results/paper")["summary"].ee  # doctest: +SKIP
+    """
+    root = Path(folder)
+    stores = {
+        f"{name}/{kind}": store
+        for name, (_, point) in whole_points(root).items()
+        for kind, store in point.items()
+    }
+    stores = {"summary": Store(root / "summary.zarr"), **stores}
+    if name := stores["summary"].missing():
+        raise ResultsError(f"{root}/summary.zarr: chunks of {name} are missing; run it again")
+    return xr.DataTree.from_dict({name: open_store(store) for name, store in stores.items()})
+
+
+def tree_of(results: Results) -> xr.DataTree:
+    return open_results(results) if isinstance(results, str | PathLike) else results

@@ -1,0 +1,138 @@
+"""What a method achieves on one network: the argument of a metric and of a power model."""
+
+import copy
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from cfpipe.config.schema import Model
+from cfpipe.core.arrays import Array, Bools, Complexes, Floats, Ints
+
+Processing = Literal["local", "centralized", "cell"]
+_ALONG_THE_BATCH = (
+    "se", "sinr", "power_mw", "pilot", "serves", "signal", "interference", "noise", "weights",
+    "link_power_mw", "target_se", "ee",
+)  # fmt: skip
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """One method on one network. From an `Evaluator`, a batch has its candidates on a first axis.
+
+    Attributes
+    ----------
+    link : str
+        "uplink", "downlink", or "joint" for a frame that carries both.
+    se : (ue,) float
+        Spectral efficiency in bit/s/Hz.
+    sinr : (ue,) float
+        The effective SINR, linear.
+    power_mw : (ue,) float
+        What each UE sends, or is sent in all, in mW.
+    pilot : (ue,) int
+        Each UE's pilot, from 0.
+    serves : (ap, ue) bool
+        The links in use. An AP without any sleeps.
+    gain : (ap, ue) float
+        Large-scale fading over the noise power in mW, linear.
+    antennas : int
+        Of each AP.
+    config : Model
+        The config's keys, as in ``result.config.frame.pilots``.
+    data_share : float
+        The share of the coherence block that carries this link's data.
+    processing : str
+        "local" combining with central decoding, "centralized", or one "cell" alone.
+    signal, interference, noise : (ue,), (ue, other_ue) and (ue,) float, or None
+        SINR_k = signal[k] p_k / (Σ_i interference[k, i] p_i + noise[k]), with p in mW. A scheme
+        that averages log2(1 + SINR) over the fading has none.
+    weights : (ap, ue) complex, or None
+        The large-scale weights.
+    link_power_mw : (ap, ue) float, or None
+        In the downlink, what each AP sends to each UE.
+    target_se : (ue,) float, or None
+        For a scheme that plans for targets, in bit/s/Hz.
+    ee : float
+        Energy efficiency in Mbit/J. A power model does not get it yet.
+    power_w : float
+        The total power in W, which `components_w` has by name.
+    metrics : dict
+        From an `Evaluator`, the value of each metric by name.
+
+    Examples
+    --------
+    >>> import cfpipe
+    >>> cfpipe.Evaluator({"realizations": 16}).uplink().se.shape
+    (20,)
+    """
+
+    link: str
+    se: Floats
+    sinr: Floats
+    power_mw: Floats
+    pilot: Ints
+    serves: Bools
+    gain: Floats
+    antennas: int
+    config: Model
+    data_share: float
+    processing: Processing = "local"
+    signal: Floats | None = None
+    interference: Floats | None = None
+    noise: Floats | None = None
+    weights: Complexes | None = None
+    link_power_mw: Floats | None = None
+    target_se: Floats | None = None
+    ee: Any = np.nan
+    components_w: dict[str, Any] = field(default_factory=dict)
+    metrics: dict[str, Any] = field(default_factory=dict)
+    parts: tuple[Self, ...] = ()
+
+    @property
+    def power_w(self) -> Any:
+        """The total power in W."""
+        return sum(self.components_w.values())
+
+    @property
+    def directions(self) -> tuple[Self, ...]:
+        """The uplink's and the downlink's own results in a joint frame, and else this one."""
+        return self.parts or (self,)
+
+    def load(self) -> Floats:
+        """How many UEs each AP serves: (ap,)."""
+        ones = np.ones(self.serves.shape[-1], np.float32)  # faster than a sum over a short axis
+        return (self.serves.astype(np.float32) @ ones).astype(float)
+
+    def member(self, index: int) -> Self:
+        """One of a batch, with arrays of its own."""
+
+        def own(values: Array) -> Any:
+            return copy.copy(values[index % len(values)]) if np.ndim(values) else values
+
+        return replace(
+            self,
+            **{name: own(getattr(self, name)) for name in _ALONG_THE_BATCH},
+            gain=self.gain.copy(),
+            components_w={name: own(values) for name, values in self.components_w.items()},
+            metrics={name: own(values) for name, values in self.metrics.items()},
+            parts=tuple(part.member(index) for part in self.parts),
+        )
+
+    def __repr__(self) -> str:
+        return f"<{self.link} Result: mean SE {self.se.mean():.3f}, EE {np.mean(self.ee):.3f}>"
+
+
+def example(model: Model, link: str = "uplink", serves: Bools | None = None) -> Result:
+    """A made-up batch of a model's size: to ask a block for its shape, or for a link's cost."""
+    aps, ues = model.network.aps, model.network.ues
+    serves = np.ones((1, aps, ues), bool) if serves is None else serves
+    se = np.broadcast_to(np.linspace(1, 3, ues), (len(serves), ues))
+    sinr, ones = 2 ** (se / model.frame.data_share) - 1, np.ones_like(se)
+    power_mw = ones * model.uplink.max_power_mw
+    return Result(
+        link, se, sinr, power_mw, np.arange(ues)[None] % model.frame.pilots, serves,
+        np.linspace(0.1, 1, aps * ues).reshape(aps, ues), model.network.antennas, model,
+        model.frame.data_share, signal=sinr / power_mw, interference=np.zeros((1, ues, ues)),
+        noise=ones, weights=serves, link_power_mw=serves * power_mw[:, None] / aps,
+    )  # fmt: skip

@@ -1,0 +1,151 @@
+"""A method is one scenario, scheme and combiner, at one λ and γ if it has them."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cfpipe.config.fields import known_spelling
+from cfpipe.core.errors import InputError, suggest
+from cfpipe.report.results import Entry, GridPoint, PointResults
+
+#: The scheme that a loss of SE is counted from: every AP serves every UE.
+REFERENCE = {"uplink": "O-LSFD", "downlink": "V-LSFP"}
+_SYMBOLS = {
+    "lam": "λ",
+    "gamma": "γ",
+    "network_ues": "K",
+    "network_aps": "L",
+    "network_antennas": "N",
+}
+
+
+def column(key: str) -> str:
+    """A swept key's name in the tables."""
+    return key.replace(".", "_")
+
+
+@dataclass(frozen=True)
+class Method:
+    """At one point of the sweep. `place` is zero along the axes that its scheme ignores."""
+
+    point: PointResults
+    entry: Entry
+    place: GridPoint
+
+    @cached_property
+    def keys(self) -> dict[str, Any]:
+        """Its columns in the tables. Those that do not apply are None."""
+        model, entry, (combiner, lam, gamma) = self.point.model, self.entry, self.place
+        return {
+            "scenario": self.point.scenario,
+            **{column(key): value for key, value in self.point.swept.items()},
+            "link": entry.link,
+            "scheme": entry.name,
+            "combiner": None if entry.own_combiner else model.combiners[combiner],
+            "lam": model.sparsity.lam[lam] if "lam" in entry.axes else None,
+            "gamma": model.sparsity.gamma[gamma] if "gamma" in entry.axes else None,
+        }
+
+    def label(self, keys: Iterable[str]) -> str:
+        """By those of these keys that apply to it, or else by its scheme."""
+        words = [spelled(key, self.keys[key]) for key in keys if self.keys[key] is not None]
+        return ", ".join(words) or self.entry.name
+
+
+def spelled(key: str, value: Any) -> str:
+    if key in ("scenario", "scheme", "combiner", "link"):
+        return str(value)
+    return f"{_SYMBOLS.get(key, key)} = {f'{value:g}' if isinstance(value, float) else value}"
+
+
+def methods_of(point: PointResults, entries: Iterable[Entry] | None = None) -> list[Method]:
+    return [
+        Method(point, entry, place)  # type: ignore[arg-type]
+        for entry in (point.entries.values() if entries is None else entries)
+        for place in np.ndindex(point.distinct(entry.name))
+    ]
+
+
+def varying(methods: Sequence[Method], keys: Iterable[str] | None = None) -> list[str]:
+    """The keys that tell these methods apart."""
+    keys = methods[0].keys if keys is None else keys
+    return [key for key in keys if len({x.keys[key] for x in methods} - {None}) > 1]
+
+
+def select(methods: Sequence[Method], where: dict[str, Any]) -> list[Method]:
+    """Those with these values, or one of a list of them. A key that does not apply lets it pass."""
+    for given, wanted in where.items():
+        key = column(given)
+        if key not in methods[0].keys:
+            raise InputError(
+                f"{given}: the results have no such key; {suggest(key, methods[0].keys)}"
+            )
+        known = list(dict.fromkeys(x.keys[key] for x in methods if x.keys[key] is not None))
+        values = list(wanted) if isinstance(wanted, list | tuple | set | np.ndarray) else [wanted]
+        words = [value for value in known if isinstance(value, str)]
+        values = [value if value in known else known_spelling(value, words) for value in values]
+        if missing := [value for value in values if known and value not in known]:
+            fix = suggest(str(missing[0]), map(str, known))
+            raise InputError(f"{given}: the results have no {missing[0]!r} here; {fix}")
+        methods = [x for x in methods if x.keys[key] is None or x.keys[key] in values]
+    return list(methods)
+
+
+class Baselines:
+    """Finds the method that each one's difference counts from.
+
+    `name` is a scenario, a scheme or a combiner. By default it is the first of the first kind of
+    which the study has several.
+    """
+
+    def __init__(self, points: Sequence[PointResults], name: str | None = None) -> None:
+        self._points = {(x.scenario, *x.swept.values()): x for x in points}
+        known = {
+            "scenario": list(dict.fromkeys(x.scenario for x in points)),
+            "scheme": list(dict.fromkeys(name for x in points for name in x.entries)),
+            "combiner": list(dict.fromkeys(name for x in points for name in x.model.combiners)),
+        }
+        if name is None:
+            several = [key for key, names in known.items() if len(names) > 1]
+            name = known[several[0] if several else "scheme"][0]
+        every = [each for names in known.values() for each in names]
+        self.name = name if name in every else known_spelling(name, every)
+        if self.name not in every:
+            raise InputError(
+                f"baseline: there is no scenario or scheme {name!r}; {suggest(name, every)}"
+            )
+        self.key = next(key for key, names in known.items() if self.name in names)
+
+    def of(self, method: Method) -> Method | None:
+        point, entry, keys = method.point, method.entry, dict(method.keys)
+        if self.key == "scenario":
+            point = self._points[self.name, *point.swept.values()]
+            alone = point.on(entry.link)[:1] if len(point.on(entry.link)) == 1 else []
+            found = [point.entries[entry.name]] if entry.name in point.entries else alone
+        elif self.key == "scheme":
+            # The other link counts from the twin of a reference scheme, or from its own first.
+            names = [
+                self.name,
+                REFERENCE.get(entry.link) if self.name in REFERENCE.values() else "",
+            ]
+            found = [x for name in names for x in point.on(entry.link) if x.name == name]
+            found = found or point.on(entry.link)
+        else:
+            found, keys["combiner"] = [entry], self.name
+        if not found:
+            return None
+        model, entry = point.model, found[0]
+        axes = {
+            "combiner": model.combiners,
+            "lam": model.sparsity.lam,
+            "gamma": model.sparsity.gamma,
+        }
+        place = []
+        for (key, values), size in zip(axes.items(), point.distinct(entry.name), strict=True):
+            if size > 1 and keys[key] is not None and keys[key] not in values:
+                return None
+            place.append(values.index(keys[key]) if size > 1 and keys[key] is not None else 0)
+        return Method(point, entry, (place[0], place[1], place[2]))

@@ -1,0 +1,52 @@
+"""Downlink schemes that choose a power for each link of the heuristic association."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cfpipe.core.arrays import Floats
+from cfpipe.schemes.context import Statistics
+from cfpipe.schemes.registry import scheme
+from cfpipe.solvers.problem import Solution
+
+#: How far below the optimum the least SE may end, in bit/s/Hz.
+MAX_MIN_TOLERANCE = 1e-3
+_per_link = partial(
+    scheme, link="downlink", association="dcc", fixed_power=True, keeps_power=True,
+    uses=["downlink.max_power_mw", "frame.coherence"],
+)  # fmt: skip
+
+
+def _problem(stats: Statistics) -> Any:
+    from cfpipe.solvers.link_powers import link_problem  # imports Numba
+
+    rows = stats.channels.association_rows(stats.combiner, "dcc")
+    return link_problem(rows, stats.network.sharers, stats.config.downlink.max_power_mw)
+
+
+def _amplitudes(stats: Statistics, problem: Any, values: Floats) -> Any:
+    amplitudes = np.zeros(stats.network.serves.shape)
+    amplitudes[problem.ap, problem.ue] = values
+    return amplitudes
+
+
+@_per_link("MaxMin-DL")
+def max_min_downlink(stats: Statistics) -> Solution:
+    """The link powers that maximise the least SE of the served UEs. Its gap is in bit/s/Hz."""
+    from cfpipe.solvers.max_min import max_min_links
+
+    problem, share = _problem(stats), stats.config.frame.data_share
+    values, lower, upper = max_min_links(problem, MAX_MIN_TOLERANCE)
+    return Solution(_amplitudes(stats, problem, values), share * lower, share * (upper - lower), 0)
+
+
+@_per_link("SumSE-DL")
+def sum_se_downlink(stats: Statistics) -> Floats:
+    """Link powers at a local maximum of the sum SE, by weighted-MMSE steps."""
+    from cfpipe.solvers.weighted_mmse import link_amplitudes
+
+    problem = _problem(stats)
+    start = problem.mean[:, 0].real  # each AP splits its power as FPA does, by the gains' roots
+    start = np.sqrt(problem.limit * start / np.bincount(problem.ap, start)[problem.ap])
+    return _amplitudes(stats, problem, link_amplitudes(problem, start))

@@ -1,0 +1,85 @@
+"""Estimation and MR for a few antennas, where LAPACK's overhead outweighs its work."""
+
+import numpy as np
+
+from cfpipe.core.arrays import Complexes, Floats, Ints
+from cfpipe.core.compiling import cached_kernel
+
+_kernel = cached_kernel(fastmath={"reassoc", "contract"})
+
+
+@_kernel
+def mixing_matrices(
+    unrolled: tuple[int, ...], correlation: Complexes, pilot: Ints, pilots: int, energy: float
+) -> Complexes:
+    """√energy R chol(Ψ)⁻ᴴ of each link, for N = len(unrolled)."""
+    (aps, ues), n = correlation.shape[:2], len(unrolled)
+    mixing, root = (
+        np.empty((aps, ues, n, n), np.complex128),
+        np.empty((pilots, n, n), np.complex128),
+    )
+    for ap in range(aps):
+        for t in range(pilots):
+            for a in range(n):
+                for b in range(a + 1):
+                    root[t, a, b] = (a == b) / energy
+        for k in range(ues):
+            for a in range(n):
+                for b in range(a + 1):
+                    root[pilot[k], a, b] += correlation[ap, k, a, b]
+        for t in range(pilots):  # Cholesky of Ψ / energy, with reciprocals on the diagonal
+            for a in range(n):
+                for b in range(a + 1):
+                    value = root[t, a, b]
+                    for c in range(b):
+                        value -= root[t, a, c] * root[t, b, c].conjugate()
+                    scale = root[t, b, b].real if b < a else 1 / np.sqrt(value.real)
+                    root[t, a, b] = (
+                        complex(value.real * scale, value.imag * scale) if b < a else scale
+                    )
+        for k in range(ues):
+            t = pilot[k]
+            for b in range(n):
+                scale = root[t, b, b].real
+                for a in range(n):
+                    value = correlation[ap, k, a, b]
+                    for c in range(b):
+                        value -= mixing[ap, k, a, c] * root[t, b, c].conjugate()
+                    mixing[ap, k, a, b] = complex(value.real * scale, value.imag * scale)
+    return mixing
+
+
+@_kernel
+def mr_rows(
+    unrolled: tuple[int, ...], mixing: Complexes, correlation: Floats, sharers: Ints, links: Ints
+) -> tuple[Complexes, Floats, Floats]:
+    """`mean`, `second` and `norm` under Rayleigh fading, for the flat indices in `links`.
+
+    `correlation` has each matrix as one row of real numbers.
+    """
+    n, (ues, width), count = len(unrolled), sharers.shape, len(links)
+    mean, second = np.zeros((count, width), np.complex128), np.empty((count, ues))
+    norm, known = np.empty(count), np.empty(2 * n * n)
+    for row in range(count):
+        ap, k = divmod(links[row], ues)
+        for a in range(n):
+            for b in range(n):
+                value = 0j
+                for c in range(n):
+                    value += mixing[ap, k, a, c] * mixing[ap, k, b, c].conjugate()
+                known[2 * (a * n + b)], known[2 * (a * n + b) + 1] = value.real, value.imag
+        for i in range(ues):
+            trace = 0.0
+            for x in range(2 * n * n):
+                trace += known[x] * correlation[ap, i, x]
+            second[row, i] = trace
+        for s in range(width):
+            i, value = sharers[k, s], 0j
+            if i >= 0:
+                for a in range(n):
+                    for b in range(n):
+                        value += mixing[ap, k, a, b].conjugate() * mixing[ap, i, a, b]
+                mean[row, s] = value
+                second[row, i] += value.real**2 + value.imag**2
+        norm[row] = mean[row, 0].real
+    return mean, second, norm
