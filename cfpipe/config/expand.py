@@ -125,6 +125,8 @@ def _locate(file: str, folder: Path) -> str:
 
 
 def _placed(key: str, value: Any, folder: Path) -> Any:
+    if key == "network.file" and isinstance(value, list | tuple):
+        return [_placed(key, str(each), folder) for each in value]
     if key not in FILE_KEYS or not isinstance(value, str):
         return value
     named = key == "network.scene" and re.fullmatch(r"\w+", value)  # one of Sionna's own

@@ -53,6 +53,7 @@ Grid = Annotated[
 Names = Annotated[tuple[str, ...], Listed, Distinct]
 Coordinate = Annotated[Number, Field(ge=-1e8, le=1e8)]
 Spread = Annotated[Number, Field(ge=0, le=180)]
+Axis = Literal["ap", "ue", "setup", "antenna", "ap_antenna", "sample", "path"]
 Efficiency = Annotated[Number, Field(gt=0, le=1)]
 Milliwatts = Annotated[Number, Field(ge=1e-6, le=1e6)]
 
@@ -69,19 +70,20 @@ class Deployment(Section):
     ue_height_m: Number = Field(default=1.5, ge=0, le=1e6)
     layout: str = "random"
     cells: Annotated[Whole, Field(ge=1, le=MAX_UES)] | None = None
-    file: str | None = None
+    file: str | Annotated[tuple[str, ...], Field(min_length=1)] | None = None
     ap_positions: str | None = None
     ue_positions: str | None = None
     scene: str | None = None
     area_m: tuple[Coordinate, Coordinate, Coordinate, Coordinate] | None = None
     # How to read the files. Unset, each has its usual meaning, and a warning is said aloud.
-    position_unit: Literal["m", "km", "ft", "degrees"] | None = None
+    position_unit: Literal["m", "km", "ft", "mm", "cm", "degrees"] | None = None
+    position_columns: tuple[str, str] | None = None
     use_heights: bool | None = None
     repeated_sites: Literal["keep", "merge"] | None = None
     variable: str | None = None
-    axes: Annotated[tuple[Literal["ap", "ue", "setup"], ...], Listed, Distinct] | None = None
+    axes: Annotated[tuple[Axis, ...], Listed] | None = None
     gain_unit: Literal["db", "linear"] | None = None
-    gain_kind: Literal["over-noise", "absolute", "loss"] | None = None
+    gain_kind: Literal["over-noise", "absolute", "loss", "snr"] | None = None
     correlation_has_gain: bool | None = None
     out_of_coverage: Literal["keep", "silence"] | None = None
 
@@ -94,7 +96,12 @@ class Deployment(Section):
             raise ValueError("network.cells: drops UEs of its own; remove it, or the UEs' file")
         if (box := self.area_m) and not (box[0] < box[2] and box[1] < box[3]):
             raise ValueError("network.area_m: is empty; give [least x, least y, most x, most y]")
-        if self.axes and not {"ap", "ue"} <= set(self.axes):
+        axes = [
+            x for axis in self.axes or () for x in axis.split("_") if x not in ("sample", "path")
+        ]
+        if repeated := [axis for axis in axes if axes.count(axis) > 1]:
+            raise ValueError(f"network.axes: {repeated[0]} is listed twice; remove one")
+        if self.axes is not None and not {"ap", "ue"} <= set(axes):
             raise ValueError("network.axes: needs both ap and ue, like [ue, ap]")
         return self
 

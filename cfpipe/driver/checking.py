@@ -7,6 +7,7 @@ import numpy as np
 from cfpipe.cluster.progress import in_words
 from cfpipe.driver.run import Run
 from cfpipe.driver.terminal import warning_lines
+from cfpipe.inputs import gis
 from cfpipe.inputs.gains import span
 from cfpipe.network.drawing import Workspace
 from cfpipe.network.site import Site
@@ -39,6 +40,9 @@ def _understood(study: Study) -> dict[str, str]:
                 "serves": "links",
             }
             lines["file has"] = ", ".join(["gains", *(names[x] for x in names if x in arrays)])
+    for path in filter(None, (model.network.ap_positions, model.network.ue_positions)):
+        if kind := gis.format_of(Path(path)):
+            lines["sites"] = f"a {kind}, read with the extra gis"
     if len(places := places[np.isfinite(places).all(axis=1)]):
         lines["extent"] = "{:.4g} m × {:.4g} m".format(*np.ptp(places, axis=0))
     return lines

@@ -67,8 +67,8 @@ def _bounded(stream: IO[bytes], limit_mb: int) -> bytes:
 def _only_member(archive: zipfile.ZipFile) -> zipfile.ZipInfo:
     members = [each for each in archive.infolist() if not re.fullmatch(_NOT_DATA, each.filename)]
     names = [each.filename for each in members]
-    if "content.xml" in names or any(name.lower().endswith(".shp") for name in names):
-        raise InputError("is an OpenDocument file or a shapefile; save it as CSV, .xlsx or GeoJSON")
+    if "content.xml" in names:
+        raise InputError("is an OpenDocument file; save it as CSV or .xlsx")
     if len(members) != 1:
         raise InputError(
             f"holds {', '.join(names[:6]) or 'no table'}; keep one file in the archive"

@@ -6,12 +6,17 @@ array, become further axes at the end. Every size is checked before the data are
 
 import io
 import math
+import re
+import shutil
 import struct
+import tempfile
+import weakref
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache, partial
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -20,6 +25,7 @@ import numpy as np
 from cfpipe.core.arrays import Array
 from cfpipe.core.errors import InputError
 from cfpipe.inputs.archives import ZIP, is_compressed, is_document, unpacked
+from cfpipe.inputs.kinds import refuse_foreign
 from cfpipe.inputs.matrices import read_matrix
 from cfpipe.inputs.sheets import MAX_SIZE_MB
 
@@ -28,25 +34,58 @@ MAX_PACKED_MB = 100
 _MAX_NESTED_BYTES = 1e9
 _MAX_DEPTH = 4
 
-#: How to load each variable of a file.
-Variables = dict[str, Callable[[], Array]]
+
+@dataclass
+class Loader:
+    """Call it for a variable's values. Its `shape` and `sliced` need no memory, if it has them.
+
+    `sliced` gives something that reads only the part that it is indexed with.
+    """
+
+    load: Callable[[], Array]
+    shape: tuple[int, ...] | None = None
+    sliced: Callable[[], Any] | None = None
+    name: str = ""
+
+    @cached_property
+    def _values(self) -> Array:
+        with explained():
+            values = self.load()
+        if values.dtype.kind not in "biufc":
+            raise InputError(f"{self.name or 'it'} is not a plain numeric array; save one")
+        return values
+
+    def __call__(self) -> Array:
+        return self._values
+
+
+class Cells(np.ndarray):
+    """An array whose last axes were those of a cell array or of a struct array."""
+
+
+Variables = dict[str, Loader]
 
 
 @contextmanager
-def open_arrays(path: Path, nested: Callable[[Variables], bool]) -> Iterator[Variables]:
-    """`nested` says, from the plain variables, whether a struct's fields are worth listing too."""
+def open_arrays(
+    path: Path, nested: Callable[[Variables], bool], wanted: str | None = None
+) -> Iterator[Variables]:
+    """`nested` says, from the plain variables, whether a struct's fields are worth listing too.
+
+    `wanted` names the column of a table that has several.
+    """
     try:
         file: IO[bytes] = path.open("rb")
     except OSError as error:
         raise InputError(f"{error.strerror}; check the path") from None
     with file:
-        with _explained():
-            variables = _variables(file, nested)
-        yield {name: cache(partial(_load, name, load)) for name, load in variables.items()}
+        with explained():
+            variables = _variables(file, nested, wanted)
+        yield {name: replace(loader, name=name) for name, loader in variables.items()}
 
 
 @contextmanager
-def _explained() -> Iterator[None]:
+def explained() -> Iterator[None]:
     try:
         yield
     except InputError:
@@ -57,38 +96,36 @@ def _explained() -> Iterator[None]:
         ) from None
 
 
-def _load(name: str, load: Callable[[], Array]) -> Array:
-    with _explained():
-        values = load()
-    if values.dtype.kind not in "biufc":
-        raise InputError(f"{name or 'it'} is not a plain numeric array; save one")
-    return values
-
-
-def _variables(file: IO[bytes], nested: Callable[[Variables], bool]) -> Variables:
-    head = file.read(520)
+def _variables(
+    file: IO[bytes], nested: Callable[[Variables], bool], wanted: str | None
+) -> Variables:
+    head = file.read(1000)
+    refuse_foreign(head)
     if is_compressed(head) and not (head.startswith(ZIP) and is_document(_members(file))):
         file = io.BytesIO(unpacked(_whole(file, MAX_PACKED_MB), MAX_PACKED_MB))
-        head = file.read(520)
+        head = file.read(1000)
     file.seek(0)
-    if head.startswith(b"# Created by Octave"):
-        raise InputError("this is Octave's text format; save it again with save -v7")
+    refuse_foreign(head)
     if head.startswith(b"\x93NUMPY"):
-        return {"": partial(_npy, "it", file)}
+        return {"": Loader(partial(_npy, "it", file), _npy_shape(file), partial(_Mapped, file))}
     if head.startswith(ZIP) and "[Content_Types].xml" not in _members(file):
         archive = zipfile.ZipFile(file)
         return {
-            member.removesuffix(".npy"): partial(_npz_member, archive, member)
+            member.removesuffix(".npy"): _npz_member(archive, member)
             for member in archive.namelist()
         }
     if b"\x89HDF" in (head[:4], head[512:516]):
         import h5py
 
         return dict(_hdf5(h5py.File(file, "r"), "", matlab=head[:4] != b"\x89HDF"))
-    if head[126:128] in (b"IM", b"MI") or head[:4].count(0) >= 2 and head[1:20:2].count(0) != 10:
+    version_4 = re.match(
+        rb"(?s)([\x00-\x34]\x00\x00\x00|\x00\x00[\x03\x04].).{8}(\x00{4}|\x01\x00{3}|\x00{3}\x01)",
+        head,
+    )
+    if head[126:128] in (b"IM", b"MI") or version_4:
         return _mat(file, nested)
-    name, values = read_matrix(_whole(file, MAX_SIZE_MB))
-    return {name: lambda: values}
+    name, values = read_matrix(_whole(file, MAX_SIZE_MB), wanted)
+    return {name: Loader(lambda: values)}
 
 
 def _members(file: IO[bytes]) -> list[str]:
@@ -113,15 +150,51 @@ def _check_size(name: str, count: float) -> None:
         )
 
 
-def _npz_member(archive: zipfile.ZipFile, member: str) -> Array:
+def _npz_member(archive: zipfile.ZipFile, member: str) -> Loader:
+    def load() -> Array:
+        with archive.open(member) as stream:
+            return _npy(member.removesuffix(".npy"), stream)
+
+    def unpack() -> _Mapped:
+        file = tempfile.TemporaryFile()  # noqa: SIM115  (it lasts as long as its reader)
+        with archive.open(member) as stream:
+            shutil.copyfileobj(stream, file)
+        reader = _Mapped(file)
+        weakref.finalize(reader, file.close)
+        return reader
+
     with archive.open(member) as stream:
-        return _npy(member.removesuffix(".npy"), stream)
+        return Loader(load, _npy_shape(stream) if member.endswith(".npy") else None, unpack)
+
+
+def _npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    stream.seek(0)
+    first = np.lib.format.read_magic(stream)[0] == 1
+    read = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
+    return read(stream)
+
+
+def _npy_shape(stream: IO[bytes]) -> tuple[int, ...] | None:
+    shape, _, dtype = _npy_header(stream)
+    return shape if dtype.kind in "biufc" else None
+
+
+@dataclass
+class _Mapped:
+    """A .npy file. It is mapped anew for each part, so that what was read does not add up."""
+
+    file: IO[bytes]
+
+    def __getitem__(self, index: tuple[slice, ...]) -> Array:
+        shape, by_column, dtype = _npy_header(self.file)
+        if isinstance(self.file, io.BytesIO):
+            return _npy("it", self.file)[index]
+        order: Any = "F" if by_column else "C"
+        return np.array(np.memmap(self.file, dtype, "r", self.file.tell(), shape, order)[index])
 
 
 def _npy(name: str, stream: IO[bytes]) -> Array:
-    first = np.lib.format.read_magic(stream)[0] == 1
-    read = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
-    shape, _, dtype = read(stream)
+    shape, _, dtype = _npy_header(stream)
     if dtype.kind not in "biufc":
         return np.array(None)
     _check_size(name, math.prod(shape))
@@ -138,7 +211,9 @@ def _stacked(name: str, cells: list[Array], shape: tuple[int, ...]) -> Array:
     if len(cells) == 1:
         return cells[0]
     _check_size(name, len(cells) * cells[0].size)
-    return np.stack(cells, axis=-1).reshape(*cells[0].shape, *(n for n in shape if n > 1))
+    return (
+        np.stack(cells, axis=-1).reshape(*cells[0].shape, *(n for n in shape if n > 1)).view(Cells)
+    )
 
 
 def _unpacked_sizes(file: IO[bytes]) -> list[int]:
@@ -178,14 +253,19 @@ def _mat(file: IO[bytes], nested: Callable[[Variables], bool]) -> Variables:
         return matlab.loadmat(file, variable_names=[name], spmatrix=False)[name]
 
     variables: Variables = {
-        name: partial(lambda name, at: _plain(name, load(at)), name, at)
-        for at, (name, _, kind) in enumerate(listed)
+        name: Loader(
+            partial(lambda name, at: _plain(name, load(at)), name, at),
+            None if kind == "cell" else shape,
+        )
+        for at, (name, shape, kind) in enumerate(listed)
         if kind != "struct"
     }
     if nested(variables):
         for at, (name, _, kind) in enumerate(listed):
             if kind in ("struct", "cell"):
-                variables |= dict(_fields(name, [load(at)], (1,), _MAX_DEPTH))
+                variables |= {
+                    full: Loader(x) for full, x in _fields(name, [load(at)], (1,), _MAX_DEPTH)
+                }
     return variables
 
 
@@ -227,7 +307,7 @@ def _fields(
             )
 
 
-def _hdf5(group: Any, prefix: str, matlab: bool) -> Iterator[tuple[str, Callable[[], Array]]]:
+def _hdf5(group: Any, prefix: str, matlab: bool) -> Iterator[tuple[str, Loader]]:
     import h5py
 
     for name in group:
@@ -235,7 +315,11 @@ def _hdf5(group: Any, prefix: str, matlab: bool) -> Iterator[tuple[str, Callable
             continue
         node = group[name]
         if hasattr(node, "shape") or "MATLAB_sparse" in node.attrs:
-            yield prefix + name, partial(_hdf5_array, prefix + name, node, matlab)
+            loader = Loader(partial(_hdf5_array, prefix + name, node, matlab))
+            if hasattr(node, "shape") and node.shape and node.dtype != object:
+                shape = node.shape[::-1] if matlab else node.shape
+                loader = replace(loader, shape=shape, sliced=partial(_Hdf5Slices, node, matlab))
+            yield prefix + name, loader
         elif prefix.count(".") < _MAX_DEPTH:
             yield from _hdf5(node, f"{prefix}{name}.", matlab)
 
@@ -262,4 +346,17 @@ def _hdf5_array(name: str, node: Any, matlab: bool, copies: int = 1, depth: int 
         cells = (node.file[reference] for reference in values.ravel())
         arrays = [_hdf5_array(name, x, matlab, copies * values.size, depth + 1) for x in cells]
         return _stacked(name, arrays, values.shape)
+    return _complex(values)
+
+
+def _complex(values: Array) -> Array:
     return values["real"] + 1j * values["imag"] if values.dtype.names else values
+
+
+@dataclass
+class _Hdf5Slices:
+    node: Any
+    matlab: bool
+
+    def __getitem__(self, index: tuple[slice, ...]) -> Array:
+        return _complex(self.node[index[::-1]].T if self.matlab else self.node[index])

@@ -27,6 +27,15 @@ def read_bytes(path: Path, limit_mb: int) -> bytes:
         raise InputError(f"{path}: {error.strerror}; check the path") from None
 
 
+def read_head(path: Path) -> bytes:
+    """A file's first bytes, or none if it cannot be read. Its reader then says why."""
+    try:
+        with path.open("rb") as file:
+            return file.read(1000)
+    except OSError:
+        return b""
+
+
 def decode(data: bytes) -> str:
     """Text with Unix line ends.
 

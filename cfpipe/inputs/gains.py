@@ -7,10 +7,15 @@ import numpy as np
 from cfpipe.config.schema import Deployment
 from cfpipe.core.arrays import Floats
 from cfpipe.core.errors import InputError
-from cfpipe.inputs.variable_names import NAMES, plain
+from cfpipe.inputs.variable_names import NAMES, is_usual, plain
 
 _ABSOLUTE_BELOW_DB = -50
 _LOSS_ABOVE_DB = 30
+#: Most links of a network are below the noise for 1 mW, so a median above this is no gain.
+_SNR_ABOVE_DB = 10
+#: What tracers and measurements write for a link with no path, with either sign.
+_MARKERS = 999, 999.9, 999.99, 9999, 9999.9, 99999, 32767, 32768
+SNR = "set network.gain_kind to snr, or to over-noise if they are right"
 LINEAR = "set network.gain_unit to linear, or to db if they are in dB"
 LOSS = "set network.gain_kind to loss, or to over-noise if they are right"
 ABSOLUTE = "set network.gain_kind to absolute, or to over-noise if they are right"
@@ -29,14 +34,27 @@ def _look_linear(values: Floats) -> bool:
 
 
 def in_db(name: str, values: Floats, keys: Deployment, warnings: list[str]) -> tuple[Floats, str]:
-    """The gains in dB, and whether they are `over-noise` or `absolute`.
+    """The gains in dB, and whether they are `over-noise`, `absolute` or an `snr`.
 
     The config decides, then the variable's name, then its values. A name that says dB stands.
+    The values are judged on the links that exist. NaN, infinity and a marker mean no path.
     """
+    marked = np.isin(np.abs(values), [*_MARKERS, *np.float32(_MARKERS)])
+    there = np.isfinite(values) & ~marked
+    gain_db, kind = np.full(values.shape, -np.inf), keys.gain_kind or "over-noise"
+    if there.any():
+        gain_db[there], kind = _in_db(name, values[there], keys, warnings)
+    return gain_db, kind
+
+
+def _in_db(name: str, values: Floats, keys: Deployment, warnings: list[str]) -> tuple[Floats, str]:
     word, subject = plain(name), name or "the gains"
     named = bool(re.fullmatch(NAMES["gain"][1], word))
     named_loss = named and bool(re.match("pathloss|pl|loss", word))
-    unit, linear = keys.gain_unit, _look_linear(values)
+    unit, linear = (
+        keys.gain_unit,
+        _look_linear(values[values != 0] if named_loss and values.any() else values),
+    )
     if unit is None:
         if word.endswith("db") or values.min() < 0:
             unit = "db"
@@ -62,16 +80,22 @@ def in_db(name: str, values: Floats, keys: Deployment, warnings: list[str]) -> t
     kind = keys.gain_kind
     if kind is None and named_loss:
         kind = "loss" if np.median(values) > 0 else "absolute"
-    if kind == "loss":
-        return -values, "absolute"
+    if kind == "loss":  # a loss of zero is what the array was filled with
+        return np.where(np.isfinite(values) & (values != 0), -values, -np.inf), "absolute"
     return values, kind or "over-noise"
 
 
 def level_warnings(name: str, gain_db: Floats, keys: Deployment) -> list[str]:
     """About gains that are read as over the noise, where the config does not say that they are."""
     subject = f"the values of {name}" if name else "the gains"
-    if keys.gain_kind is None and gain_db.min() > _LOSS_ABOVE_DB:
+    gain_db = gain_db[np.isfinite(gain_db)]
+    if keys.gain_kind is not None or not gain_db.size:
+        return []
+    if gain_db.min() > _LOSS_ABOVE_DB:
         return [f"{subject} ({span(gain_db)} dB) look like a path loss, of the other sign; {LOSS}"]
-    if keys.gain_kind is None and gain_db.max() < _ABSOLUTE_BELOW_DB:
+    if gain_db.max() < _ABSOLUTE_BELOW_DB:
         return [f"{subject} ({span(gain_db)} dB) look not yet divided by the noise; {ABSOLUTE}"]
+    high = np.median(gain_db) > _SNR_ABOVE_DB and not is_usual(name, "gain") and name != "R"
+    if high or re.search("snr|^betaan", plain(name)):
+        return [f"{subject} ({span(gain_db)} dB) may be SNRs, which include the UE's power; {SNR}"]
     return []

@@ -6,25 +6,34 @@ import numpy as np
 
 from cfpipe.core.arrays import Floats
 from cfpipe.core.errors import InputError
-from cfpipe.inputs.headings import role_among
+from cfpipe.inputs.headings import heading, role_of
 from cfpipe.inputs.numbers import read_numbers
 from cfpipe.inputs.sheets import Row, Sheet, filled_rows, is_value, sheets_in, without_labels
+from cfpipe.inputs.variable_names import candidates
 
-_BLOCKED = r"(?i)[-\N{MINUS SIGN}]inf(inity)?"
+_BLOCKED = r"(?i)[-+\N{MINUS SIGN}]?(inf(inity)?|nan)"
+_NUMBERING = {"id", "index", "idx", "no", "nr", "num", "number", "name", "label"}
 
 
-def read_matrix(data: bytes) -> tuple[str, Floats]:
-    """Its name, if a heading gives one, and its values. Several sheets give a third axis."""
+class _Unclear(InputError):
+    """The headings show that it is no plain matrix, whatever another delimiter makes of it."""
+
+
+def read_matrix(data: bytes, wanted: str | None = None) -> tuple[str, Floats]:
+    """Its name, if a heading gives one, and its values. Several sheets give a third axis.
+
+    `wanted` is the heading of the gains, in a table with a row for each link.
+    """
     found: list[tuple[Sheet, str, Floats]] = []
     errors = []
     for sheet in sheets_in(data):
         try:
-            found += filter(None, [_by_link(sheet) or _wide(sheet)])
+            found += filter(None, [_by_link(sheet, wanted) or _wide(sheet)])
         except InputError as error:
             if not sheet.delimiter:
                 raise
             errors.append(error)  # another delimiter may be the right one
-    if errors and not found:
+    if errors and (not found or isinstance(errors[0], _Unclear)):
         raise errors[0]
     if not found:
         raise InputError(
@@ -41,7 +50,7 @@ def read_matrix(data: bytes) -> tuple[str, Floats]:
 def _values(sheet: Sheet, rows: list[Row]) -> Floats:
     cells = [(f"line {n}: column {i}", cell) for n, row in rows for i, cell in enumerate(row, 1)]
     blocked = np.array([bool(re.fullmatch(_BLOCKED, str(cell))) for _, cell in cells])
-    values = np.full(len(cells), -np.inf)
+    values = np.full(len(cells), np.nan)
     others = [cell for cell, skip in zip(cells, blocked, strict=True) if not skip]
     values[~blocked] = read_numbers(others, sheet.delimiter)
     return values.reshape(len(rows), -1)
@@ -61,19 +70,42 @@ def _wide(sheet: Sheet) -> tuple[Sheet, str, Floats] | None:
     return sheet, "", _values(sheet, rows)
 
 
-def _by_link(sheet: Sheet) -> tuple[Sheet, str, Floats] | None:
+def _index_kind(title: str) -> str | None:
+    """Whether a heading numbers the APs, the UEs or the setups, and does not describe them."""
+    words = set(re.findall("[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).casefold()))
+    label = re.sub(f"({'|'.join(_NUMBERING)})$", "", " ".join(sorted(words - _NUMBERING)))
+    if re.fullmatch("(setup|network|drop)s?", label):
+        return "setup"
+    return (
+        None if re.search(r"\d", title) else role_of(label.replace("point access", "access point"))
+    )
+
+
+def _by_link(sheet: Sheet, wanted: str | None) -> tuple[Sheet, str, Floats] | None:
     """A row for each link, under headings such as ap, ue and gain_db, and perhaps setup."""
     rows = filled_rows(sheet)
-    titles = [str(cell).casefold() for cell in rows[0][1]] if rows else []
-    kinds = [
-        "setup"
-        if re.match("setup|network|drop", title)
-        else role_among(re.findall("[a-z]+", title))
-        for title in titles
-    ]
+    while len(rows) > 2 and len(rows[0][1]) < len(rows[1][1]) - 1:  # a title
+        rows = rows[1:]
+    titles = [str(cell) for cell in rows[0][1]] if len(rows) > 1 else []
+    kinds = [_index_kind(title) for title in titles]
     others = [i for i, kind in enumerate(kinds) if kind is None and titles[i]]
-    if kinds.count("ap") != 1 or kinds.count("ue") != 1 or len(others) != 1 or len(rows) < 2:
+    named = [i for i in others if candidates([titles[i]], "gain")]
+    if kinds.count("ap") != 1 or kinds.count("ue") != 1 or not others:
+        described = [titles[i] for i in others if i in named or heading(titles[i]).axis]
+        if described and len(others) > 1 and not any(map(is_value, titles)):
+            raise _Unclear(
+                f"has a column {described[0]}, so it is no matrix of gains, but does not number "
+                "its links; head one column ap and one ue, or save a row for each AP"
+            )
         return None
+    others = (
+        [i for i in others if titles[i].casefold() == str(wanted).casefold()] or named or others
+    )
+    if len(others) > 1:
+        listed = ", ".join(titles[i] for i in others)
+        raise _Unclear(
+            f"has a row for each link, with {listed}; name the gains in network.variable"
+        )
     if any(len(cells) != len(titles) for _, cells in rows):
         raise InputError("a row has more or fewer cells than the header; correct it")
     places = []

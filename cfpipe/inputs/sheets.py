@@ -10,11 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
+from cfpipe.core.arrays import Array
 from cfpipe.core.errors import InputError
 from cfpipe.inputs.archives import ZIP, unpacked
 from cfpipe.inputs.features import Cell, json_rows
 from cfpipe.inputs.files import decode, read_bytes
 from cfpipe.inputs.headings import role_among
+from cfpipe.inputs.kinds import refuse_foreign, require_text
 from cfpipe.inputs.numbers import is_number
 
 MAX_SIZE_MB = 20
@@ -47,21 +49,24 @@ def read_sheets(path: Path) -> list[Sheet]:
     """A workbook's visible sheets, or a text file split at each usual delimiter."""
     data = read_bytes(path, MAX_SIZE_MB)
     try:
+        refuse_foreign(data)
         return sheets_in(unpacked(data, MAX_SIZE_MB))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
 def sheets_in(data: bytes) -> list[Sheet]:
+    refuse_foreign(data)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("this is an old or protected Excel file; save it as .xlsx or CSV")
     if data.startswith(ZIP):
         return _workbook(data)
     if data.startswith(b"\x93NUMPY"):
-        return [_listed(_array_rows(data))]
+        return [listed(_array_rows(data))]
+    require_text(data)
     whole = decode(data)
     if re.match(r'[\s\x1e]*(\{\s*"|\[\s*[\[{])', whole):
-        return [_listed(json_rows(whole))]
+        return [listed(json_rows(whole))]
     if whole.count("\n") >= MAX_ROWS:
         raise InputError(f"more than {MAX_ROWS} rows; keep only the sites")
     lines = whole.split("\n")
@@ -77,7 +82,7 @@ def sheets_in(data: bytes) -> list[Sheet]:
     return sheets
 
 
-def _listed(rows: list[list[object]]) -> Sheet:
+def listed(rows: list[list[object]]) -> Sheet:
     if len(rows) > MAX_ROWS:
         raise InputError(f"more than {MAX_ROWS} rows; keep only the sites")
     return Sheet([(line, [_cell(value) for value in row]) for line, row in enumerate(rows, 1)])
@@ -88,10 +93,16 @@ def _array_rows(data: bytes) -> list[list[object]]:
         values = np.load(io.BytesIO(data), allow_pickle=False)
     except (ValueError, MemoryError, EOFError):
         raise InputError("is not a plain numeric array; save one") from None
-    if values.dtype.kind == "c":
+    return site_rows(values)
+
+
+def site_rows(values: Array) -> list[list[object]]:
+    """From x + jy, or from a row or a column for each site."""
+    if values.dtype.kind == "c" and values.size == max(values.shape, default=1):
         values = np.column_stack([values.real.ravel(), values.imag.ravel()])
-    if values.ndim != 2 or values.size > 3 * MAX_ROWS:
+    if values.ndim != 2 or values.size > 3 * MAX_ROWS or values.dtype.kind == "c":
         raise InputError(f"has the shape {values.shape}; save a row for each site")
+    values = values.T if values.shape[1] > 4 and len(values) == 3 else values
     return [["x", "y"], *values.tolist()] if values.shape[1] == 2 else values.tolist()
 
 

@@ -1,6 +1,8 @@
 """Sites from a table: their coordinates among other columns, and their heights."""
 
 import re
+import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -8,10 +10,15 @@ import numpy as np
 
 from cfpipe.core.arrays import Floats
 from cfpipe.core.errors import InputError
+from cfpipe.inputs import gis
+from cfpipe.inputs.array_files import open_arrays
 from cfpipe.inputs.features import GEOMETRY, Cell, point_in
+from cfpipe.inputs.files import read_head
 from cfpipe.inputs.headings import DEGREES, METRES, Heading, Role, heading, role_among, role_of
+from cfpipe.inputs.kinds import holds_arrays
 from cfpipe.inputs.numbers import is_number, read_numbers
-from cfpipe.inputs.sheets import Sheet, read_sheets, without_labels
+from cfpipe.inputs.sheets import Sheet, listed, read_sheets, site_rows, without_labels
+from cfpipe.inputs.variable_names import candidates, the_one
 
 _SUMMARY = r"(?i)(grand |sub)?total:?|sum:?|summe:?|mean:?|average:?"
 _PAIRS = ("longitude", "latitude"), ("x", "y")
@@ -23,6 +30,7 @@ class Positions:
 
     `labelled` says that the unit is known, and not assumed. `height_column` is the heading of the
     heights, which are read only if they were asked for. `others` counts the rows of the other role.
+    `named` says that the config named its columns.
     """
 
     values: Floats
@@ -32,6 +40,7 @@ class Positions:
     height_column: str = ""
     others: int = 0
     warnings: tuple[str, ...] = ()
+    named: bool = False
 
 
 @dataclass(frozen=True)
@@ -43,23 +52,71 @@ class _Table:
     rows: list[tuple[int, list[Cell]]]
     warnings: tuple[str, ...] = ()
     units: dict[int, str] = field(default_factory=dict)
+    pair: tuple[int, int] | None = None
 
     @property
     def headings(self) -> list[Heading]:
         return [heading(title) for title in self.titles]
 
 
-def read_positions(
-    path: Path, role: Role = "ap", unit: str | None = None, heights: bool = False
-) -> Positions:
-    """The sites of one role. `unit` is that of x and y, where the config gives it."""
-    sheets = read_sheets(path)
+def _sheets(
+    path: Path, role: Role, unit: str | None, in_plane: bool
+) -> tuple[list[Sheet], tuple[str, ...]]:
+    """By what the file holds, whatever it is called. Also returns its warnings."""
     try:
-        found = [table for sheet in sheets if (table := _with_header(sheet))]
+        if kind := gis.format_of(path):
+            sheet, said = gis.read_gis(path, kind, role, in_plane)
+            return [sheet], () if unit else said
+        if path.is_file() and holds_arrays(read_head(path)):
+            with open_arrays(path, lambda _: True) as variables:
+                names = candidates(variables, role) or list(variables)
+                if name := the_one(names, f"call the sites {role.upper()}positions"):
+                    return [listed(site_rows(variables[name]()))], ()
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return read_sheets(path), ()
+
+
+def _with_columns(sheet: Sheet, columns: Sequence[str]) -> _Table | None:
+    """The named columns are the coordinates, and no others are."""
+
+    def plain(cell: Cell) -> str:
+        return unicodedata.normalize("NFC", str(cell)).strip().casefold()
+
+    for at, (_, cells) in enumerate(sheet.rows[:200]):
+        titles, words = list(cells), [plain(cell) for cell in cells]
+        if all(plain(name) in words for name in columns):
+            pair = words.index(plain(columns[0])), words.index(plain(columns[1]))
+            return _Table(sheet, titles, sheet.rows[at + 1 :], pair=pair)
+    return None
+
+
+def read_positions(
+    path: Path,
+    role: Role = "ap",
+    unit: str | None = None,
+    heights: bool = False,
+    columns: Sequence[str] | None = None,
+    in_plane: bool = False,
+) -> Positions:
+    """The sites of one role. `unit` and `columns` are those of x and y, if the config gives them.
+
+    With `in_plane`, a GIS file's projected coordinates are kept, and not turned into degrees.
+    """
+    sheets, said = _sheets(path, role, unit, in_plane)
+    try:
+        found = [table for sheet in sheets if columns and (table := _with_columns(sheet, columns))]
+        found = found or [table for sheet in sheets if (table := _with_header(sheet))]
         found = found or [table for sheet in sheets if (table := _without_header(sheet))]
+        if not found and columns:
+            raise InputError(
+                f"has no columns {' and '.join(columns)}; check their spelling, and save it as "
+                "UTF-8"
+            )
         if not found:
             raise InputError(
-                "has no header with the columns x and y, or latitude and longitude; add one"
+                "has no header with the columns x and y, or latitude and longitude; add one, "
+                "or name them in network.position_columns"
             )
         if len(found) > 1 and found[0].sheet.title:
             named = [t for t in found if role_among(re.findall(r"[^\W_]+", t.sheet.title)) == role]
@@ -67,7 +124,8 @@ def read_positions(
                 titles = " and ".join(repr(table.sheet.title) for table in found)
                 raise InputError(f"the sheets {titles} all hold positions; keep one in this file")
             found = named
-        return _sites(found[0], role, unit, heights)
+        sites = _sites(found[0], role, unit, heights)
+        return replace(sites, warnings=(*said, *sites.warnings), named=bool(found[0].pair))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -188,7 +246,7 @@ def _of_role(table: _Table, role: Role) -> _Table:
 
 def _sites(table: _Table, role: Role, unit: str | None, heights: bool) -> Positions:
     headings = table.headings
-    pairs = _pairs(headings)
+    pairs = [table.pair] if table.pair else _pairs(headings)
     owners = {pair: role_among(headings[pair[0]].affix) for pair in pairs}
     side_by_side = {"ap", "ue"} <= set(owners.values())
     if side_by_side:
@@ -204,7 +262,9 @@ def _sites(table: _Table, role: Role, unit: str | None, heights: bool) -> Positi
     pairs.sort(key=rank)
     if len(pairs) > 1 and rank(pairs[0]) == rank(pairs[1]):
         axis = next(headings[a].axis for a, b in zip(*pairs[:2], strict=True) if a != b)
-        raise InputError(f"the header has two columns for {axis}; keep one")
+        raise InputError(
+            f"the header has two columns for {axis}; name a pair in network.position_columns"
+        )
     whole = _body(table, pairs[0])
     table = _of_role(whole, role)
     others = len(whole.rows) - len(table.rows)
@@ -235,15 +295,30 @@ def _sites(table: _Table, role: Role, unit: str | None, heights: bool) -> Positi
 def _best_pair(table: _Table, pairs: list[tuple[int, int]], unit: str | None) -> Positions:
     """The first pair that can be read. Columns that say they are in metres stand if they agree."""
     read: list[Positions] = []
-    errors: list[InputError] = []
+    used, errors = [], []
     for pair in pairs:
         try:
             read.append(_coordinates(table, pair, unit))
+            used.append(pair)
         except InputError as error:
             errors.append(error)
     if not read or errors and not read[0].labelled and _has_values(table, pairs[0]):
         raise errors[0]
     best = read[0]
+    for pair in (pair for pair in pairs if pair != used[0]):
+        try:
+            rival = _numbers(
+                table, list(pair), "°" if table.headings[pair[0]].axis == "longitude" else "m"
+            )
+        except InputError:  # a pair with gaps is no rival
+            continue
+        if not _same_places(best.values, rival):
+            taken, left = (" and ".join(str(table.titles[i]) for i in x) for x in (used[0], pair))
+            warning = (
+                f"{taken} are read as the sites, but {left} are other places; "
+                "name the right two in network.position_columns"
+            )
+            return replace(best, warnings=(*best.warnings, warning))
     if best.geographic and len(best.values) > 1:
         east_m = best.values[:, 0] * np.cos(np.deg2rad(best.values[0, 1]))
         span_m = 111.2e3 * np.hypot(east_m.std(), best.values[:, 1].std())
@@ -254,6 +329,16 @@ def _best_pair(table: _Table, pairs: list[tuple[int, int]], unit: str | None) ->
                 if agrees and local or unit not in (None, "degrees"):
                     return other
     return best
+
+
+def _same_places(one: Floats, other: Floats) -> bool:
+    """Whether one is a projection of the other, which over a site is a linear map."""
+    sites = [values - values.mean(axis=0) for values in (one, other)]
+    for first, second in sites, sites[::-1]:
+        rest = second - first @ np.linalg.lstsq(first, second)[0]
+        if np.abs(rest).max() > 0.02 * np.abs(second).max():
+            return False
+    return True
 
 
 def _has_values(table: _Table, pair: tuple[int, int]) -> bool:
@@ -276,6 +361,10 @@ def _numbers(table: _Table, columns: list[int], usual_unit: str) -> Floats:
 
 def _coordinates(table: _Table, pair: tuple[int, int], given: str | None) -> Positions:
     units = [table.units[i] for i in pair]
+    if table.headings[pair[0]].axis == "latitude":
+        raise InputError(
+            "has the latitude first in network.position_columns; give east, then north"
+        )
     geographic = table.headings[pair[0]].axis == "longitude" or set(units) <= DEGREES
     geographic = geographic or given == "degrees" and not any(units)
     values = _numbers(table, list(pair), "°" if geographic else "m")
@@ -296,9 +385,10 @@ def _coordinates(table: _Table, pair: tuple[int, int], given: str | None) -> Pos
         return Positions(values, True)
     scale = [METRES.get(unit or given or "m", 1) for unit in units]
     labelled, warnings = bool(given or any(units)), []
-    if table.titles[pair[0]] == GEOMETRY[0] and not labelled and np.abs(values).max() > 1e5:
+    in_utm = "utm" in str(table.titles[pair[0]]).casefold()
+    if not (labelled or in_utm) and np.abs(values).max() > 1e5:
         warnings.append(
-            "its points are in a map projection, and are read as true metres; "
+            "its points are in a map projection, perhaps in feet, and are read as true metres; "
             "export them in degrees, or set network.position_unit to m or ft"
         )
     return Positions(values * scale, False, labelled, warnings=tuple(warnings))

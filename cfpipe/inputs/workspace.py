@@ -3,6 +3,8 @@
 Messages count APs, UEs and setups from 1, as MATLAB does.
 """
 
+import glob
+import re
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,13 +16,18 @@ from cfpipe.config.schema import Deployment
 from cfpipe.core.arrays import Array, Complexes, Floats, abs2, adjoint
 from cfpipe.core.errors import InputError, suggest
 from cfpipe.inputs import gains
-from cfpipe.inputs.array_files import Variables, open_arrays
+from cfpipe.inputs.array_files import MAX_ELEMENTS, Cells, Variables, open_arrays
 from cfpipe.inputs.axes import ORDERS, Order, arranged, fitting, size_text
+from cfpipe.inputs.samples import SAMPLE_AXES, sampled_correlation
 from cfpipe.inputs.variable_names import candidates, is_usual, the_one
 
 _ROUNDING = 1e-5  # allows for single precision, and for numerical integration
+MAX_FILES = 100_000
 _MAX_GAIN_DB = 100
 _NAME_IT = "name the one with the gains, or with R, in network.variable"
+_IF_SAMPLES = (
+    "If it holds channel samples, name its axes in network.axes, like [ap, ue, antenna, sample]"
+)
 _DEFAULTS = Deployment()
 
 
@@ -32,10 +39,59 @@ class NetworkFile:
     warnings: tuple[str, ...]
 
 
-def read_workspace(
-    path: Path, keys: Deployment = _DEFAULTS, noise_dbm: float = 0, setups: int | None = None
+def network_files(given: str | tuple[str, ...] | None) -> list[str]:
+    """A pattern stands for the files that match it, in the order of the numbers in their names."""
+
+    def numbered(file: str) -> list[Any]:
+        return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", file))]
+
+    files = []
+    for file in [given] if isinstance(given, str) else given or ():
+        # Only * and ? are special, since a folder's name may hold brackets.
+        matches = [] if Path(file).exists() else glob.glob(file.replace("[", "[[]"))
+        files += sorted(matches, key=numbered) or [file]
+    return files
+
+
+def read_workspaces(
+    files: list[str], keys: Deployment, noise_dbm: float, setups: int | None, power_mw: float
 ) -> NetworkFile:
-    """Read and check a file. The sizes that `keys` was given, and `setups`, decide its axes."""
+    """The setups of these files, one after the other."""
+    if len(files) == 1:
+        return read_workspace(Path(files[0]), keys, noise_dbm, setups, power_mw)
+    if len(files) > MAX_FILES:
+        raise InputError(f"{len(files)} files are past the limit of {MAX_FILES}; join some")
+    found = [read_workspace(Path(files[0]), keys, noise_dbm, None, power_mw)]
+    first = {name: x.shape[1:] for name, x in found[0].variables.items()}
+    if len(files) * max(x.size for x in found[0].variables.values()) > MAX_ELEMENTS:
+        raise InputError(
+            f"{len(files)} such files are past the limit of {MAX_ELEMENTS:.1e} entries; use fewer"
+        )
+    for file in files[1:]:
+        found.append(read_workspace(Path(file), keys, noise_dbm, None, power_mw))
+        if {name: x.shape[1:] for name, x in found[-1].variables.items()} != first:
+            raise InputError(
+                f"{file}: its sizes or variables are not those of {files[0]}; make them alike"
+            )
+    variables = {name: np.concatenate([x.variables[name] for x in found]) for name in first}
+    warned = [file.warnings for file in found if file.warnings]
+    more = (
+        [f"{len(warned) - 1} more files of network.file have such warnings"] if warned[1:] else []
+    )
+    return NetworkFile(variables, (*warned[0], *more) if warned else ())
+
+
+def read_workspace(
+    path: Path,
+    keys: Deployment = _DEFAULTS,
+    noise_dbm: float = 0,
+    setups: int | None = None,
+    power_mw: float = 1,
+) -> NetworkFile:
+    """Read and check a file. The sizes that `keys` was given, and `setups`, decide its axes.
+
+    `power_mw` is what an SNR includes.
+    """
 
     def nested(plain: Variables) -> bool:
         if keys.variable:
@@ -43,8 +99,8 @@ def read_workspace(
         return not any(name in plain for name in ("gainOverNoisedB", "R"))
 
     try:
-        with open_arrays(path, nested) as variables:
-            reader = _Reader(variables, keys, noise_dbm, setups)
+        with open_arrays(path, nested, keys.variable) as variables:
+            reader = _Reader(variables, keys, noise_dbm, setups, power_mw)
             return NetworkFile(
                 reader.read(), tuple(f"{path}: {warning}" for warning in reader.warnings)
             )
@@ -58,24 +114,37 @@ class _Reader:
     keys: Deployment
     noise_dbm: float
     setups: int | None
+    power_mw: float
     warnings: list[str] = field(default_factory=list)
     links: dict[str, int] = field(default_factory=dict)
     order: Order = ORDERS[0]
     scope: str = ""
 
     def read(self) -> dict[str, Array]:
-        gain, correlation = self._main_variables()
+        sampled = bool(SAMPLE_AXES.intersection(self.keys.axes or ()))
+        gain, correlation = (None, self._channels()) if sampled else self._main_variables()
         self.scope = (gain or correlation or "").rpartition(".")[0]
         found: dict[str, Array] = {}
-        kind = "over-noise" if self.keys.gain_kind in (None, "over-noise") else "absolute"
+        kind: str = self.keys.gain_kind or "over-noise"
         if gain is not None:
             values = self._by_link(gain, self._real(gain), "L×K")
-            _refuse(np.isnan(values), gain or "the gain", "is not finite")
             found["gain_db"], kind = gains.in_db(gain, values, self.keys, self.warnings)
-        if correlation is not None:
+        if sampled and correlation is not None:
+            matrices = sampled_correlation(
+                correlation, self.variables[correlation], self.keys, self.warnings
+            )
+            self.links = {"ap": matrices.shape[1], "ue": matrices.shape[2]}
+            found["correlation"] = _checked_correlation(matrices)
+        elif correlation is not None:
             found["correlation"] = _checked_correlation(self._matrices(correlation))
             if mean := self._other("mean"):
                 found["channel_mean"] = self._mean(mean, found["correlation"].shape[-1])
+        elif unused := self._like_correlation(gain or ""):
+            self.warnings.append(
+                f"{unused} looks like R, but is not used, so the fading is uncorrelated; call "
+                "it R, "
+                "or remove it"
+            )
         if name := self._other("serves"):
             self._serves(name, found)
         if name := self._other("pilot"):
@@ -93,6 +162,29 @@ class _Reader:
                 places = self.variables[name]() if (name := self._other(role)) else None
             found[f"{role}_position_m"] = _positions(places, self.links[role], setups)
         return {name: np.broadcast_to(x, (setups, *x.shape[1:])) for name, x in found.items()}
+
+    def _channels(self) -> str:
+        """The variable that holds the channel samples."""
+        names, wanted = list(self.variables), self.keys.variable
+        if wanted and wanted not in names:
+            raise InputError(f"network.variable: it has no {wanted!r}; {suggest(wanted, names)}")
+        if not wanted and len(names) != 1:
+            raise InputError(f"has {', '.join(names[:12])}; name the channels in network.variable")
+        return wanted or names[0]
+
+    def _like_correlation(self, gain: str) -> str | None:
+        """Another variable that has a Hermitian matrix for each link."""
+        for name, loader in self.variables.items():
+            with suppress(InputError):
+                shape = loader.shape or (loader().shape if name != gain else ())
+                for size, other, *rest in (shape, shape[::-1]) if len(shape) > 3 else ():
+                    if size == other > 1 and set(self.links.values()) <= set(rest):
+                        first = loader() if (size, other, *rest) != shape else loader().T
+                        if not _skewed(first).any() or (
+                            shape[-1] == shape[-2] and not _skewed(loader()).any()
+                        ):
+                            return name
+        return None
 
     def _arrays(self, names: list[str], axes: int) -> list[str]:
         """Scripts use these names for scalars too, such as R for a radius."""
@@ -121,7 +213,7 @@ class _Reader:
                 raise InputError(
                     f"network.variable: it has no {wanted!r}; {suggest(wanted, names)}"
                 )
-            if self.variables[chosen]().ndim > 3:
+            if len(self.variables[chosen].shape or self.variables[chosen]().shape) > 3:
                 return None, chosen
             names = [
                 chosen,
@@ -160,8 +252,8 @@ class _Reader:
     def _real(self, name: str) -> Floats:
         values = self.variables[name]()
         if np.iscomplex(values).any():
-            raise InputError(f"{name or 'it'} is complex; it must be real")
-        return values.real.astype(float)
+            raise InputError(f"{name or 'it'} is complex; it must be real. {_IF_SAMPLES}")
+        return np.array(values.real, float)
 
     def _by_link(self, name: str, values: Array, usual: str, inner: int = 0) -> Array:
         """As (setup, ap, ue, ...). The first variable settles the sizes, and the others follow."""
@@ -207,17 +299,47 @@ class _Reader:
             self.warnings.append(
                 f"{read}; if it is the other way round, set network.aps and network.ues"
             )
+        elif sum(n > 1 for n in shape) == 3 and not (
+            given or keys.axes or self._setups_are_known(name, shape, order)
+        ):
+            self.warnings.append(
+                f"{read} in {shape[order.index('setup')]} setups; if that is wrong, set "
+                "network.axes, "
+                "like [setup, ap, ue]. The two axes of a radio map's cells must be made one of UEs"
+            )
         return order
+
+    def _setups_are_known(self, name: str, shape: tuple[int, ...], order: Order) -> bool:
+        """By the textbook's name, by cells, by the config, or by the file's own L and K."""
+        cells = name in self.variables and isinstance(self.variables[name](), Cells)
+        if (
+            is_usual(name, "gain")
+            or name == "R"
+            or cells
+            or shape[order.index("setup")] == self.setups
+        ):
+            return True
+        with suppress(InputError, KeyError, ValueError):
+            aps = self.variables["L" if "L" in self.variables else "M"]().item()
+            return (aps, self.variables["K"]().item()) == (
+                shape[order.index("ap")],
+                shape[order.index("ue")],
+            )
+        return False
 
     def _matrices(self, name: str) -> Array:
         """The two axes of the matrices come first, as in MATLAB, or last, as in NumPy."""
-        values = self.variables[name]()
+        values = np.asarray(self.variables[name]())
         values = values.reshape(values.shape + (1,) * (2 - values.ndim))
         orders: list[Array] = [np.moveaxis(values, (0, 1), (-2, -1)), values]
         options = [x for x in orders if x.shape[-1] == x.shape[-2]]
         if not options:
-            raise InputError(f"{name} is {size_text(values.shape)}; it must be N×N×L×K")
+            raise InputError(
+                f"{name} is {size_text(values.shape)}; it must be N×N×L×K. {_IF_SAMPLES}"
+            )
         hermitian = [x for x in options if not _skewed(x).any()]
+        if not hermitian and not candidates([name], "correlation"):
+            raise InputError(f"{name or 'it'} is not Hermitian, as R would be. {_IF_SAMPLES}")
         fits = [x for x in hermitian if fitting(x.shape[:-2], self.links)]
         return self._by_link(name, (fits or hermitian or options)[0], "N×N×L×K", inner=2)
 
@@ -256,9 +378,9 @@ class _Reader:
             return
         setups_first = index.shape[0] != ues or index.shape[1] == ues and self.order[0] == "setup"
         index = index if setups_first else index.T
-        index = index + (index.min() == 0 and not is_usual(name, "pilot"))
+        index = index + (index.min() == 0)  # a pilot 0 shows that they count from there
         whole = (index >= 1) & (index < 1e9) & (index == index.round())
-        _refuse(~whole, name, "is not a whole number from 1")
+        _refuse(~whole, name, "is not a whole number from 0 or 1")
         found["pilot"] = index.astype(np.int64) - 1
 
     def _reconcile(self, gain: str | None, name: str, found: dict[str, Array]) -> None:
@@ -305,12 +427,17 @@ class _Reader:
             _refuse(~agree, name, f"must include the gain, but is over 3 dB from {gain}")
 
     def _over_noise(self, name: str, kind: str, found: dict[str, Array]) -> None:
-        if kind == "absolute":
-            found["gain_db"] = found["gain_db"] - self.noise_dbm
-            _scale(found, np.array(10 ** (-self.noise_dbm / 10)))
+        if kind != "over-noise":
+            divisor_db = 10 * np.log10(self.power_mw) if kind == "snr" else self.noise_dbm
+            found["gain_db"] = found["gain_db"] - divisor_db
+            _scale(found, np.array(10 ** (-divisor_db / 10)))
         gain_db = found["gain_db"]
-        _refuse(gain_db == np.inf, name or "the gain", "is not finite")
-        fix = gains.LOSS if gain_db.min() > 1 else gains.LINEAR
+        there, keys = gain_db[np.isfinite(gain_db)], self.keys
+        fix = "check the values, and the keys that say how to read them"
+        if there.min(initial=2) > 1 and keys.gain_kind is None:
+            fix = gains.LOSS
+        elif there.min(initial=0) >= 0 and keys.gain_unit is None:
+            fix = gains.LINEAR
         _refuse(
             gain_db > _MAX_GAIN_DB,
             name or "the gain",

@@ -23,9 +23,22 @@ def read_sites(keys: Deployment) -> tuple[dict[str, Floats], tuple[str, ...]]:
     tables: dict[Role, Positions] = {}
     for role, path in paths.items():
         try:
-            tables[role] = read_positions(Path(path), role, keys.position_unit, heights)
+            tables[role] = read_positions(
+                Path(path),
+                role,
+                keys.position_unit,
+                heights,
+                keys.position_columns,
+                bool(keys.scene),
+            )
         except InputError as error:
             raise InputError(f"network.{role}_positions: {error}") from None
+    if keys.position_columns and not any(table.named for table in tables.values()):
+        raise InputError(
+            "network.position_columns: no table has the columns "
+            f"{' and '.join(keys.position_columns)}; "
+            "correct them"
+        )
     if len({table.geographic for table in tables.values()}) > 1:
         raise InputError(
             f"network.ue_positions: one of {paths['ap']} and {paths['ue']} is in degrees and the "

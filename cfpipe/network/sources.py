@@ -14,7 +14,7 @@ from cfpipe.core.digests import digest, digest_arrays
 from cfpipe.core.errors import InputError
 from cfpipe.core.registry import BUILT_IN, Kind, Registry
 from cfpipe.inputs.scenes import read_scene
-from cfpipe.inputs.workspace import read_workspace
+from cfpipe.inputs.workspace import network_files, read_workspaces
 from cfpipe.network import coverage
 from cfpipe.network.drawing import Sites, Source, Workspace
 from cfpipe.network.geometry import DEFAULT_SIDE_M, area_around
@@ -37,7 +37,7 @@ class Found:
 def files_of(model: Model) -> list[str]:
     """The user's files that a model names. One of Sionna's own scenes is none."""
     keys = model.network
-    named = keys.file, keys.ap_positions, keys.ue_positions, keys.scene
+    named = *network_files(keys.file), keys.ap_positions, keys.ue_positions, keys.scene
     return [file for file in named if file and Path(file).is_absolute()]
 
 
@@ -65,34 +65,43 @@ class Sources:
         try:
             return validate(Model, model.flat() | found.settled), found
         except InputError as error:
-            origin = keys.file or keys.ap_positions or keys.ue_positions
+            origin = _named(keys.file) or keys.ap_positions or keys.ue_positions
             raise InputError(f"{error}, from {origin}") from None
 
     def _file(self, model: Model) -> Found:
         keys, noise_dbm = model.network, model.propagation.noise_dbm
+        power_mw = model.uplink.max_power_mw if keys.gain_kind == "snr" else 1.0
         setups = model.setups if "setups" in model.model_fields_set else None
 
         def read() -> Found:
             try:
-                file = read_workspace(Path(keys.file or ""), keys, noise_dbm, setups)
+                file = read_workspaces(network_files(keys.file), keys, noise_dbm, setups, power_mw)
             except InputError as error:
                 raise InputError(f"network.file: {error}") from None
             return Found(
                 Workspace(file.variables), digest_arrays(file.variables), {}, file.warnings
             )
 
-        found = self._once(read, keys.flat(), sorted(keys.model_fields_set), noise_dbm, setups)
+        found = self._once(
+            read, keys.flat(), sorted(keys.model_fields_set), noise_dbm, setups, power_mw
+        )
         assert isinstance(found.source, Workspace)
         variables = found.source.variables
         warnings = found.warnings or self._once(
-            lambda: coverage.warnings(variables["gain_db"], model, keys.file),
+            lambda: coverage.warnings(variables["gain_db"], model, _named(keys.file)),
             found.digest, model.uplink.theta > 0, keys.out_of_coverage,
         )  # fmt: skip
         return Found(found.source, found.digest, _file_keys(found.source, model), warnings)
 
     def _tables(self, model: Model) -> Found:
         keys = model.network
-        reading = keys.position_unit, keys.use_heights, keys.repeated_sites, bool(keys.scene)
+        reading = (
+            keys.position_unit,
+            keys.position_columns,
+            keys.use_heights,
+            keys.repeated_sites,
+            bool(keys.scene),
+        )
         given, warnings = self._once(
             lambda: read_sites(keys), keys.ap_positions, keys.ue_positions, reading
         )
@@ -156,8 +165,12 @@ def _longest_link_m(sites: Sites, model: Model, settled: dict[str, Any]) -> floa
     return float(np.linalg.norm([*size, keys.height_m]))
 
 
+def _named(file: str | tuple[str, ...] | None) -> str | None:
+    return f"{file[0]} and the other files" if isinstance(file, tuple) else file
+
+
 def _file_keys(workspace: Workspace, model: Model) -> dict[str, Any]:
-    variables, file = workspace.variables, model.network.file
+    variables, file = workspace.variables, _named(model.network.file)
     setups, aps, ues = variables["gain_db"].shape
     settled: dict[str, Any] = {"setups": setups, "network.aps": aps, "network.ues": ues}
     if "correlation" in variables:

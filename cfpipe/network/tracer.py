@@ -17,7 +17,12 @@ from cfpipe.core.errors import InputError, suggest
 from cfpipe.inputs.scenes import INSTALL, SceneFile
 
 _CANDIDATES = 1_000_000  # paths for one source; Sionna drops any more without a word
+#: Sionna tells duplicates by a hash table of that size, and loses the paths that collide in it. So
+#: fewer places are traced together until the table is this empty, and a gain barely depends on
+#: them.
+_UNCROWDED = _CANDIDATES // 100
 _RECEIVERS = 256
+_LEAST_LLVM = 16
 
 
 @contextmanager
@@ -50,6 +55,14 @@ def _sionna() -> tuple[Any, Any]:
         if "llvm" in str(error).lower():
             fix = "run: sudo apt-get install libllvm19 (or on macOS, brew install llvm)"
         raise InputError(f"Sionna RT cannot start, and on a CPU it needs LLVM; {fix}") from None
+    if (
+        mitsuba.variant().startswith("llvm")
+        and (llvm := drjit.detail.llvm_version()[0]) < _LEAST_LLVM
+    ):
+        raise InputError(
+            f"Sionna RT cannot trace with LLVM {llvm}, which it found; "
+            "run: sudo apt-get install libllvm19, and unset DRJIT_LIBLLVM_PATH"
+        )
     drjit.set_thread_count(1)
     mitsuba.set_log_level(mitsuba.LogLevel.Error)
     return mitsuba, rt
@@ -120,17 +133,28 @@ class Tracer:
         step, done = _RECEIVERS, 0
         if keys.diffuse_scattering:  # every bounce of every ray may then be a path
             step = min(step, max(1, 4 * _CANDIDATES // (keys.rays * max(keys.depth, 1))))
+        # Diffuse paths count as candidates, but do not enter the table.
+        room = _CANDIDATES - 1 if keys.diffuse_scattering else _UNCROWDED
+        step = min(step, len(places_m))
         while done < len(places_m):
-            if found := self._solve(ap_m, places_m[done : done + step], keys, seed):
+            places = places_m[done : done + step]
+            found, count = self._solve(
+                ap_m, places, keys, seed, room if step > 1 else _CANDIDATES - 1
+            )
+            if found:
                 done += step
                 yield found
-            elif (step := step // 2) == 0:
+            elif step == 1:
                 raise InputError(
                     f"tracing.rays: one link has over {_CANDIDATES} paths; use fewer rays"
                 )
+            else:
+                step = max(1, min(step - 1, int(0.8 * len(places) * room / count)))
 
-    def _solve(self, ap_m: Floats, places_m: Floats, keys: Tracing, seed: int) -> Paths | None:
-        """Nothing if the candidates reached their cap."""
+    def _solve(
+        self, ap_m: Floats, places_m: Floats, keys: Tracing, seed: int, room: int
+    ) -> tuple[Paths | None, int]:
+        """The paths, unless their candidates are more than there is room for, and that count."""
         scene, rt, solver = self.scene, self.rt, self.rt.PathSolver()
         for name in [*scene.transmitters, *scene.receivers]:
             scene.remove(name)
@@ -150,8 +174,8 @@ class Tracer:
             max_num_paths_per_src=_CANDIDATES, diffraction=keys.diffraction,
             diffuse_reflection=keys.diffuse_scattering > 0, refraction=keys.refraction,
         )  # fmt: skip
-        if max(counts) >= _CANDIDATES:
-            return None
+        if max(counts) > room:
+            return None, max(counts)
         shape = len(places_m), paths.valid.shape[-1]
 
         def read(tensor: Any) -> Any:
@@ -167,7 +191,7 @@ class Tracer:
         direct = np.ones(shape, bool)
         if keys.depth and shape[1]:
             direct = ~paths.interactions.numpy().any(axis=0).reshape(shape)
-        return Paths(amplitude, np.stack(direction, axis=-1), direct)
+        return Paths(amplitude, np.stack(direction, axis=-1), direct), max(counts)
 
 
 @lru_cache(maxsize=1)
