@@ -10,7 +10,7 @@ import xarray as xr
 import cfpipe
 from benchmarks.timing import print_table
 from cfpipe.core.arrays import Bools, Floats
-from cfpipe.metrics.power_model import Transmission, account
+from cfpipe.metrics.accounting import Transmission, account
 from cfpipe.solvers.greedy import rank_aps
 from cfpipe.statistics.coupling import uplink_coupling
 

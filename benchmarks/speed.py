@@ -67,7 +67,7 @@ def kernel_moments(
 
 def moments_afresh(channels: Channels, combiner: str = "L-MMSE") -> None:
     """With their draws, which `channels` would otherwise keep."""
-    channels.__dict__.pop("_few_draws", None)
+    channels._draws.clear()
     channels.simulate(channels.serves["all"], channels.power_mw["all"], combiner)
 
 

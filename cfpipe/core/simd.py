@@ -1,11 +1,12 @@
-"""Eight float64 lanes as one Numba value.
+"""Eight float64 lanes, or sixteen float32 ones, as one Numba value.
 
 LLVM does not vectorise small matrix algebra by itself: it cannot prove that so many arrays are
 apart. With this type a kernel reads like scalar code and always compiles to vector instructions,
 as wide as the processor has them. Sums keep a fixed order, so results do not depend on alignment.
 
-Memory is addressed in slots: slot s of an array is its elements 8s to 8s + 7. A complex value is
-a (real, imaginary) pair, and complex slot s is the real slots 2s and 2s + 1. No index is checked.
+Memory is addressed in slots: slot s of an array is its s-th 64 bytes, and its type sets the lanes'.
+A complex value is a (real, imaginary) pair, and complex slot s is the real slots 2s and 2s + 1. No
+index is checked.
 """
 
 import math
@@ -34,40 +35,47 @@ _INDEX = ir.IntType(32)
 
 
 class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+    def __init__(self, number: Any) -> None:
+        super().__init__(name=f"Lanes({number})")
+        self.number, self.count = number, 64 * LANES // number.bitwidth
+
+    @property
+    def vector(self) -> Any:
+        return ir.VectorType(ir.DoubleType() if self.count == LANES else ir.FloatType(), self.count)
 
 
-_LANES = _LanesType()
+_LANES = _LanesType(types.float64)
 _PAIR = types.UniTuple(_LANES, 2)
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, kind.vector)
 
 
 def _shuffle(builder: Any, value: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INDEX, LANES), order))
+    mask = ir.Constant(ir.VectorType(_INDEX, len(order)), order)
+    return builder.shuffle_vector(value, value, mask)
 
 
-def _as_lanes(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    if kind == _LANES:
+def _as_lanes(context: Any, builder: Any, kind: Any, value: Any, lanes: Any) -> Any:
+    if kind == lanes:
         return value
-    number = context.cast(builder, value, kind, types.float64)
-    first = builder.insert_element(ir.Constant(_VECTOR, None), number, _INDEX(0))
-    return _shuffle(builder, first, [0] * LANES)
+    number = context.cast(builder, value, kind, lanes.number)
+    first = builder.insert_element(ir.Constant(lanes.vector, None), number, _INDEX(0))
+    return _shuffle(builder, first, [0] * lanes.count)
 
 
-def _lanewise(build: Callable[..., Any], result: Any, *kinds: Any) -> Any:
+def _lanewise(build: Callable[..., Any], *kinds: Any, result: Any = None) -> Any:
     """The signature and code of an intrinsic whose arguments are lanes, or numbers to spread."""
+    lanes = next((kind for kind in kinds if isinstance(kind, _LanesType)), _LANES)
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         typed = zip(signature.args, args, strict=True)
-        return build(builder, *(_as_lanes(context, builder, *argument) for argument in typed))
+        return build(builder, *(_as_lanes(context, builder, *each, lanes) for each in typed))
 
-    return result(*kinds), codegen
+    return (result or lanes)(*kinds), codegen
 
 
 def _define(function: Any, instruction: str) -> None:
@@ -76,11 +84,11 @@ def _define(function: Any, instruction: str) -> None:
         def build(builder: Any, x: Any, y: Any) -> Any:
             return getattr(builder, instruction)(x, y, flags=("contract",))
 
-        return _lanewise(build, _LANES, a, b)
+        return _lanewise(build, a, b)
 
     @overload(function)
     def _overload(a, b):  # type: ignore[no-untyped-def]  # Numba compares the annotations
-        return (lambda a, b: apply(a, b)) if _LANES in (a, b) else None
+        return (lambda a, b: apply(a, b)) if _LanesType in (type(a), type(b)) else None
 
 
 for _name, _instruction in ("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv"):
@@ -90,18 +98,31 @@ for _name, _instruction in ("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("
 
 @intrinsic
 def spread(_: Any, number: Any) -> Any:
-    """A number in every lane."""
-    return _lanewise(lambda builder, x: x, _LANES, number)
+    """A number in every lane, in double precision."""
+    return _lanewise(lambda builder, x: x, number)
+
+
+@intrinsic
+def like(_: Any, memory: Any, number: Any) -> Any:
+    """The same in the precision of an array."""
+    lanes = _LanesType(memory.dtype)
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _as_lanes(context, builder, number, args[1], lanes)
+
+    return lanes(memory, number), codegen
 
 
 @intrinsic
 def sqrt(_: Any, value: Any) -> Any:
     def build(builder: Any, x: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR])
-        root = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64")
+        name = f"llvm.sqrt.v{value.count}f{value.number.bitwidth}"
+        root = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(x.type, [x.type]), name
+        )
         return builder.call(root, [x])
 
-    return _lanewise(build, _LANES, value)
+    return _lanewise(build, value)
 
 
 @intrinsic
@@ -111,7 +132,7 @@ def if_greater(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     def build(builder: Any, x: Any, y: Any, yes: Any, no: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", x, y), yes, no)
 
-    return _lanewise(build, _LANES, a, b, then, otherwise)
+    return _lanewise(build, a, b, then, otherwise)
 
 
 @intrinsic
@@ -119,11 +140,12 @@ def total(_: Any, value: Any) -> Any:
     """The sum over the lanes."""
 
     def build(builder: Any, x: Any) -> Any:
-        for step in (4, 2, 1):
-            x = builder.fadd(x, _shuffle(builder, x, [i + step & 7 for i in range(LANES)]))
+        count = step = x.type.count
+        while step := step // 2:
+            x = builder.fadd(x, _shuffle(builder, x, [(i + step) % count for i in range(count)]))
         return builder.extract_element(x, _INDEX(0))
 
-    return _lanewise(build, types.float64, value)
+    return _lanewise(build, value, result=value.number)
 
 
 @intrinsic
@@ -149,7 +171,7 @@ def totals(_: Any, pair: Any) -> Any:
 def _first_slot(context: Any, builder: Any, kind: Any, memory: Any) -> Any:
     if isinstance(kind, types.Array):
         memory = context.make_array(kind)(context, builder, memory).data
-    return builder.bitcast(memory, _VECTOR.as_pointer())
+    return builder.bitcast(memory, _LanesType(kind.dtype).vector.as_pointer())
 
 
 def _slots(context: Any, builder: Any, signature: Any, args: Any, count: int) -> list[Any]:
@@ -163,16 +185,16 @@ def load(_: Any, memory: Any, slot: Any) -> Any:
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_slots(context, builder, signature, args, 1)[0], align=8)
 
-    return _LANES(memory, types.intp), codegen
+    return _LanesType(memory.dtype)(memory, types.intp), codegen
 
 
 @intrinsic
 def load_pair(_: Any, memory: Any, slot: Any) -> Any:
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         parts = [builder.load(at, align=8) for at in _slots(context, builder, signature, args, 2)]
-        return context.make_tuple(builder, _PAIR, parts)
+        return context.make_tuple(builder, signature.return_type, parts)
 
-    return _PAIR(memory, types.intp), codegen
+    return types.UniTuple(_LanesType(memory.dtype), 2)(memory, types.intp), codegen
 
 
 @intrinsic
@@ -206,10 +228,25 @@ def store(_: Any, memory: Any, slot: Any, value: Any) -> Any:
     """Write lanes to a real slot, or a pair to a complex slot."""
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        parts = [args[2]] if value == _LANES else cgutils.unpack_tuple(builder, args[2])
+        parts = (
+            [args[2]] if isinstance(value, _LanesType) else cgutils.unpack_tuple(builder, args[2])
+        )
         slots = _slots(context, builder, signature, args, len(parts))
         for part, at in zip(parts, slots, strict=True):
             builder.store(part, at, align=8)
+
+    return types.none(memory, types.intp, value), codegen
+
+
+@intrinsic
+def store_rounded(_: Any, memory: Any, index: Any, value: Any) -> Any:
+    """Write eight lanes to the elements from 8 × index on, in the array's own precision."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = ir.VectorType(context.get_value_type(memory.dtype), LANES)
+        first = builder.bitcast(_first_slot(context, builder, memory, args[0]), vector.as_pointer())
+        rounded = args[2] if vector == _VECTOR else builder.fptrunc(args[2], vector)
+        builder.store(rounded, builder.gep(first, [args[1]]), align=4)
 
     return types.none(memory, types.intp, value), codegen
 
@@ -227,9 +264,9 @@ def registers(_: Any, unrolled: Any, spare: Any) -> Any:
         else:
             with builder.goto_entry_block():
                 memory = builder.alloca(ir.ArrayType(_VECTOR, 2 * len(unrolled) ** 2))
-        return builder.bitcast(memory, ir.DoubleType().as_pointer())
+        return builder.bitcast(memory, context.get_value_type(spare.dtype).as_pointer())
 
-    return types.CPointer(types.float64)(unrolled, spare), codegen
+    return types.CPointer(spare.dtype)(unrolled, spare), codegen
 
 
 @inner()
@@ -260,6 +297,11 @@ def aligned(*shape: int) -> Floats:
 @inner(forceinline=True)
 def zero() -> Pair:
     return spread(0.0), spread(0.0)
+
+
+@inner(forceinline=True, _nrt=False)
+def zero_like(memory: Floats) -> Pair:
+    return like(memory, 0.0), like(memory, 0.0)
 
 
 @inner(forceinline=True)

@@ -169,6 +169,19 @@ def _with_points(table: _Table) -> _Table:
         "(?i)lat|geo|loc", str(table.titles[column])
     ):
         return table  # a line that this delimiter did not split
+    if (
+        len(table.titles) == 1
+        and table.sheet.delimiter not in ("", ",")
+        and "," in str(table.titles[0])
+    ):
+        return table  # likewise: two headings
+    if (
+        re.search("(?i)lon.*lat", str(table.titles[column]))
+        and "POINT" not in str(first[column]).upper()
+    ):
+        raise InputError(
+            f"{table.titles[column]} has the longitude first in one cell; give each its own column"
+        )
     rows = [
         (line, [*(point_in(_cell(row, column)) or [_cell(row, column), "", ""]), *row])
         for line, row in table.rows

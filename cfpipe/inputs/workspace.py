@@ -335,7 +335,7 @@ class _Reader:
         options = [x for x in orders if x.shape[-1] == x.shape[-2]]
         if not options:
             raise InputError(
-                f"{name} is {size_text(values.shape)}; it must be N×N×L×K. {_IF_SAMPLES}"
+                f"{name or 'it'} is {size_text(values.shape)}; it must be N×N×L×K. {_IF_SAMPLES}"
             )
         hermitian = [x for x in options if not _skewed(x).any()]
         if not hermitian and not candidates([name], "correlation"):

@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 
 from cfpipe.config.schema import Model
-from cfpipe.core.arrays import Bools, Complexes, Floats, Ints, ratio
+from cfpipe.core.arrays import Array, Bools, Complexes, Floats, Ints, ratio
 from cfpipe.core.errors import SchemeError
-from cfpipe.core.registry import Kind, Registry
+from cfpipe.core.registry import BUILT_IN, Kind, Registry
 from cfpipe.metrics.measures import Metric
 from cfpipe.metrics.power_model import PowerModel
 from cfpipe.metrics.result import Processing, Result
@@ -106,3 +106,19 @@ class Accountant:
         )
         values = {x.name: x.values(batch, where, per_ue) for x, per_ue in self.metrics.items()}
         return replace(batch, metrics=values)
+
+
+def account(
+    model: Model,
+    uplink: Transmission | None = None,
+    downlink: Transmission | None = None,
+    uplink_share: float | None = None,
+) -> dict[str, Array]:
+    """A batch's metrics and `power_w` under a built-in model, which needs no gains or pilots."""
+    share = float(uplink is not None) if uplink_share is None else uplink_share
+    unknown = model, np.empty(0), np.empty((1, 0), int)
+    links = ("uplink", uplink, share), ("downlink", downlink, 1 - share)
+    results = [sent.result(link, *unknown, own) for link, sent, own in links if sent]
+    result = in_one_frame(*results) if len(results) > 1 else results[0]
+    result = Accountant.of(model, BUILT_IN).account(result, "")
+    return result.metrics | {"power_w": np.transpose([*result.components_w.values()])}

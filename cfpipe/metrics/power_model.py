@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -197,3 +198,12 @@ def o_ran_8(result: Result) -> dict[str, Any]:
 def o_ran_7_2(result: Result) -> dict[str, Any]:
     """The same with the filter and the DFT at each AP."""
     return _o_ran(result, filters_at_the_site=True)
+
+
+def __getattr__(name: str) -> Any:
+    """What release 0.2 had here."""
+    if name == "COMPONENTS":
+        return tuple(paper(example(Model())))
+    if name not in ("Transmission", "account"):
+        raise AttributeError(name)
+    return getattr(import_module("cfpipe.metrics.accounting"), name)

@@ -104,9 +104,12 @@ class Comparison:
                 )
                 yield keys | {"metric": metric} | dict(zip(names, numbers, strict=True)) | about
 
-    def table(self, methods: Sequence[Method]) -> list[list[str]]:
-        """A header, and the main numbers of each of these methods, as text."""
-        keys = [key for key in varying(self.shown) if key not in ("link", "lam", "gamma")]
+    def table(self, methods: Sequence[Method], among: Sequence[Method] = ()) -> list[list[str]]:
+        """A header, and the main numbers of each of these methods, as text.
+
+        Their labels tell them apart `among` these, or else among all that are shown.
+        """
+        keys = [key for key in varying(among or self.shown) if key not in ("link", "lam", "gamma")]
         rows = [["Method", "Mean SE", "Difference", "95%-likely SE", "EE"]]
         for method in methods:
             base = self.baselines.of(method)

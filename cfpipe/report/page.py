@@ -92,7 +92,7 @@ def write_page(
         networks=sum(point.model.setups for point in points),
         answer=answer.findings(comparison),
         notes=answer.notes(comparison),
-        leading=comparison.table(leading[:_MAX_LEADING]),
+        leading=[[*row[:3], row[4]] for row in comparison.table(leading[:_MAX_LEADING], leading)],
         methods=len(comparison.shown),
         baseline=comparison.baselines,
         setting=comparison.setting_note,

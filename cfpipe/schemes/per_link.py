@@ -12,6 +12,8 @@ from cfpipe.solvers.problem import Solution
 
 #: How far below the optimum the least SE may end, in bit/s/Hz.
 MAX_MIN_TOLERANCE = 1e-3
+#: The steps only approach zero. A link with less than this share of its AP's power is off.
+_SWITCHED_OFF = 1e-14
 _per_link = partial(
     scheme, link="downlink", association="dcc", fixed_power=True, keeps_power=True,
     uses=["downlink.max_power_mw", "frame.coherence"],
@@ -49,4 +51,5 @@ def sum_se_downlink(stats: Statistics) -> Floats:
     problem = _problem(stats)
     start = problem.mean[:, 0].real  # each AP splits its power as FPA does, by the gains' roots
     start = np.sqrt(problem.limit * start / np.bincount(problem.ap, start)[problem.ap])
-    return _amplitudes(stats, problem, link_amplitudes(problem, start))
+    values = link_amplitudes(problem, start)
+    return _amplitudes(stats, problem, values * (values**2 > _SWITCHED_OFF * problem.limit))

@@ -34,10 +34,11 @@ _uplink = partial(_instantaneous, link="uplink", refuses=_needs_fixed_powers)
 _downlink = partial(_instantaneous, link="downlink", has_power_model=False)
 
 
-def _combining(stats: Statistics, serves: Bools, scalable: bool, errors: bool) -> Centralized:
-    power_mw = stats.channels.power_mw["dcc"]
-    counted = neighbours(serves) if scalable else np.ones((len(power_mw), len(power_mw)), bool)
-    return Centralized(stats.channels.estimates, serves, power_mw, counted, errors)
+def _combining(stats: Statistics, serves: Bools, counted: Bools, errors: bool) -> Centralized:
+    """Schemes with the same combiners share them, and all have the same draws."""
+    channels, key = stats.channels, ("centralized", serves.tobytes(), counted.tobytes(), errors)
+    terms = serves, channels.power_mw["dcc"], counted, errors
+    return stats.remember(key, lambda: Centralized(channels.estimates, *terms))
 
 
 def _draws(stats: Statistics) -> tuple[int, np.random.Generator]:
@@ -45,12 +46,19 @@ def _draws(stats: Statistics) -> tuple[int, np.random.Generator]:
     return keys.realizations, generator(keys.seed, stats.network.setup, Stream.JOINT_CHANNELS)
 
 
+def _counted(serves: Bools, scalable: bool) -> Bools:
+    return neighbours(serves) if scalable else np.ones((serves.shape[1],) * 2, bool)
+
+
 def _decoded(stats: Statistics, serves: Bools, scalable: bool, errors: bool = True) -> Decoded:
-    return Decoded(_combining(stats, serves, scalable, errors).uplink(*_draws(stats)), serves)
+    return Decoded(
+        _combining(stats, serves, _counted(serves, scalable), errors).uplink(*_draws(stats)), serves
+    )
 
 
 def _precoded(stats: Statistics, scalable: bool, errors: bool = True) -> Precoded:
-    return _combining(stats, stats.network.serves, scalable, errors).downlink(*_draws(stats))
+    serves = stats.network.serves
+    return _combining(stats, serves, _counted(serves, scalable), errors).downlink(*_draws(stats))
 
 
 @_uplink("C-MMSE", has_power_model=False)
@@ -74,10 +82,9 @@ def partial_rzf(stats: Statistics) -> Decoded:
 @_uplink("C-MR", has_power_model=False)
 def centralized_mr(stats: Statistics) -> Decoded:
     """Maximum ratio across a UE's APs, decoded with the estimates known."""
-    channels, serves = stats.channels, stats.network.serves
+    serves = stats.network.serves
     alone = np.eye(serves.shape[1], dtype=bool)  # RZF against nobody else points along the estimate
-    combining = Centralized(channels.estimates, serves, channels.power_mw["dcc"], alone, False)
-    return Decoded(combining.uplink(*_draws(stats)), serves)
+    return Decoded(_combining(stats, serves, alone, errors=False).uplink(*_draws(stats)), serves)
 
 
 @_uplink("small-cell", one_cell=True)

@@ -1,15 +1,36 @@
 """Centralized combining and precoding, from the estimates of all of a UE's APs."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cfpipe.core.arrays import Bools, Floats, ratio
+from cfpipe.core.arrays import Array, Bools, Complexes, Floats, abs2, ratio
 from cfpipe.statistics.estimation import Estimates, summed
 
 _BLOCK_BYTES = 2e6
 _SHARED_GRAM_BYTES = 16e6
+SINGLE_PRECISION = True
+_WIDE = 16
+#: Single precision stands while rounding errors grow by less in a solve, on average over the draws.
+_MOST_GROWTH = 2e4
+#: A UE whose p‖ĥ‖² is not between this and its inverse could leave the range of single precision.
+_FAINTEST = 1e-9
+
+
+class Draws(NamedTuple):
+    realizations: int
+    seed: tuple[int, ...]
+
+
+class Sums(NamedTuple):
+    """Over the realizations: ln(1 + SINR), Re uᴴx_k, |uᴴx_i|², and each link's u uᴴ."""
+
+    rate: Floats
+    own: Floats
+    cross: Floats
+    outer: Floats
 
 
 @dataclass(frozen=True)
@@ -38,19 +59,24 @@ class Centralized:
     power_mw: Floats
     counted: Bools
     errors: bool = True
+    _kept: dict[tuple[Draws, bool], Sums] = field(default_factory=dict, repr=False)
+
+    @property
+    def matched(self) -> bool:
+        """Whether each combiner is the best one, as it suppresses every UE."""
+        return self.errors and bool(self.counted[self.serves.any(axis=0)].all())
 
     def uplink(self, realizations: int, rng: np.random.Generator) -> Floats:
         """The SINR with log2(1 + SINR) equal to the mean of that over the realizations."""
-        return np.expm1(self._sums(realizations, rng, precode=False)[0] / realizations)
+        sums = self._simulated(realizations, rng, precode=not self.matched)
+        return np.expm1(sums.rate / realizations)
 
     def downlink(self, realizations: int, rng: np.random.Generator) -> Precoded:
         """The combiners as precoders, to UEs that know only the mean of their channel."""
-        from cfpipe.core.simd import LANES
-
-        _, own, cross, outer = self._sums(realizations, rng, precode=True)
+        _, own, cross, outer = self._simulated(realizations, rng, precode=True)
         error, n = self.estimates.error, self.estimates.mixing.shape[-1]
         ue, ap = np.nonzero(self.serves.T)
-        outer = outer.reshape(len(ap), n, n, 2, LANES).sum(axis=-1)
+        outer = outer.reshape(len(ap), n, n, 2)
         energy = np.zeros(self.serves.shape)
         energy[ap, ue] = np.einsum("naa->n", outer[..., 0])
         both_triangles = (outer * (2 - np.eye(n))[..., None]).reshape(len(ap), 2 * n * n)
@@ -63,47 +89,99 @@ class Centralized:
         interference = np.maximum(ratio(spread.T, norm) - np.diag(signal), 0)
         return Precoded(signal, interference, ratio(energy, norm))
 
-    def _sums(self, realizations: int, rng: np.random.Generator, precode: bool) -> list[Floats]:
-        from cfpipe.core.simd import LANES, aligned  # these import Numba
-        from cfpipe.statistics.centralized_kernel import Task, combine
-        from cfpipe.statistics.small_matrices import unrolling
+    def _simulated(self, realizations: int, rng: np.random.Generator, precode: bool) -> Sums:
+        """With `precode`, one simulation serves both links."""
+        key = Draws(realizations, tuple(rng.integers(2**63, size=4).tolist())), precode
+        if key not in self._kept:
+            self._kept[key] = self._simulate(*key)
+        return self._kept[key]
 
-        law, power_mw = self.estimates, self.power_mw
+    def _simulate(self, draws: Draws, precode: bool) -> Sums:
+        """In single precision, which is twice as fast, unless the network is too hard for it."""
+        task = self._task(precode)
+        heard = abs2(task.mixing).sum(axis=(2, 3))
+        if task.direct.size:
+            heard += abs2(task.direct).sum(axis=2)
+        own = (heard * self.serves).sum(axis=0)
+        in_range = (
+            SINGLE_PRECISION
+            and own[own > 0].min(initial=1) > _FAINTEST
+            and heard.max() < 1 / _FAINTEST
+        )
+        sums = self._sums(task, draws, precode, np.float32) if in_range else None
+        return sums or self._sums(task, draws, precode, np.float64)  # type: ignore[return-value]
+
+    def _task(self, precode: bool) -> Any:
+        from cfpipe.statistics.centralized_kernel import Task  # imports Numba
+
+        law, power_mw, matched = self.estimates, self.power_mw, self.matched
         aps, ues, n, _ = law.mixing.shape
         ue, ap = np.nonzero(self.serves.T)
         first = np.searchsorted(ue, np.arange(ues + 1))
         others = self.counted & ~np.eye(ues, dtype=bool)
         counted = np.argsort(np.where(others, 0, 2 - np.eye(ues)), axis=1, kind="stable")
         floor = summed(law.error, power_mw) + np.eye(n)
-        matched = self.errors and bool(self.counted[ue].all())
         common = floor if matched else np.broadcast_to(np.eye(n, dtype=complex), floor.shape)
-        known = common[ap]
-        for k in range(ues) if self.errors and not matched else ():
-            links = slice(first[k], first[k + 1])
-            known[links] += summed(law.error[ap[links]], power_mw * self.counted[k])
+        whiteners = _whiteners(common)
+        if self.errors and not matched:
+            known = common[ap]
+            for k in range(ues):
+                links = slice(first[k], first[k + 1])
+                known[links] += summed(law.error[ap[links]], power_mw * self.counted[k])
+            own = _whiteners(known)
+        else:
+            own = whiteners[ap]
         worth_sharing = 64 * aps * ues**2 < _SHARED_GRAM_BYTES and len(ap) * n > ues**2
-        shared = common if (matched or not self.errors) and worth_sharing else common[:0]
+        shared = whiteners if (matched or not self.errors) and worth_sharing else whiteners[:0]
         amplitude = np.sqrt(power_mw / 2)[:, None]  # the draws' parts have unit variance
         direct = np.empty((aps, 0, n), complex) if law.mean is None else law.mean * amplitude
-        whiteners: list[Any] = [np.linalg.inv(np.linalg.cholesky(x)) for x in (known, shared)]
-        task = Task(
+        return Task(
             law.mixing * amplitude[..., None], direct, law.pilot, first, ap.copy(), counted,
-            others.sum(axis=1) + 1, whiteners[0], whiteners[1], floor, matched and not precode,
+            others.sum(axis=1) + 1, own, shared, floor, matched and not precode,
         )  # fmt: skip
 
-        rng = np.random.Generator(np.random.SFC64(rng.integers(2**63, size=4)))  # a third faster
-        rate, own, cross = np.zeros(ues), np.zeros(ues), np.zeros((ues, ues))
-        outer = aligned(len(ap) * precode * n * n * 2 * LANES)
-        groups = max(1, int(_BLOCK_BYTES / (16 * LANES * aps * law.pilots * n)))
-        white = aligned(groups, aps, law.pilots * n * 2, LANES)
-        phases = aligned(groups, aps, direct.shape[1], 2, LANES)
-        for done in range(0, realizations, groups * LANES):
-            used, spare = divmod(min(groups * LANES, realizations - done) - 1, LANES)
-            used, sinr = used + 1, aligned(used + 1, ues, LANES)
-            rng.standard_normal(out=white[:used])
-            angle = 2 * np.pi * rng.random(phases[:used, ..., 0, :].shape)
-            phases[:used] = np.sqrt(2) * np.stack([np.cos(angle), np.sin(angle)], axis=-2)
-            white[used - 1, ..., spare + 1 :] = phases[used - 1, ..., spare + 1 :] = 0
-            combine(unrolling(n), task, white[:used], phases[:used], sinr, own, cross, outer)
-            rate += np.log1p(np.maximum(sinr, 0)).sum(axis=(0, 2))
-        return [rate, own, cross, outer]
+    def _blocks(self, draws: Draws, phased: int) -> Iterator[tuple[Array, Array]]:
+        """Blocks of white vectors and of phases, as (group, ap, ..., lane), padded with zeros."""
+        aps, _, n, _ = self.estimates.mixing.shape
+        rng, rows = np.random.Generator(np.random.SFC64(draws.seed)), self.estimates.pilots * n * 2
+        groups = max(1, int(_BLOCK_BYTES / (4 * _WIDE * aps * rows)))
+        for done in range(0, draws.realizations, groups * _WIDE):
+            used, spare = divmod(min(groups * _WIDE, draws.realizations - done) - 1, _WIDE)
+            white = rng.standard_normal((used + 1, aps, rows, _WIDE), np.float32)
+            angle = rng.random((used + 1, aps, phased, _WIDE), np.float32) * np.float32(2 * np.pi)
+            phases = np.stack([np.cos(angle), np.sin(angle)], axis=-2) * np.float32(np.sqrt(2))
+            white[used, ..., spare + 1 :] = phases[used, ..., spare + 1 :] = 0
+            yield white, phases
+
+    def _sums(self, task: Any, draws: Draws, precode: bool, kind: Any) -> Sums | None:
+        """In double. Nothing, as soon as single precision is seen to round too much."""
+        from cfpipe.core.simd import LANES, aligned  # these import Numba
+        from cfpipe.statistics.centralized_kernel import combine
+        from cfpipe.statistics.small_matrices import unrolling
+
+        single, (_, ues, n, _) = kind is np.float32, task.mixing.shape
+        if single:
+            names = "mixing", "direct", "whitener", "shared", "floor"
+            task = task._replace(**{x: getattr(task, x).astype(np.complex64, "C") for x in names})
+        entries = len(task.ap) * n * n * 2 if precode else 0
+        rate, own, cross, outer = (
+            np.zeros(ues),
+            np.zeros(ues),
+            np.zeros((ues, ues)),
+            np.zeros(entries),
+        )
+        for block in self._blocks(draws, task.direct.shape[1]):
+            if not single:
+                block = tuple(np.concatenate(np.split(x, 2, axis=-1), dtype=float) for x in block)  # type: ignore[assignment]
+            sinr, growth = aligned(len(block[0]), ues, LANES).view(kind), np.zeros(ues)
+            products = aligned(entries * LANES).view(kind)
+            combine(unrolling(n), task, *block, sinr, own, cross, products, growth)
+            if single and not (growth < _MOST_GROWTH * _WIDE * len(sinr)).all():
+                return None
+            rate += np.log1p(np.maximum(sinr, 0), dtype=float).sum(axis=(0, 2))
+            outer += products.reshape(entries, sinr.shape[-1]) @ np.ones(sinr.shape[-1], kind)
+        return Sums(rate, own, cross, outer)
+
+
+def _whiteners(matrices: Complexes) -> Complexes:
+    return np.linalg.inv(np.linalg.cholesky(matrices))

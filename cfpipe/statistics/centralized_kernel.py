@@ -1,4 +1,4 @@
-"""The kernel of centralized combining, for eight realizations at a time.
+"""The kernel of centralized combining, for a vector of realizations in either precision.
 
 A UE's combiner is u = (Σ_i x_i x_iᴴ + Z)⁻¹ x_k, over the antennas of its APs and the UEs that it
 counts, with x = √p ĥ. Z is block-diagonal, so W = chol(Z)⁻¹ whitens one AP at a time, and leaves a
@@ -16,13 +16,13 @@ from cfpipe.core.simd import (
     add_product,
     allocate,
     dot,
+    like,
     load,
     load_pair,
     registers,
-    spread,
     store,
     total,
-    zero,
+    zero_like,
 )
 from cfpipe.statistics.small_matrices import backward, cholesky, draw_estimate, forward
 
@@ -46,14 +46,16 @@ class Task(NamedTuple):
     matched: bool  # the combiner is the best one, so its SINR is the last pivot
 
 
-_step = inner(_nrt=False)
-_inlined = inner(_nrt=False, forceinline=True)
+# Every step is inlined. One that was called would be optimised once in the process that compiles
+# it,
+# and twice in the cached copy, and the two would round differently.
+_step = inner(_nrt=False, forceinline=True)
 
 
-@_inlined
+@_step
 def _whiten(n: int, w: Complexes, sent: Floats, j: int, out: Floats, at: int, step: int) -> None:
     for a in range(n):
-        value = zero()
+        value = zero_like(out)
         for b in range(a + 1):
             value = add_product(value, (w[a, b].real, w[a, b].imag), load_pair(sent, j * n + b))
         store(out, at + a * step, value)
@@ -64,7 +66,7 @@ def _gram(rows: Floats, size: int, length: int, gram: Floats) -> None:
     """gram[a, b] = Σ_x conj(rows[a, x]) rows[b, x] for b ≤ a, two at a time to save loads."""
     for a in range(size):
         for b in range(0, a + 1, 2):
-            left = right = zero()
+            left = right = zero_like(gram)
             other = min(b + 1, a)
             for x in range(length):
                 own = load_pair(rows, a * length + x)
@@ -86,7 +88,7 @@ def _ap_grams(
         pair = 0
         for i in range(ues):
             for j in range(i + 1):
-                value = zero()
+                value = zero_like(grams)
                 for a in range(n):
                     value = add_inner(value, load_pair(rows, i * n + a), load_pair(rows, j * n + a))
                 store(grams, pair * aps + ap, value)
@@ -100,7 +102,7 @@ def _sum_grams(t: Task, k: int, grams: Floats, gram: Floats) -> None:
         for b in range(a + 1):
             i, j = t.counted[k, a], t.counted[k, b]
             high = max(i, j)
-            at, value = (high * (high + 1) // 2 + min(i, j)) * aps, zero()
+            at, value = (high * (high + 1) // 2 + min(i, j)) * aps, zero_like(gram)
             for link in range(t.first[k], t.first[k + 1]):
                 term = load_pair(grams, at + t.ap[link])
                 value = value[0] + term[0], value[1] + term[1]
@@ -108,14 +110,24 @@ def _sum_grams(t: Task, k: int, grams: Floats, gram: Floats) -> None:
 
 
 @_step
-def _solve(size: int, gram: Floats, vector: Floats, spare: Floats, solve: bool) -> None:
-    """Factor I + gram in place, and with `solve` apply its inverse to `vector`."""
+def _solve(size: int, gram: Floats, vector: Floats, spare: Floats, solve: bool) -> float:
+    """Factor I + gram in place, and with `solve` apply its inverse to `vector`.
+
+    Returns the sum of each diagonal entry over its pivot, by which rounding errors grow.
+    """
     for a in range(size):
-        store(gram, a * size + a, (load_pair(gram, a * size + a)[0] + 1.0, spread(0.0)))
+        diagonal = load_pair(gram, a * size + a)[0] + 1.0, like(gram, 0.0)
+        store(gram, a * size + a, diagonal)
+        store(spare, a, diagonal)
     cholesky(size, gram)
+    growth = like(gram, 0.0)
+    for a in range(size):
+        inverse = load_pair(gram, a * size + a)[0]
+        growth += load_pair(spare, a)[0] * inverse * inverse
     if solve:
         forward(size, gram, vector, np.int64(0), spare)
         backward(size, gram, spare, np.int64(0), vector)
+    return total(growth)
 
 
 @_step
@@ -133,13 +145,13 @@ def _receive(
     """received[i] = uᴴ x_i, and then uᴴ floor u. Adds u uᴴ to each link's `outer`, if any."""
     ues, n = len(t.pilot), len(unrolled) or t.floor.shape[1]
     half, u = registers(unrolled, spare[0]), registers(unrolled, spare[1])
-    noise = spread(0.0)
+    noise = like(sent, 0.0)
     for i in range(ues):
-        store(received, i, zero())
+        store(received, i, zero_like(sent))
     for link in range(t.first[k], t.first[k + 1]):
         ap, w = t.ap[link], t.whitener[link]
         for a in range(n):
-            value = zero()
+            value = zero_like(sent)
             if by_ue:
                 for j in range(t.heard[k]):
                     x = load_pair(sent, (ap * ues + t.counted[k, j]) * n + a)
@@ -151,7 +163,7 @@ def _receive(
         if by_ue:
             _whiten(n, w, u, np.int64(0), half, np.int64(0), np.int64(1))
         for a in range(n):
-            value = zero()
+            value = zero_like(sent)
             for b in range(a, n):
                 value = add_inner(value, (w[b, a].real, w[b, a].imag), load_pair(half, b))
             store(u, a, value)
@@ -163,7 +175,7 @@ def _receive(
         for a in range(n):
             for b in range(a + 1):
                 product, entry = (
-                    add_inner(zero(), load_pair(u, b), load_pair(u, a)),
+                    add_inner(zero_like(sent), load_pair(u, b), load_pair(u, a)),
                     t.floor[ap, a, b],
                 )
                 noise += (2.0 - (a == b)) * dot(product, (entry.real, entry.imag))
@@ -184,22 +196,31 @@ def combine(
     own: Floats,
     cross: Floats,
     outer: Floats,
+    growth: Floats,
 ) -> None:
     """`white` and `phases` are (group, ap, ...) in lanes, and `sinr` is (group, ue, lane).
 
-    Unless `matched`, it also adds Re uᴴx_k to own[k] and |uᴴx_i|² to cross[k, i].
+    Unless `matched`, it also adds Re uᴴx_k to own[k] and |uᴴx_i|² to cross[k, i]. growth[k] gains
+    what `_solve` returns.
     """
     aps, ues, n, _ = t.mixing.shape
-    n = len(unrolled) or n
+    n, kind = len(unrolled) or n, white.dtype
     entries, widest = ues * n, 1
     for k in range(ues):
         antennas = (t.first[k + 1] - t.first[k]) * n
         entries = max(entries, antennas * t.heard[k])
         widest = max(widest, t.heard[k] if len(t.shared) else min(antennas, t.heard[k]))
-    sent, rows = allocate(2 * aps * ues * n), allocate(2 * entries)
-    grams, gram = allocate(len(t.shared) * ues * (ues + 1)), allocate(2 * widest * widest)
-    vector, half, received = allocate(2 * widest), allocate(2 * widest), allocate(2 * ues + 2)
-    spare = allocate(2 * n * n), allocate(2 * n * n)
+    sent, rows = allocate(2 * aps * ues * n).view(kind), allocate(2 * entries).view(kind)
+    grams, gram = (
+        allocate(len(t.shared) * ues * (ues + 1)).view(kind),
+        allocate(2 * widest * widest).view(kind),
+    )
+    vector, half, received = (
+        allocate(2 * widest).view(kind),
+        allocate(2 * widest).view(kind),
+        allocate(2 * ues + 2).view(kind),
+    )
+    spare = allocate(2 * n * n).view(kind), allocate(2 * n * n).view(kind)
     for group in range(len(white)):
         for ap in range(aps):
             for i in range(ues):
@@ -226,17 +247,17 @@ def combine(
                 _gram(rows, size, count + antennas - size, gram)
             for a in range(size):
                 if by_ue:
-                    store(vector, a, (spread(1.0 * (a == size - 1)), spread(0.0)))
+                    store(vector, a, (like(white, 1.0 * (a == size - 1)), like(white, 0.0)))
                 else:
                     last = load_pair(rows, a * count + count - 1)
                     store(vector, a, (last[0], 0.0 - last[1]))
-            _solve(size, gram, vector, half, not (t.matched and by_ue))
+            growth[k] += _solve(size, gram, vector, half, not (t.matched and by_ue))
             if t.matched and by_ue:
                 pivot = load_pair(gram, size * size - 1)[0]
                 store(sinr, group * ues + k, 1.0 / (pivot * pivot) - 1.0)
                 continue
             _receive(unrolled, t, k, by_ue, sent, vector, received, outer, spare)
-            disturbance = load(received, 2 * ues) + 1e-300
+            disturbance = load(received, 2 * ues) + 1e-36
             for i in range(ues):
                 power = dot(load_pair(received, i), load_pair(received, i))
                 cross[k, i] += total(power)

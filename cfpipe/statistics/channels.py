@@ -221,8 +221,7 @@ class Channels:
                 def load(aps: slice) -> Moments:
                     return self._slice(*key, aps).dense(sharers)
 
-                norm = np.concatenate([load(aps).norm for aps in self.cuts])
-                return SlicedMoments(load, self.cuts, norm, sharers)
+                return SlicedMoments(load, self.cuts, sharers)
         rows = self.association_rows(*key)
         return rows.packed(sharers) if packed else rows.dense(sharers)
 

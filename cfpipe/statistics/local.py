@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from cfpipe.core.arrays import Bools, Complexes, Floats
+from cfpipe.core.arrays import Bools, Complexes, Floats, Ints, abs2
 from cfpipe.core.simd import aligned
 from cfpipe.statistics.draws import Draws
 from cfpipe.statistics.estimation import Estimates, summed
@@ -16,6 +16,11 @@ from cfpipe.statistics.local_kernel import combiner_products, many_antennas, sin
 from cfpipe.statistics.moments import Rows, pair_traces, scatter_sharers
 from cfpipe.statistics.monte_carlo import Batches
 from cfpipe.statistics.small_matrices import unrolling
+
+SINGLE_PRECISION = True
+#: The largest SNR, and the least ‖u‖², for which an AP's large product is taken in single
+#: precision.
+_STRONGEST, _FAINTEST = 1e4, 1e-30
 
 
 def local_moments(
@@ -112,31 +117,41 @@ def _by_pilot(
     pairs, unpack = z[..., None] * z[..., None, :].conj(), _unpacking(n)
     below = np.tri(n, dtype=bool)
     packed = np.where(below, pairs.real, -pairs.imag).reshape(len(z), -1)
+    batches = np.repeat(np.eye(len(white)), len(z) // len(white), axis=0)  # these columns sum u uᴴ
+    columns = {kind: np.hstack([packed, batches], dtype=kind) for kind in (np.float32, np.float64)}
     users = [np.flatnonzero(pilot == used) for used in range(estimates.pilots)]
-    buffer, row = aligned(serves.sum(axis=1).max() * n * n, len(z)), 0
+    buffer, row = aligned(serves.sum(axis=1).max() * n * n * len(z)), 0
     for ap in np.flatnonzero(serves.any(axis=1)):
         order, own = np.flatnonzero(serves[ap]), mixing[ap]
-        links, products = slice(row, row + len(order)), buffer[: len(order) * n * n]
+        kind = np.float32 if _suits_single(own, order, power_mw, floor[ap]) else np.float64
+        links, size = slice(row, row + len(order)), len(order) * n * n
+        products = buffer.view(kind)[: size * len(z)].reshape(size, len(z))
         cross = np.empty((len(white), len(order), n, n), complex)
         combiner_products(
             unrolling(n), own, floor[ap], power_mw, pilot, order, white, products, cross
         )
         row = links.stop
-
-        outer[:, links] += np.einsum(
-            "jxbr->bjx", products.reshape(len(order), n * n, len(white), -1)
-        )
-        shared = (
-            own[sharers[order]].reshape(len(order), -1, n * n) * (sharers[order] >= 0)[..., None]
-        )
+        shared = own[sharers[order]].reshape(len(order), -1, n * n)
+        shared *= (sharers[order] >= 0)[..., None]
         flat = cross.reshape(len(white), len(order), -1).transpose(1, 2, 0)
         mean[:, links] += (shared @ flat).transpose(2, 0, 1)
-        # Σ conj(u_a) u_b z_c conj(z_d), to be met by M_ac conj(M_bd).
-        sums = (products @ packed).reshape(-1, n * n) @ unpack.T
-        sums = unpack.conj() @ sums.reshape(len(order), n * n, -1)
-        sums = sums.reshape(len(order), n, n, len(users), n, n).transpose(3, 0, 1, 4, 2, 5)
-        sums = np.ascontiguousarray(sums).reshape(len(users), len(order), -1).view(float)
+        sums = (products @ columns[kind]).reshape(len(order), n * n, -1)
+        outer[:, links] += sums[..., packed.shape[1] :].transpose(2, 0, 1)
+        # Σ conj(u_a) u_b z_c conj(z_d) is met by M_ac conj(M_bd), both in their packed forms.
+        both = (own[:, :, None, :, None] * own.conj()[:, None, :, None, :]).reshape(-1, n * n)
+        both = (unpack.conj().T @ (both @ unpack).reshape(len(own), n * n, -1)).real
         for used, ues in enumerate(users):
-            entries = own[ues].reshape(len(ues), -1)
-            both = (entries.conj()[..., None] * entries[:, None]).reshape(len(ues), -1)
-            second[links, ues] += np.maximum(sums[used] @ both.view(float).T, 0)
+            of_pilot = sums[..., used * n * n : (used + 1) * n * n].astype(float)
+            met = of_pilot.reshape(len(order), -1) @ both[ues].reshape(len(ues), -1).T
+            second[links, ues] += np.maximum(met, 0)
+
+
+def _suits_single(mixing: Complexes, served: Ints, power_mw: Floats, floor: Complexes) -> bool:
+    """For one AP. A UE that it nulls leaves a small difference of sums as large as that UE's SNR."""
+    energy = abs2(mixing).sum(axis=(1, 2))
+    strongest, weakest = (
+        (energy * power_mw).max(),
+        energy[served][energy[served] > 0].min(initial=1),
+    )
+    in_range = weakest > _FAINTEST * (strongest + floor[0, 0].real) ** 2
+    return SINGLE_PRECISION and bool(in_range and strongest < _STRONGEST)

@@ -25,6 +25,7 @@ from cfpipe.core.simd import (
     registers,
     spread,
     store,
+    store_rounded,
     total,
     totals,
     zero,
@@ -217,7 +218,8 @@ def combiner_products(
 ) -> None:
     """For one AP under Rayleigh fading, and u_j = Z⁻¹ ĥ of the UEs in `order`, which it serves.
 
-    `products` is each realization's packed u uᴴ, as (link and entry, batch, group, lane), and
+    `products` is each realization's packed u uᴴ, as (link and entry, batch, group, lane), in
+    either precision, and
     cross[batch, j, a, b] = Σ conj(u_a) z_b, with the z of the UE's own pilot.
     """
     n, served, (batches, groups) = len(unrolled) or len(floor), len(order), white.shape[:2]
@@ -238,7 +240,9 @@ def combiner_products(
                     for b in range(n):
                         at, own = (j * n + a) * n + b, load_pair(z, pilot[order[j]] * n + b)
                         store(sums, at, add_inner(load_pair(sums, at), u, own))
-                        store(products, (at * batches + batch) * groups + group, load(outer, at))
+                        store_rounded(
+                            products, (at * batches + batch) * groups + group, load(outer, at)
+                        )
                         store(outer, at, spread(0.0))
         for j in range(served):
             for a in range(n):

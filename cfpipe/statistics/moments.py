@@ -86,22 +86,27 @@ class Moments:
 class SlicedMoments(Moments):
     """Those of a large network. `load` gives a slice of the APs, and none is held on to.
 
-    Reading `mean` or `second` joins the slices.
+    Reading `mean` or `second` joins the slices. `norm` is small, and is kept from the first pass.
     """
 
     load: Callable[[slice], Moments]
     cuts: Sequence[slice]
 
     def __init__(
-        self, load: Callable[[slice], Moments], cuts: Sequence[slice], norm: Floats, sharers: Ints
+        self, load: Callable[[slice], Moments], cuts: Sequence[slice], sharers: Ints
     ) -> None:
-        self.__dict__.update(load=load, cuts=cuts, norm=norm, sharers=sharers)
+        self.__dict__.update(load=load, cuts=cuts, sharers=sharers)
 
     def slices(self) -> Iterator[tuple[slice, Moments]]:
-        return ((aps, self.load(aps)) for aps in self.cuts)
+        norms = []
+        for aps in self.cuts:
+            part = self.load(aps)
+            norms.append(part.norm)
+            yield aps, part
+        self.__dict__["norm"] = np.concatenate(norms)
 
     def __getattr__(self, name: str) -> Array:
-        if name not in ("mean", "second"):
+        if name not in ("mean", "second", "norm"):
             raise AttributeError(name)
         self.__dict__[name] = np.concatenate([getattr(part, name) for _, part in self.slices()])
         return self.__dict__[name]
@@ -118,6 +123,9 @@ class Rows:
 
     @classmethod
     def of(cls, moments: Moments, serves: Bools) -> Self:
+        if serves.all():  # no copy
+            arrays = moments.mean, moments.second, moments.norm
+            return cls(serves, *(x.reshape(serves.size, *x.shape[2:]) for x in arrays))
         return cls(serves, moments.mean[serves], moments.second[serves], moments.norm[serves])
 
     @classmethod
@@ -212,8 +220,9 @@ def quadratic(
     amplitude = np.sqrt(
         heard[sharers] if counted is None else np.take_along_axis(heard, sharers, 1)
     )
-    diagonal = np.empty(moments.norm.shape)
-    factor = np.empty((len(diagonal), *sharers.shape), complex)
+    aps_in_all = moments.cuts[-1].stop if isinstance(moments, SlicedMoments) else len(moments.norm)
+    diagonal = np.empty((aps_in_all, len(sharers)))
+    factor = np.empty((aps_in_all, *sharers.shape), complex)
     for aps, part in moments.slices():
         np.multiply(part.mean, amplitude, out=factor[aps])
         if counted is None:

@@ -6,6 +6,9 @@ from cfpipe.core.arrays import Bools, abs2
 from cfpipe.statistics.estimation import COMPILED_ANTENNAS, Estimates
 from cfpipe.statistics.moments import Rows, pair_traces
 
+#: From this many traces of densely served links on, matrix products beat the kernel.
+_TRACES_FOR_BLAS = 100_000
+
 
 def mr_moments(estimates: Estimates, serves: Bools) -> Rows:
     """With t = τp p_p tr(R_i Ψ⁻¹ R_k) on a shared pilot, and the Rician mean h̄:
@@ -14,7 +17,8 @@ def mr_moments(estimates: Estimates, serves: Bools) -> Rows:
     second = |mean|² + tr((B_k + h̄_k h̄_kᴴ)(R_i + h̄_i h̄_iᴴ)), less ‖h̄_k‖⁴ if i = k.
     """
     antennas = estimates.mixing.shape[-1]
-    if antennas in COMPILED_ANTENNAS and estimates.mean is None:
+    few = serves.sum() * serves.shape[1] < _TRACES_FOR_BLAS or serves.mean() < 0.25
+    if few and antennas in COMPILED_ANTENNAS and estimates.mean is None:
         from cfpipe.statistics.small_kernels import mr_rows  # imports Numba
 
         flat = np.require(estimates.network.correlation, complex, "CW").reshape(*serves.shape, -1)
@@ -25,9 +29,19 @@ def mr_moments(estimates: Estimates, serves: Bools) -> Rows:
     mixing = estimates.mixing.reshape(*serves.shape, -1)
     known, own = estimates.covariance[ap, ue], mixing[ap, ue].conj()
     mean = np.zeros(sharers.shape, complex)
-    for position, others in enumerate(sharers.T):
-        links = np.flatnonzero(others >= 0)
-        mean[links, position] = np.einsum("nx,nx->n", own[links], mixing[ap[links], others[links]])
+    if serves.all() and not few:  # one matrix product for each AP and pilot
+        by_link = mean.reshape(*serves.shape, -1)
+        for used in range(estimates.pilots):
+            users = np.flatnonzero(estimates.pilot == used)
+            gram = mixing[:, users].conj() @ mixing[:, users].swapaxes(1, 2)
+            place = np.searchsorted(users, estimates.sharers[users, : len(users)])
+            by_link[:, users, : len(users)] = np.take_along_axis(gram, place[None], axis=2)
+    else:
+        for position, others in enumerate(sharers.T):
+            links = np.flatnonzero(others >= 0)
+            mean[links, position] = np.einsum(
+                "nx,nx->n", own[links], mixing[ap[links], others[links]]
+            )
     if estimates.mean is not None:
         direct = estimates.mean[ap, ue]
         known = known + direct[..., None] * direct[:, None].conj()

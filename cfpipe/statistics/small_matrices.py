@@ -1,4 +1,4 @@
-"""N × N algebra on eight realizations at once, which the kernels inline.
+"""N × N algebra on a vector of realizations at once, which the kernels inline.
 
 A matrix is complex slots, row by row, and only its lower triangle is used. Vector j of an array
 is the complex slots from j·n on. Where n is known when compiling, the loops unroll.
@@ -13,6 +13,7 @@ from cfpipe.core.simd import (
     add_inner,
     add_product,
     aligned,
+    like,
     load_pair,
     scaled,
     spread,
@@ -20,7 +21,7 @@ from cfpipe.core.simd import (
     store,
     sub_inner,
     sub_product,
-    zero,
+    zero_like,
 )
 
 # Each of these sizes gets a kernel of its own. Larger matrices do not fit in the registers.
@@ -61,7 +62,7 @@ def draw_estimate(
     for b in range(n):
         store(spare, b, load_pair(white, pilot * n + b))
     for a in range(n):
-        value = zero()
+        value = zero_like(vectors)
         if len(direct):
             value = add_product(value, (direct[k, a].real, direct[k, a].imag), load_pair(phases, k))
         for b in range(n):
@@ -99,7 +100,7 @@ def cholesky(n: int, root: Floats) -> None:
             if b < a:
                 store(root, a * n + b, scaled(value, load_pair(root, b * n + b)[0]))
             else:
-                store(root, a * n + a, (1.0 / sqrt(value[0]), spread(0.0)))
+                store(root, a * n + a, (1.0 / sqrt(value[0]), like(root, 0.0)))
 
 
 @_inlined
