@@ -145,8 +145,8 @@ def test_the_local_combiners_against_mimodium():
         error = np.abs(se.sel(scheme=scheme, combiner=combiner).values - expected[f"se_{name}"])
         # Zero-forcing N UEs with N antennas has heavy tails. For this UE, cfpipe and a brute-force
         # simulation both settle about 0.045 above the reference, past its allowance.
-        missed = [5] if name == "served_rzf" else []
-        assert np.delete(error, missed).max() < 0.04, name
+        allowed = np.where((np.arange(len(error)) == 5) & (name == "served_rzf"), 0.07, 0.04)
+        assert (error < allowed).all(), name
 
 
 def test_centralized_processing_against_the_textbook():
@@ -205,3 +205,29 @@ def test_power_control_against_the_textbook():
     np.testing.assert_allclose(se(fairest), expected["maxmin_se"], rtol=0, atol=0.01)
     gain = se([*uplink_steps(coupling, 100)][-1]).sum(axis=1) - expected["sum_se"].sum(axis=1)
     assert ((gain >= 0) & (gain < 0.01)).all()  # their search stops a little short
+
+
+def assert_near(se, expected, outside, sharper):
+    np.testing.assert_allclose(se, expected["se"], rtol=0, atol=outside)
+    np.testing.assert_allclose(se, expected["numpy_se"], rtol=0, atol=sharper)
+
+
+@pytest.mark.parametrize("name", ["best", "levels"])
+def test_the_four_levels_of_cooperation(name):
+    schemes = ["best-cell", "no-LSFD", "O-LSFD", "C-MMSE", "C-MR"]
+    keys = {"schemes": schemes, "combiners": ["MR", "L-MMSE"], "access.association": "all"}
+    se = se_of(f"{name}.mat", "uplink", **keys).values
+    assert_near([se[[0, 1, 2, 4], 0], se[:4, 1]], np.load(DATA / f"{name}.npz"), 0.15, 0.08)
+
+
+def test_cellular_massive_mimo():
+    se = se_of("cellular.mat", "uplink", schemes=["own-cell"], combiners=["MR", "L-RZF", "L-MMSE"])
+    assert_near(se[0], np.load(DATA / "cellular.npz"), 0.15, 0.08)
+
+
+def test_a_power_for_each_downlink_link():
+    expected = np.load(DATA / "links.npz")
+    keys = {"schemes": ["MaxMin-DL", "SumSE-DL"], "downlink.max_power_mw": 200}
+    fair, most = se_of("links.mat", "downlink", combiners=["MR"], **keys).values[:, 0]
+    assert fair.min() == pytest.approx(expected["numpy_maxmin_se"][1], abs=0.002)
+    assert most.sum() == pytest.approx(expected["numpy_sum_se"][1].sum(), abs=0.005)

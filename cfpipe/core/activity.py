@@ -91,7 +91,8 @@ def files_opened() -> Iterator[set[str]]:
     """Afterwards, the set holds the user's files that were read through Python inside `running`."""
     _listen()
     before, found = _thread.opened, set[str]()
-    _thread.opened = heard = set()
+    heard: set[str] = set()
+    _thread.opened = heard
     try:
         yield found
     finally:

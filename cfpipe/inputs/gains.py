@@ -39,9 +39,10 @@ def in_db(name: str, values: Floats, keys: Deployment, warnings: list[str]) -> t
     The config decides, then the variable's name, then its values. A name that says dB stands.
     The values are judged on the links that exist. NaN, infinity and a marker mean no path.
     """
-    marked = np.isin(np.abs(values), [*_MARKERS, *np.float32(_MARKERS)])
+    marked = np.isin(np.abs(values), [*_MARKERS, *np.array(_MARKERS, np.float32)])
     there = np.isfinite(values) & ~marked
-    gain_db, kind = np.full(values.shape, -np.inf), keys.gain_kind or "over-noise"
+    gain_db = np.full(values.shape, -np.inf)
+    kind: str = keys.gain_kind or "over-noise"
     if there.any():
         gain_db[there], kind = _in_db(name, values[there], keys, warnings)
     return gain_db, kind

@@ -50,7 +50,8 @@ def read_gis(path: Path, kind: str, role: Role, in_plane: bool) -> tuple[Sheet, 
         beside = ", with its .shx, .dbf and .prj beside it" if kind == "Shapefile" else ""
         raise InputError(f"cannot be read as a {kind} ({error}); export it again{beside}") from None
     points = np.array([_point(shape, i) for i, shape in enumerate(shapes, 1)]).reshape(-1, 3)
-    titles, said = ["geometry x", "geometry y"], ()
+    titles = ["geometry x", "geometry y"]
+    said: tuple[str, ...] = ()
     if about["crs"] is None:
         said = (
             f"this {kind} names no projection; export it with one, or set network.position_unit",

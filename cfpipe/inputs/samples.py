@@ -98,4 +98,5 @@ def sampled_correlation(
             "its gains "
             f"are rough and R looks too correlated; save {_SAMPLES_PER_ANTENNA * antennas} or more"
         )
-    return total / samples
+    total /= samples
+    return total

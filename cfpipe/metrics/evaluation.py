@@ -209,14 +209,15 @@ def _planned(
 def _send(scheme: Scheme, moments: Moments, weights: Complexes, stats: Statistics) -> Transmission:
     if scheme.link == "downlink":
         return _powered(scheme, stats, downlink_coupling(moments, weights), weights)
-    own = moments.packing.gather(weights) if moments.packing else weights
+    own: Array = moments.packing.gather(weights) if moments.packing else weights
     return _powered(scheme, stats, uplink_coupling(moments, own), weights)
 
 
 def downlink_coupling(moments: Moments, weights: Complexes) -> Coupling:
     """For directions of shape (batch, ap, ue) on the normalised combiners."""
     own = moments.packing.gather(weights) if moments.packing else weights
-    return uplink_coupling(moments, own * moments.normalizer).normalised().dual()
+    scaled: Array = own * moments.normalizer
+    return uplink_coupling(moments, scaled).normalised().dual()
 
 
 def split_powers(weights: Complexes) -> tuple[Floats, Floats]:
@@ -303,7 +304,7 @@ def refit(
     def worth(sent: Transmission) -> float:
         return rule.objective(np.log2(1 + sent.sinr[0, heard])) if heard.any() else 0.0
 
-    best = max(first, built_for(heard * stats.config.uplink.max_power_mw), key=worth)
+    best = max(first, built_for(np.where(heard, stats.config.uplink.max_power_mw, 0.0)), key=worth)
     for _ in range(_MAX_REFITS):
         before, best = worth(best), max(best, step(best), key=worth)
         if worth(best) < before + _SETTLED:

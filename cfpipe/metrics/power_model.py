@@ -80,9 +80,8 @@ class PowerModel(Block):
         ap = np.arange(aps)
         serves = np.zeros((3, aps, ues), bool)
         serves[0, 0, 0] = serves[1, ap, ap % ues] = serves[2] = True
-        one, spread, full = sum(
-            self.watts(example(model, link, serves), "on made-up numbers").values()
-        )
+        parts = self.watts(example(model, link, serves), "on made-up numbers")
+        one, spread, full = np.sum(list(parts.values()), axis=0)
         link_w = (full - spread) / (aps * (ues - 1)) if ues > 1 else 0.0
         ap_w = (spread - one) / (aps - 1) - link_w if aps > 1 else 0.0
         return max(float(link_w), 0.0), max(float(ap_w), 0.0)

@@ -134,5 +134,5 @@ def example(model: Model, link: str = "uplink", serves: Bools | None = None) -> 
         link, se, sinr, power_mw, np.arange(ues)[None] % model.frame.pilots, serves,
         np.linspace(0.1, 1, aps * ues).reshape(aps, ues), model.network.antennas, model,
         model.frame.data_share, signal=sinr / power_mw, interference=np.zeros((1, ues, ues)),
-        noise=ones, weights=serves, link_power_mw=serves * power_mw[:, None] / aps,
+        noise=ones, weights=serves.astype(complex), link_power_mw=serves * power_mw[:, None] / aps,
     )  # fmt: skip

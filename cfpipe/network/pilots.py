@@ -78,7 +78,7 @@ def at_random(network: Unassigned) -> Ints:
 @pilot_assignment("independent")
 def independent(network: Unassigned) -> Ints:
     """Each UE draws its own, so the load is uneven."""
-    return network.rng.integers(network.pilots, size=network.gain.shape[1])
+    return network.rng.integers(network.pilots, size=network.gain.shape[1:])
 
 
 @pilot_assignment("per-cell")

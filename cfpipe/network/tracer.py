@@ -56,7 +56,7 @@ def _sionna() -> tuple[Any, Any]:
             fix = "run: sudo apt-get install libllvm19 (or on macOS, brew install llvm)"
         raise InputError(f"Sionna RT cannot start, and on a CPU it needs LLVM; {fix}") from None
     if (
-        mitsuba.variant().startswith("llvm")
+        str(mitsuba.variant()).startswith("llvm")
         and (llvm := drjit.detail.llvm_version()[0]) < _LEAST_LLVM
     ):
         raise InputError(

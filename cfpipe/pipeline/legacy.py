@@ -69,14 +69,12 @@ def _has_users_blocks(model: Model, blocks: Registry) -> bool:
 
 
 def _same_networks(store: Store, plan: StorePlan, blocks: Registry) -> bool:
-    model, names = (
-        plan.point.model,
-        [name for name in variables.TOPOLOGY | variables.GIVEN if name in store],
-    )
+    model = plan.point.model
+    names = [name for name in variables.TOPOLOGY | variables.GIVEN if name in store]
     setups = min(store.setups, model.setups)
     setups = setups if model.network.file else min(setups, _COMPARED)  # the rest follow by one rule
-    arrays = [(name, None) for name in names]
-    if set(names) != set(plan.variables) or store.available(arrays, 0, setups) < setups:
+    stored = [(name, None) for name in names]
+    if set(names) != set(plan.variables) or store.available(stored, 0, setups) < setups:
         return False
     for setup in range(setups):
         arrays = draw_network(plan.point.source, model, setup, blocks)

@@ -63,7 +63,7 @@ def spelled(key: str, value: Any) -> str:
 
 def methods_of(point: PointResults, entries: Iterable[Entry] | None = None) -> list[Method]:
     return [
-        Method(point, entry, place)  # type: ignore[arg-type]
+        Method(point, entry, place)
         for entry in (point.entries.values() if entries is None else entries)
         for place in np.ndindex(point.distinct(entry.name))
     ]

@@ -131,7 +131,8 @@ def point_results(study: Study, plans: list[dict[str, StorePlan]]) -> list[Point
     """Those of a run, without their stores."""
     points = []
     for point, own in zip(study.points, plans, strict=True):
-        entries, metrics = {}, {}
+        entries: dict[Any, Any] = {}
+        metrics = {}
         for link in (link for link in _LINKS if link in own):
             entries |= _entries(link, own[link].traits)
             for name, variable in own[link].variables.items():
@@ -190,7 +191,8 @@ def tree_results(tree: Any) -> tuple[list[PointResults], dict[str, Any]]:
         raise InputError("results: give a folder, or what simulate or open_results returns")
     config, points = json.loads(tree["summary"].attrs["config"]), []
     for case in expand([(config, Path())]):
-        nodes, entries, metrics = tree[case.folder].children, {}, {}
+        nodes, metrics = tree[case.folder].children, {}
+        entries: dict[Any, Any] = {}
         for link in (link for link in _LINKS if link in nodes):
             node = nodes[link]
             traits = json.loads(node.attrs.get("schemes", "[]")) or [

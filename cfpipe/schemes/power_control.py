@@ -127,7 +127,7 @@ def duality(link: Powers) -> Floats:
 @power_control("equal", "downlink", batched=True)
 def equal(link: Powers) -> Floats:
     """Each served UE gets an AP's power over τp, or as much less as the APs' limits need."""
-    served = link.serves.any(axis=1)
+    served = np.asarray(link.serves.any(axis=1))
     busiest = (link.limits @ served[..., None]).max(axis=1)
     return served / np.maximum(busiest, link.config.frame.pilots / link.max_power_mw)
 

@@ -126,7 +126,7 @@ def own_cell(stats: Statistics) -> Decoded:
     master, rates = master_links(gain) & (gain > 0), np.zeros(gain.shape[1])
     sampler = _sampler(stats, master | stats.network.serves)
     for ap in np.flatnonzero(master.any(axis=1)):
-        rates[master[ap]] = sampler.rates(ap, master[ap], stats.channels.scoring_draws(pilots))
+        rates[master[ap]] = sampler.rates(int(ap), master[ap], stats.channels.scoring_draws(pilots))
     return Decoded(np.expm1(rates), master)
 
 

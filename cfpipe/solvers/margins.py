@@ -72,4 +72,4 @@ def changes(rows: Rows, sharers: Ints, power_mw: Floats, awake: Bools, weight: F
     overlap = np.maximum(1 + sign * (u * solved).sum(axis=1).real, 1e-12)
     after = np.clip(error - sign * np.abs(solved[:, 0]) ** 2 / overlap, 1e-300, 1)
     before, after = np.maximum(1 / error - 1, 1e-30), np.maximum(1 / after - 1, 1e-30)
-    return np.bincount(ap, weight[ue] * np.abs(before / after - 1), len(awake))
+    return np.bincount(ap, weight[ue] * np.abs(before / after - 1), len(awake)).astype(float)

@@ -8,7 +8,7 @@ below.
 
 import numpy as np
 
-from cfpipe.core.arrays import Floats, Ints
+from cfpipe.core.arrays import Array, Floats, Ints
 from cfpipe.core.compiling import cached_kernel, inner
 from cfpipe.solvers.link_powers import LinkProblem, gains
 
@@ -127,7 +127,8 @@ def _solve(
     p: LinkProblem, order: Ints, first: Ints, tolerance: float
 ) -> tuple[Floats, float, float]:
     (ues, width), count = p.sharers.shape, len(p.ue)
-    served, heard = np.empty(ues, np.int64), 0
+    served: Array = np.empty(ues, np.int64)
+    heard = 0
     for k in range(ues):
         if first[k + 1] > first[k]:
             served[heard] = k

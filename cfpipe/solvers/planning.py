@@ -52,7 +52,7 @@ class Plan:
 
     @property
     def awake(self) -> Bools:
-        return self.serves.any(axis=1)
+        return np.asarray(self.serves.any(axis=1))
 
 
 @dataclass(frozen=True)

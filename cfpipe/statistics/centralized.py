@@ -184,4 +184,4 @@ class Centralized:
 
 
 def _whiteners(matrices: Complexes) -> Complexes:
-    return np.linalg.inv(np.linalg.cholesky(matrices))
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(matrices)), complex)

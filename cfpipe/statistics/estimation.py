@@ -58,7 +58,7 @@ def estimate(network: Network, pilots: int, pilot_power_mw: float) -> Estimates:
     if antennas in COMPILED_ANTENNAS:
         from cfpipe.statistics.small_kernels import mixing_matrices  # imports Numba
 
-        matrices = np.require(correlation, complex, "CW")
+        matrices = np.require(correlation, complex, ["C", "W"])
         return Estimates(
             mixing_matrices((0,) * antennas, matrices, pilot, used, energy), pilot, network
         )

@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from cfpipe.core.arrays import Bools, Complexes, Floats, Ints, abs2
+from cfpipe.core.arrays import Array, Bools, Complexes, Floats, Ints, abs2
 from cfpipe.core.simd import aligned
 from cfpipe.statistics.draws import Draws
 from cfpipe.statistics.estimation import Estimates, summed
@@ -125,7 +125,7 @@ def _by_pilot(
         order, own = np.flatnonzero(serves[ap]), mixing[ap]
         kind = np.float32 if _suits_single(own, order, power_mw, floor[ap]) else np.float64
         links, size = slice(row, row + len(order)), len(order) * n * n
-        products = buffer.view(kind)[: size * len(z)].reshape(size, len(z))
+        products: Array = buffer.view(kind)[: size * len(z)].reshape(size, len(z))
         cross = np.empty((len(white), len(order), n, n), complex)
         combiner_products(
             unrolling(n), own, floor[ap], power_mw, pilot, order, white, products, cross
@@ -147,7 +147,7 @@ def _by_pilot(
 
 
 def _suits_single(mixing: Complexes, served: Ints, power_mw: Floats, floor: Complexes) -> bool:
-    """For one AP. A UE that it nulls leaves a small difference of sums as large as that UE's SNR."""
+    """For one AP. A UE that it nulls leaves a small difference of sums as large as its SNR."""
     energy = abs2(mixing).sum(axis=(1, 2))
     strongest, weakest = (
         (energy * power_mw).max(),

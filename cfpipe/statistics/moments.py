@@ -124,7 +124,7 @@ class Rows:
     @classmethod
     def of(cls, moments: Moments, serves: Bools) -> Self:
         if serves.all():  # no copy
-            arrays = moments.mean, moments.second, moments.norm
+            arrays: list[Array] = [moments.mean, moments.second, moments.norm]
             return cls(serves, *(x.reshape(serves.size, *x.shape[2:]) for x in arrays))
         return cls(serves, moments.mean[serves], moments.second[serves], moments.norm[serves])
 

@@ -21,7 +21,9 @@ def mr_moments(estimates: Estimates, serves: Bools) -> Rows:
     if few and antennas in COMPILED_ANTENNAS and estimates.mean is None:
         from cfpipe.statistics.small_kernels import mr_rows  # imports Numba
 
-        flat = np.require(estimates.network.correlation, complex, "CW").reshape(*serves.shape, -1)
+        flat = np.require(estimates.network.correlation, complex, ["C", "W"]).reshape(
+            *serves.shape, -1
+        )
         arrays = estimates.mixing, flat.view(float), estimates.sharers, np.flatnonzero(serves)
         return Rows(serves, *mr_rows((0,) * antennas, *arrays))
     ap, ue = np.nonzero(serves)

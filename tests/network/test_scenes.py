@@ -144,3 +144,40 @@ def test_a_site_is_traced_once_and_its_blocked_links_work_in_every_scheme(tmp_pa
         )
     (root / "default/paths.zarr/direct/1.0.0").unlink()
     assert build(root, config) == {"tracing": {"APs": 1}}
+
+
+@needs_sionna
+def test_sionnas_own_output_as_a_file_gives_the_scenes_se(tmp_path):
+    from sionna import rt
+
+    config = placed(tmp_path, scene(tmp_path, ground=GROUND), schemes=["O-LSFD"])
+    world = rt.load_scene(config["network"]["scene"])
+    world.frequency = 3.5e9
+    world.tx_array = rt.PlanarArray(num_rows=1, num_cols=4, pattern="iso", polarization="V")
+    world.rx_array = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V")
+    world.add(rt.Transmitter("ap", AP.tolist()))
+    for i, place in enumerate(UES):
+        world.add(rt.Receiver(f"ue{i}", place.tolist()))
+    a, _ = rt.PathSolver()(world, samples_per_src=5000).cir(out_type="numpy")
+    np.save(tmp_path / "a.npy", a)
+    axes = ["ue", "sample", "ap", "antenna", "path", "sample"]
+    network = {"file": tmp_path / "a.npy", "axes": axes, "gain_kind": "absolute"}
+    from_file = cfpipe.simulate({"network": network, "schemes": ["O-LSFD"]})
+    traced = cfpipe.simulate(config | {"setups": 1, "tracing.array_azimuth_deg": [0]})
+    np.testing.assert_allclose(
+        from_file["default/uplink"].se.sel(combiner="MR"),
+        traced["default/uplink"].se.sel(combiner="MR"),
+        atol=0.01,
+    )
+
+
+@needs_sionna
+def test_in_a_metal_room_a_places_gain_does_not_depend_on_the_others(tmp_path):
+    places = np.column_stack([np.random.default_rng(0).uniform(-28, 28, (200, 2)), np.ones(200)])
+    config, gains = placed(tmp_path, scene(tmp_path, ground=GROUND, house=HOUSE)), []
+    for count in 5, 200:
+        np.savetxt(
+            tmp_path / "ue.csv", places[:count], delimiter=",", header="x,y,height", comments=""
+        )
+        gains.append(cfpipe.network_statistics(config, combiner="MR").network.gain_db[:, :5])
+    np.testing.assert_allclose(*gains, atol=0.1)

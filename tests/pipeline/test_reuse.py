@@ -125,6 +125,7 @@ OTHER_VALUES = {
     "sparsity.penalty": "parts",
     "sparsity.solver": "paper",
     "sparsity.utility": "log",
+    "power_model.name": "o-ran-8",
     "network.layout": "grid",
     "propagation.model": "3gpp-umi",
     "propagation.fading": "rician",

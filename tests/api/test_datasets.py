@@ -1,0 +1,66 @@
+"""Training sets: their terms give the stored SE, and every format reads back."""
+
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+import scipy.io
+import xarray as xr
+from helpers import run, small
+
+import cfpipe
+
+
+@pytest.mark.parametrize("scheme", ["O-LSFD", "S-LSFD", "FPA", "P-LSFP", "MaxMin-DL", "P-MMSE-DL"])
+def test_the_terms_and_powers_give_the_se(scheme):
+    results = cfpipe.simulate(small(schemes=[scheme], combiners=["L-MMSE"], sparsity__lam=[0.1]))
+    data = cfpipe.dataset(results, scheme)
+    p = data.power_mw.values
+    sinr = data.signal * p / (np.einsum("ski,si->sk", data.interference, p) + data.noise)
+    np.testing.assert_allclose(data.data_share * np.log2(1 + sinr), data.se, atol=1e-9)
+
+
+@pytest.fixture(scope="module")
+def exported(finished, tmp_path_factory):
+    folder, results = tmp_path_factory.mktemp("exported"), finished[0] / "results" / "my study"
+    for kind in "npz", "nc", "mat":
+        run(folder, "cfpipe", "export", results, "--scheme", "P-LSFD", "--out", f"set.{kind}")
+    return folder, cfpipe.dataset(results, "P-LSFD")
+
+
+def test_each_format_holds_the_dataset(exported):
+    folder, data = exported
+    with xr.open_dataset(folder / "set.nc") as netcdf:
+        for name, values in data.items():
+            np.testing.assert_array_equal(np.load(folder / "set.npz")[name], values)
+            np.testing.assert_array_equal(netcdf[name], values)
+    gains = scipy.io.loadmat(folder / "set.mat")["gainOverNoisedB"]
+    np.testing.assert_array_equal(gains, data.gain_db.transpose("ap", "ue", "setup"))
+
+
+def test_the_mat_file_is_a_network_file(exported):
+    folder, data = exported
+    keys = {"network.file": folder / "set.mat", "frame.pilots": 2, "realizations": 48}
+    again = cfpipe.simulate(keys | {"schemes": ["P-LSFD"], "combiners": ["L-MMSE"]})
+    np.testing.assert_allclose(cfpipe.dataset(again, "P-LSFD").se, data.se, atol=1e-6)
+
+
+@pytest.mark.skipif(not shutil.which("octave-cli"), reason="needs Octave")
+def test_octave_loads_the_mat_file(exported):
+    folder, data = exported
+    script = "load set.mat; printf('%.12g', gainOverNoisedB(3, 2, 4))"
+    said = subprocess.check_output(["octave-cli", "--eval", script], cwd=folder, text=True)
+    assert float(said) == pytest.approx(data.gain_db[3, 2, 1].item())
+
+
+@pytest.mark.filterwarnings("ignore:.*(specification|onsolidated)")
+def test_results_can_be_saved_again(finished, tmp_path):
+    uplink = cfpipe.open_results(finished[0] / "results" / "my study")["default/uplink"].dataset
+    uplink.to_netcdf(tmp_path / "copy.nc")
+    uplink.to_zarr(tmp_path / "copy.zarr")
+    with xr.open_dataset(tmp_path / "copy.nc") as netcdf:
+        for copy in netcdf, xr.open_zarr(tmp_path / "copy.zarr"):
+            np.testing.assert_array_equal(
+                copy.se.sel(scheme="S-LSFD"), uplink.se.sel(scheme="S-LSFD")
+            )

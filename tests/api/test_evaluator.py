@@ -1,0 +1,98 @@
+"""The evaluator, against the pipeline, a brute-force simulation and MR's closed form."""
+
+import numpy as np
+import pytest
+from helpers import brute_force, small
+
+import cfpipe
+
+CONFIG = small(uplink__partial_interference=False, schemes=["P-LSFD", "P-LSFP"])
+
+
+def candidates(count, seed=0):
+    rng = np.random.default_rng(seed)
+    serves = rng.random((count, 8, 5)) < 0.5
+    serves[:, 0] = True
+    pilot, power_mw = rng.integers(2, size=(count, 5)), rng.uniform(5, 100, (count, 5))
+    return {"pilot": pilot, "serves": serves, "power_mw": power_mw}
+
+
+def one_candidate(seed):
+    return {name: values[0] for name, values in candidates(1, seed).items()}
+
+
+def best_se(mean, second, norm, serves, power_mw):
+    """From the moments of vᴴh, (ap, k, i), with optimal weights."""
+    se = []
+    for k, aps in enumerate(serves.T):
+        m, spread = mean[aps, k], second[aps, k] - np.abs(mean[aps, k]) ** 2
+        delta = (m * power_mw) @ m.conj().T + np.diag(spread @ power_mw + norm[aps, k])
+        xi = np.sqrt(power_mw[k]) * m[:, k]
+        se.append(-0.99 * np.log2(1 - (xi.conj() @ np.linalg.solve(delta, xi)).real))
+    return se
+
+
+@pytest.mark.parametrize("combiner", ["L-MMSE", "MR"])
+def test_with_the_configs_choices_it_equals_the_pipeline(combiner):
+    stored, net = cfpipe.simulate(CONFIG)["default"], cfpipe.Evaluator(CONFIG, 2, combiner)
+    for link in "uplink", "downlink":
+        ours = getattr(net, link)()
+        theirs = stored[link].sel(combiner=combiner, setup=2).isel(scheme=0, lam=0, gamma=0)
+        np.testing.assert_allclose(ours.se, theirs.se, rtol=1e-7)
+        assert ours.ee == pytest.approx(theirs.ee.item(), rel=1e-7)
+
+
+@pytest.mark.parametrize("combiner", ["L-MMSE", "L-MMSE+R"])
+def test_random_choices_match_a_brute_force_simulation(combiner):
+    net, given = cfpipe.Evaluator(CONFIG | {"realizations": 20000}, 0, combiner), one_candidate(1)
+    network, choices = net.network.with_pilots(given["pilot"]), (given["serves"], given["power_mw"])
+    gains, norms = brute_force(network, 2, *choices, combiner)
+    moments = gains.mean(axis=1), (np.abs(gains) ** 2).mean(axis=1), norms.mean(axis=1)
+    np.testing.assert_allclose(net.uplink(**given).se, best_se(*moments, *choices), atol=0.06)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_random_choices_match_mrs_closed_form(seed):
+    net, given = cfpipe.Evaluator(CONFIG, seed, "MR"), one_candidate(seed)
+    r, same = net.network.correlation, given["pilot"][:, None] == given["pilot"]
+    inverse = np.linalg.inv(200 * np.einsum("ki,liab->lkab", same, r) + np.eye(2))
+    mean = 200 * same * np.einsum("liab,lkbc,lkca->lki", r, inverse, r)
+    estimated = 200 * r @ inverse @ r
+    second = np.einsum("lkab,liba->lki", estimated, r).real + np.abs(mean) ** 2
+    norm = np.einsum("lkaa->lk", estimated).real
+    expected = best_se(mean, second, norm, given["serves"], given["power_mw"])
+    np.testing.assert_allclose(net.uplink(**given).se, expected, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("link", ["uplink", "downlink"])
+@pytest.mark.parametrize("names", [("pilot", "serves", "power_mw"), ("power_mw",), ("pilot",)])
+def test_a_batch_equals_its_members_in_any_order(link, names):
+    given = {name: candidates(4)[name] for name in names}
+    batch, score = getattr(cfpipe.Evaluator(CONFIG), link)(**given), cfpipe.Evaluator(CONFIG)
+    for i in 2, 0, 3, 1:
+        member = getattr(score, link)(**{name: values[i] for name, values in given.items()})
+        np.testing.assert_allclose([*batch.se[i], batch.ee[i]], [*member.se, member.ee], rtol=1e-12)
+
+
+def test_powers_for_each_link_give_fpa():
+    stored = cfpipe.simulate(CONFIG | {"schemes": ["FPA"]})["default/downlink"]
+    net = cfpipe.Evaluator(CONFIG)
+    roots = np.sqrt(net.network.gain) * net.network.serves
+    result = net.downlink(link_power_mw=1000 * roots / roots.sum(axis=1, keepdims=True))
+    np.testing.assert_allclose(result.se, stored.se[0, 0, 0, 0, 0], rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "link, given, words",
+    [
+        ("uplink", {"pilot": [0, 1, 2, 0, 1]}, "pilot: UE 2 has 2"),
+        ("uplink", {"serves": np.ones((5, 8))}, r"serves: has the shape \(5, 8\)"),
+        ("uplink", {"power_mw": [1, 1, 1, np.nan, 1]}, "power_mw: UE 3 has nan"),
+        ("uplink", {"power_mw": [1, 101, 1, 1, 1]}, "UE 1 would send 101 mW"),
+        ("downlink", {"power_mw": [1e5] * 5}, "over its limit of 1000 mW"),
+        ("downlink", {"link_power_mw": np.ones((8, 5))}, "does not serve"),
+    ],
+)
+def test_a_wrong_candidate_is_named(link, given, words):
+    with pytest.raises(cfpipe.CfpipeError, match=words):
+        getattr(cfpipe.Evaluator(CONFIG, combiner="MR"), link)(**given)

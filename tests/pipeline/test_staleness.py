@@ -1,0 +1,190 @@
+"""No edit of a user's code or data, or of cfpipe's own code, leaves a stale result."""
+
+import shutil
+import sys
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+from helpers import build, chunks, run, small, write_config
+
+from cfpipe.core import digests
+from cfpipe.pipeline import stages
+from cfpipe.pipeline.plan import plan_study
+from cfpipe.study.loading import load_study
+
+#: Each number in braces reaches the scheme's links in another way.
+OWN = """
+import numpy as np
+import cfpipe
+
+class Model:
+    count = 0
+    def fit(self, epochs):
+        self.count = epochs
+        return [epochs]
+
+model = Model()
+history = model.fit({0})
+HELPERS = dict()
+
+def registered(function):
+    HELPERS[len(HELPERS)] = function
+    return function
+
+@registered
+def helper():
+    return {1}
+
+class Base: pass
+class Child(Base):
+    count = {2}
+
+table = [0]
+for place in range(1):
+    table[place] = {3}
+if True:
+    unused = table.append({4})
+
+@cfpipe.scheme("Called")
+def called(stats):
+    return stats.network.gain > 1e-3 * {5}
+
+@cfpipe.scheme("Own")
+def own(stats, extra={6}):
+    '''{remark}'''
+    count = model.count + HELPERS[0]() + Base.__subclasses__()[0].count + sum(table) + extra
+    # {remark}
+    return (1 + called(stats)) * stats.network.gain ** (count / 20)
+
+@cfpipe.scheme("Other")
+def other(stats):
+    return stats.network.gain ** {other}
+"""
+
+
+def own_study(folder, text, **keys):
+    (folder / "own.py").write_text(text)
+    keys = {"setups": 1, "combiners": ["MR"], "schemes": ["Own"]} | keys
+    return small(scheme_files=[str(folder / "own.py")], **keys)
+
+
+def test_any_edit_gives_a_fresh_runs_result_and_a_harmless_one_computes_nothing(tmp_path):
+    rng, numbers, root = np.random.default_rng(0), [1] * 7, tmp_path / "results"
+    build(root, own_study(tmp_path, OWN.format(*numbers, remark="first", other=1)))
+    for step, place in enumerate(rng.permutation(14) % 7):
+        before = chunks(root)
+        numbers[place] *= 30 if place == 5 else 2
+        config = own_study(tmp_path, OWN.format(*numbers, remark="first", other=1))
+        assert "solves" in build(root, config)
+        build(tmp_path / str(step), config)
+        assert before != chunks(root) == chunks(tmp_path / str(step))
+        harmless = own_study(tmp_path, OWN.format(*numbers, remark=step, other=2 + step))
+        assert build(root, harmless) == {}
+
+
+def test_a_key_that_is_read_by_a_back_door_counts(tmp_path):
+    text = """import cfpipe
+@cfpipe.scheme("Own")
+def own(stats):
+    return stats.network.gain ** stats.channels.model.power_model.processing_w
+"""
+    build(tmp_path / "results", own_study(tmp_path, text))
+    assert "solves" in build(
+        tmp_path / "results", own_study(tmp_path, text, power_model__processing_w=2)
+    )
+
+
+LOADS = """import pathlib, numpy as np, cfpipe
+@cfpipe.scheme("Own")
+def own(stats):
+    return stats.network.gain ** np.load(pathlib.Path(__file__).with_name("trained.npy"))
+"""
+
+
+def test_a_listed_data_file_counts_by_its_content(tmp_path):
+    config = own_study(tmp_path, LOADS, data_files=[str(tmp_path / "trained.npy")])
+    for value, is_new in (1, True), (1, False), (2, True):
+        np.save(tmp_path / "trained.npy", value)
+        assert ("solves" in build(tmp_path / "results", config)) == is_new
+
+
+def test_an_unlisted_data_file_gets_a_warning_with_the_line_to_add(tmp_path):
+    np.save(tmp_path / "trained.npy", 1)
+    write_config(tmp_path, own_study(tmp_path, LOADS))
+    said = run(tmp_path, "cfpipe", "run", "study.yaml", "results/study/summary.csv").stderr
+    assert "data_files: [" in said and "trained.npy" in said
+
+
+def files_that_run(root, config, monkeypatch):
+    """For each kind of store, the package's files whose functions its computation calls."""
+    ran, package = defaultdict(set), str(digests._PACKAGE)
+    kinds = {"Networks": "topology", "MomentsOf": "statistics", "WeightsOf": "weights"}
+    for name, kind in (kinds | {"ResultsOf": "uplink"}).items():
+        original = getattr(stages, name).compute
+
+        def traced(*arguments, kind=kind, original=original):
+            sys.setprofile(lambda frame, *_: ran[kind].add(frame.f_code.co_filename))
+            try:
+                return original(*arguments)
+            finally:
+                sys.setprofile(None)
+
+        monkeypatch.setattr(getattr(stages, name), "compute", traced)
+    build(root, config)
+    return {kind: {Path(x) for x in files if x.startswith(package)} for kind, files in ran.items()}
+
+
+def store_keys(config):
+    digests.digest_code.cache_clear()
+    (plans,) = plan_study(load_study([], [config]))
+    return {kind: {entry.key for entry in plan.cache_entries} for kind, plan in plans.items()}
+
+
+def test_the_code_of_every_file_that_a_stage_runs_is_in_its_digest(tmp_path, monkeypatch):
+    config = small(setups=1, schemes=["S-LSFD", "A-LSFD", "P-MMSE"], combiners=["L-MMSE"])
+    ran, before, original = (
+        files_that_run(tmp_path, config, monkeypatch),
+        store_keys(config),
+        digests._digest_file,
+    )
+    assert digests._PACKAGE / "statistics" / "local.py" in ran["statistics"] and len(ran) == 4
+    try:
+        for file in set().union(*ran.values()):
+            monkeypatch.setattr(
+                digests,
+                "_digest_file",
+                lambda x, edited=file: "new" if x == edited else original(x),
+            )
+            after = store_keys(config)
+            for kind in (kind for kind, files in ran.items() if file in files):
+                assert not before[kind] & after[kind], (kind, file)
+    finally:
+        digests.digest_code.cache_clear()
+
+
+def test_cfpipes_comments_do_not_count_and_scipys_version_does(tmp_path, monkeypatch):
+    file = digests._PACKAGE / "network" / "pilots.py"
+    (tmp_path / "copy.py").write_text(f"# A remark.\n{file.read_text()}")
+    assert digests._digest_file(tmp_path / "copy.py") == digests._digest_file(file)
+    before = store_keys(small())
+    monkeypatch.setattr("scipy.__version__", "9.9.0")
+    try:
+        assert not before["topology"] & store_keys(small())["topology"]
+        assert digests.installation()["SciPy"] == "9.9"
+    finally:
+        digests.digest_code.cache_clear()
+
+
+def test_a_users_backup_stays_and_the_replaced_run_is_kept(tmp_path):
+    build(tmp_path, small(schemes=["P-LSFD"]))
+    first = chunks(tmp_path)
+    shutil.copytree(tmp_path / "default", tmp_path / "backup")
+    build(tmp_path, small(schemes=["P-LSFD"], seed=1))
+    assert chunks(tmp_path / ".previous") == first
+    kept = {
+        name.replace("backup", "default"): x
+        for name, x in chunks(tmp_path).items()
+        if "backup" in name
+    }
+    assert kept == first
