@@ -1,69 +1,65 @@
-"""This code beside an earlier release: python -m benchmarks.release PYTHON
+"""This code beside an earlier release: python -m benchmarks.release PYTHON [STUDY ...]
 
 PYTHON is the interpreter of a virtual environment in which that release is installed.
 """
 
 import argparse
 import statistics
-import subprocess
 import sys
 from collections.abc import Iterator
+from typing import Any
 
 from benchmarks.runs import PAPER, measure_run
-from benchmarks.speed import Row, row
-from benchmarks.timing import print_machine, print_table
+from benchmarks.scaling import SCALABLE, dense
+from benchmarks.timing import duration, print_machine, print_table
 
-#: Prints the best seconds for one network, and its mean SE. Both releases have these calls.
-_CENTRALIZED = """
-import sys, time
-import numpy as np
-from threadpoolctl import threadpool_limits
-import cfpipe
-from cfpipe.schemes.registry import BUILT_IN
+_TEXTBOOK = {"preset": "equations", "uplink": {"theta": 0}, "combiners": ["L-MMSE"], "setups": 20}
+STUDIES: dict[str, dict[str, Any]] = {
+    "paper": PAPER,
+    "paper-first-run": PAPER,
+    "textbook": _TEXTBOOK
+    | {
+        "network": {"aps": 100, "ues": 40, "side_m": 1000},
+        "schemes": ["C-MMSE", "P-MMSE", "P-RZF", "P-MMSE-DL", "P-LSFD"],
+    },
+    "many-antennas": _TEXTBOOK
+    | {
+        "network": {"aps": 4, "antennas": 100, "ues": 40, "side_m": 1000, "layout": "grid"},
+        "schemes": ["O-LSFD", "small-cell"],
+        "setups": 4,
+    },
+    "nine-500": dense(500),
+    "scalable-250": dense(250) | SCALABLE,
+    "scalable-1000": dense(1000) | SCALABLE,
+}
 
-threadpool_limits(1)
-times = []
-for setup in (0, 1, 2, 0):
-    stats = cfpipe.network_statistics(setup=setup)
-    began = time.perf_counter()
-    sinr = BUILT_IN[sys.argv[1]].function(stats).sinr
-    times.append(time.perf_counter() - began)
-print(np.mean(times[1:]), np.log2(1 + sinr).mean())
-"""
 
-
-def rows(release: str, rounds: int) -> Iterator[Row]:
+def rows(release: str, names: list[str], rounds: int) -> Iterator[list[str]]:
     """The two take turns, and each figure is the median of its rounds."""
     pythons = sys.executable, release
-    for name in "C-MMSE", "P-MMSE":
-        commands = [[python, "-P", "-c", _CENTRALIZED, name] for python in pythons]
-        found = [
-            [list(map(float, subprocess.check_output(x).split())) for x in commands]
-            for _ in range(rounds)
-        ]
-        if abs(found[0][0][1] - found[0][1][1]) > 0.02:
-            raise SystemExit(f"{name}: the mean SEs differ: {found[0]}")
-        ours, theirs = (statistics.median(each[side][0] for each in found) for side in (0, 1))
-        yield row(f"{name}, one network", "the release", ours, theirs, 8)
-    for python in pythons:
-        measure_run(PAPER | {"setups": 2}, python)  # fills its cache of compiled code
-    for work, cold, count in ("warm", False, rounds), ("first run", True, 1):
-        runs = [
-            [measure_run(PAPER, python, cold).seconds for python in pythons] for _ in range(count)
-        ]
-        ours, theirs = map(statistics.median, zip(*runs, strict=True))
-        yield row(f"the paper's study, {work}", "the release", ours, theirs, 1.5)
+    for name in names:
+        config, cold = STUDIES[name], name.endswith("first-run")
+        for python in () if cold else pythons:  # fills its cache of compiled code
+            measure_run(config | {"setups": 1, "realizations": 16}, python)
+        runs = [[measure_run(config, python, cold) for python in pythons] for _ in range(rounds)]
+        sides = list(zip(*runs, strict=True))
+        ours, theirs = (statistics.median(run.seconds for run in side) for side in sides)
+        work = (statistics.median(run.numerics_seconds for run in side) for side in sides)
+        memory = (max(run.worker_bytes for run in side) / 1e6 for side in sides)
+        times = duration(ours), duration(theirs), f"{theirs / ours:.2f}×"
+        yield [name, *times, ", ".join(map(duration, work)), ", ".join(f"{x:.0f}" for x in memory)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("python")
+    parser.add_argument("studies", nargs="*", default=list(STUDIES))
     parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
     print_machine()
     print_table(
-        ("work", "peer", "cfpipe", "peer", "ratio", "target"),
-        rows(arguments.python, arguments.rounds),
+        ("study", "cfpipe", "the release", "ratio", "their numerics", "their workers' MB"),
+        rows(arguments.python, arguments.studies, arguments.rounds),
     )
 
 

@@ -37,6 +37,13 @@ class Measured:
     store_files: int
     predicted: dict[str, str]
 
+    @property
+    def numerics_seconds(self) -> float:
+        """The workers', without the start and the figures."""
+        return sum(
+            self.stages.get(x, 0) for x in ("topology", "statistics", "solves", "evaluation")
+        )
+
 
 def measure_run(
     config: Mapping[str, Any], python: str = sys.executable, cold: bool = False

@@ -11,7 +11,16 @@ from threadpoolctl import threadpool_limits
 import cfpipe
 from benchmarks import peers
 from benchmarks.runs import PAPER, Measured, measure_run
-from benchmarks.timing import duration, print_machine, print_table, race, require_close
+from benchmarks.timing import (
+    PEER_HEADER,
+    Row,
+    duration,
+    print_machine,
+    print_table,
+    race,
+    require_close,
+    row,
+)
 from cfpipe.config.schema import Sparsity
 from cfpipe.core.arrays import Bools, Complexes, Floats
 from cfpipe.schemes.deployed import sleep_weight
@@ -27,7 +36,6 @@ from cfpipe.statistics.local import local_moments
 from cfpipe.statistics.moments import Moments
 from cfpipe.statistics.monte_carlo import Batches
 
-Row = tuple[str, ...]
 Peer = Callable[..., peers.Dense]
 
 NUMPY: dict[str, Peer] = {
@@ -35,13 +43,6 @@ NUMPY: dict[str, Peer] = {
     "tuned NumPy": peers.tuned_moments,
 }
 _KEYS = Sparsity()
-
-
-def row(work: str, peer: str, ours_s: float, theirs_s: float, target: float | None) -> Row:
-    ratio = theirs_s / ours_s
-    verdict = "" if target is None else f"{target}×" + (", missed" if ratio < target else "")
-    shown = f"{ratio:.0f}×" if ratio >= 20 else f"{ratio:.{1 + (ratio < 2)}f}×"
-    return work, peer, duration(ours_s), duration(theirs_s), shown, verdict
 
 
 def paper_channels(scenario: str, setup: int = 0) -> Channels:
@@ -195,8 +196,7 @@ def main() -> None:
     parts = moment_rows(), cvxpy_rows(problem), skglm_rows(problem), default_run_rows(runs)
     with threadpool_limits(1):
         print_table(("work", "time", "over L-MMSE's", "target"), block_rows())
-        header = "work", "peer", "cfpipe", "peer", "ratio", "target"
-        print_table(header, (each for part in parts for each in part))
+        print_table(PEER_HEADER, (each for part in parts for each in part))
     median = runs[1]
     stages = {"the whole run": median.seconds} | {
         f"{k}, by workers": x for k, x in median.stages.items()

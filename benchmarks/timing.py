@@ -11,6 +11,9 @@ from typing import Any
 
 from cfpipe.pipeline.sizing import granted
 
+Row = tuple[str, ...]
+PEER_HEADER = "work", "peer", "cfpipe", "peer", "ratio", "target"
+
 
 def race(contenders: Mapping[Any, Callable[[], Any]], rounds: int = 5) -> dict[Any, float]:
     """The best time of each, in seconds. They take turns, so a busy spell hits them all."""
@@ -34,6 +37,13 @@ def duration(seconds: float) -> str:
         if seconds >= scale:
             return f"{seconds / scale:.3g} {unit}"
     return f"{seconds * 1e6:.3g} µs"
+
+
+def row(work: str, peer: str, ours_s: float, theirs_s: float, target: float | None) -> Row:
+    ratio = theirs_s / ours_s
+    verdict = "" if target is None else f"{target}×" + (", missed" if ratio < target else "")
+    shown = f"{ratio:.0f}×" if ratio >= 20 else f"{ratio:.{1 + (ratio < 2)}f}×"
+    return work, peer, duration(ours_s), duration(theirs_s), shown, verdict
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

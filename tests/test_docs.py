@@ -4,6 +4,7 @@ A block whose first line is a comment with a file's name is saved under that nam
 the Snakefile.
 """
 
+import doctest
 import re
 import shlex
 import shutil
@@ -82,7 +83,7 @@ def test_the_configs_run(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", ["frontier", "own_scheme", "own_blocks", "deployed", "ngo", "textbook", "rician"]
+    "name", sorted({x.stem for x in REPOSITORY.glob("config/*.yaml")} - {"config", "munich"})
 )
 def test_the_shipped_configs_run(name, monkeypatch):
     monkeypatch.chdir(REPOSITORY / "config")
@@ -107,3 +108,13 @@ def test_links_lead_somewhere(page):
         target = page.parent / path if path else page
         assert target.exists()
         assert not anchor or anchor in anchors(target)
+
+
+@pytest.mark.parametrize("name", sorted(set(cfpipe.__all__) - {"SNAKEFILE", "CfpipeError"}))
+def test_help_has_the_arguments_and_an_example_that_runs(name):
+    public = getattr(cfpipe, name)
+    assert re.search(r"(Parameters|Attributes)\n +---", public.__doc__)
+    names = vars(sys.modules[public.__module__]) | {"__name__": "example"}
+    tests = doctest.DocTestFinder().find(public, globs=names)
+    results = [doctest.DocTestRunner().run(test) for test in tests]
+    assert any(test.examples for test in tests) and not any(x.failed for x in results)

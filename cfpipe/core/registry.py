@@ -207,9 +207,9 @@ def registering(
     """The decorator behind every kind of block. `traits` are further fields of its `record`."""
     if not isinstance(name, str):
         raise InputError(f'give the {kind.noun} a name in its decorator, like ("Mine")')
-    if not re.fullmatch(r"[A-Za-z0-9]([\w .+-]{0,38}[\w+-])?", name):
+    if not re.fullmatch(r"[A-Za-z0-9]([\w .+%-]{0,38}[\w+%-])?", name):
         raise InputError(
-            f"{name!r} cannot name a {kind.noun}; use letters, digits, spaces and . + -"
+            f"{name!r} cannot name a {kind.noun}; use letters, digits, spaces and . + - _ %"
         )
     uses = names(uses)
 

@@ -12,7 +12,29 @@ from cfpipe.core.registry import Function, Kind, registering
 
 @dataclass(frozen=True)
 class Unserved:
-    """What an association gets. `gain` is (ap, ue), and `start` is a network file's `D`, if any."""
+    """What an association gets.
+
+    Attributes
+    ----------
+    gain : (ap, ue) float
+        Large-scale fading over the noise power in mW, linear.
+    pilot : (ue,) int
+        From 0.
+    start : (ap, ue) bool or None
+        A network file's own links.
+    ap_position_m, ue_position_m : (ap, 2) and (ue, 2) float
+        In metres, or NaN where a file gave none.
+    rng : numpy.random.Generator
+        Seeded for this network. Draw from it alone.
+    config : Model
+        The keys that the function's code names, and those in its `uses`.
+
+    Examples
+    --------
+    >>> @association("Best")
+    ... def best(network: Unserved):
+    ...     return network.gain == network.gain.max(axis=0)
+    """
 
     config: Model
     gain: Floats
@@ -24,9 +46,20 @@ class Unserved:
 
 
 def association(name: str, *, uses: Iterable[str] = ()) -> Callable[[Function], Function]:
-    """Register `function(network)`, which returns the links that are served: (ap, ue).
+    """Register a function of `Unserved`, which returns the served links: (ap, ue) bool.
 
-    It has `gain`, `pilot`, `rng` and `config`, whose further keys `uses` names.
+    Parameters
+    ----------
+    name : str
+        By which `access.association` chooses it.
+    uses : list of str, optional
+        Config keys that it reads without naming them in its code.
+
+    Examples
+    --------
+    >>> @association("Within")
+    ... def within(network, margin_db=10):
+    ...     return network.gain >= network.gain.max(axis=0) / 10 ** (margin_db / 10)
     """
     return registering(Kind.ASSOCIATION, name, uses)
 

@@ -19,7 +19,26 @@ _LIGHT_M_PER_S = 299_792_458
 
 @dataclass(frozen=True, kw_only=True)
 class Links(Geometry):
-    """What a path loss gets: `distance_m` and `plane_distance_m` as (ap, ue), and the positions."""
+    """What a path loss gets.
+
+    Attributes
+    ----------
+    distance_m, plane_distance_m : (ap, ue) float
+        In three dimensions and in the plane, with wrap-around.
+    ap_position_m, ue_position_m : (ap, 2) and (ue, 2) float
+        In metres, or NaN where a file gave none.
+    setup : int
+    rng : numpy.random.Generator
+        Seeded for this network. Draw from it alone.
+    config : Model
+        The keys that the function's code names, and those in its `uses`.
+
+    Examples
+    --------
+    >>> @path_loss("Shadowed")
+    ... def shadowed(links: Links):
+    ...     return -30 - 37 * np.log10(links.distance_m) + 8 * links.shadowing(20)
+    """
 
     setup: int
     rng: np.random.Generator = field(repr=False)
@@ -66,10 +85,22 @@ class PathLoss(Block):
 def path_loss(
     name: str, *, uses: Iterable[str] = (), **traits: Any
 ) -> Callable[[Function], Function]:
-    """Register `function(links)`, which returns the gain in dB, shadowing included: (ap, ue).
+    """Register a function of `Links`, which returns the gains in dB as (ap, ue).
 
-    cfpipe then divides out the noise. `links.config` has the keys that the function's code names,
-    and those in `uses`.
+    They include the shadowing. cfpipe then divides out the noise.
+
+    Parameters
+    ----------
+    name : str
+        By which `propagation.model` chooses it.
+    uses : list of str, optional
+        Config keys that it reads without naming them in its code.
+
+    Examples
+    --------
+    >>> @path_loss("Plain")
+    ... def plain(links, exponent=3.5):
+    ...     return -30 - 10 * exponent * np.log10(links.distance_m)
     """
     return registering(Kind.PATH_LOSS, name, uses, PathLoss, **traits)
 

@@ -13,7 +13,31 @@ from cfpipe.network.topology import Network
 
 @dataclass(frozen=True)
 class Unassigned:
-    """What a pilot assignment gets. `start` has a network file's pilots, if it has any."""
+    """What a pilot assignment gets.
+
+    Attributes
+    ----------
+    gain : (ap, ue) float
+        Large-scale fading over the noise power in mW, linear.
+    correlation : (ap, ue, antenna, antenna) complex
+        E h hᴴ, with the gain.
+    pilots : int
+        τp.
+    start : (ue,) int or None
+        A network file's own pilots.
+    ap_position_m, ue_position_m : (ap, 2) and (ue, 2) float
+        In metres, or NaN where a file gave none.
+    rng : numpy.random.Generator
+        Seeded for this network. Draw from it alone.
+    config : Model
+        The keys that the function's code names, and those in its `uses`.
+
+    Examples
+    --------
+    >>> @pilot_assignment("West to east")
+    ... def west_to_east(network: Unassigned):
+    ...     return network.ue_position_m[:, 0].argsort().argsort() % network.pilots
+    """
 
     config: Model
     start: Ints | None
@@ -47,9 +71,20 @@ class Unassigned:
 
 
 def pilot_assignment(name: str, *, uses: Iterable[str] = ()) -> Callable[[Function], Function]:
-    """Register `function(network)`, which returns each UE's pilot, from 0.
+    """Register a function of `Unassigned`, which returns each UE's pilot, from 0: (ue,).
 
-    It has `gain`, `correlation`, `pilots`, `rng` and `config`, whose further keys `uses` names.
+    Parameters
+    ----------
+    name : str
+        By which `access.pilots` chooses it.
+    uses : list of str, optional
+        Config keys that it reads without naming them in its code.
+
+    Examples
+    --------
+    >>> @pilot_assignment("In turn")
+    ... def in_turn(network):
+    ...     return np.arange(network.gain.shape[1]) % network.pilots
     """
     return registering(Kind.PILOT_ASSIGNMENT, name, uses)
 

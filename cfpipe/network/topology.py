@@ -26,11 +26,31 @@ class Fading(NamedTuple):
 
 @dataclass(frozen=True)
 class Network:
-    """What is fixed while the fading varies. Gains are over the noise power in mW.
+    """What is fixed while the fading varies.
 
-    `gain_db` and `serves` (the heuristic association) are (ap, ue), `pilot` is (ue,), and
-    positions are (ap or ue, 2), or NaN where a file gave none. `given` has the other variables
-    of topology.zarr, which only some networks have.
+    Attributes
+    ----------
+    gain, gain_db : (ap, ue) float
+        Large-scale fading over the noise power in mW, linear and in dB.
+    pilot : (ue,) int
+        From 0.
+    serves : (ap, ue) bool
+        The heuristic association.
+    correlation : (ap, ue, antenna, antenna) complex
+        R of the scattered part, with the gain.
+    mean : (ap, ue, antenna) complex, or None
+        The line of sight, if the fading is Rician.
+    ap_position_m, ue_position_m : (ap, 2) and (ue, 2) float
+        In metres, or NaN where a file gave none.
+    setup, antennas : int
+    given : dict
+        The other variables of topology.zarr, which only some networks have.
+
+    Examples
+    --------
+    >>> import cfpipe
+    >>> cfpipe.Evaluator().network.correlation.shape
+    (40, 20, 4, 4)
     """
 
     setup: int

@@ -23,7 +23,25 @@ def _no_weights(name: str, lam: float | None, gamma: float | None) -> Complexes:
 
 @dataclass(frozen=True)
 class Statistics:
-    """One network's statistics for one combiner."""
+    """What a scheme gets: one network's statistics for one combiner, each made on first use.
+
+    `uplink()` and `virtual_uplink()` give Δ_k = diag(diagonal[:, k]) + U_k U_kᴴ, with `diagonal` as
+    (ap, ue), `factor` (U) as (ap, ue, sharer), `xi` as (ap, ue), and `dense()`. `moments()` gives
+    `second` as (ap, ue, other_ue), `norm` as (ap, ue), and `dense_mean()`.
+
+    Attributes
+    ----------
+    network : Network
+    combiner : str
+    config : Model
+        The keys in the scheme's `uses`.
+
+    Examples
+    --------
+    >>> import cfpipe
+    >>> cfpipe.network_statistics(combiner="MR").uplink().xi.shape
+    (40, 20)
+    """
 
     channels: Channels
     combiner: str

@@ -20,12 +20,30 @@ _ROUNDING = 1e-6
 
 @dataclass(frozen=True)
 class Powers(Coupling):
-    """What a power control gets: SINR_k = signal[k] p_k / (Σ_i interference[k, i] p_i + noise[k]).
+    """What a power control gets.
 
-    `max_power_mw` limits each UE in the uplink, and each AP in the downlink, where `shares` has
-    the part of each UE's power that each AP sends. `gain`, `serves` and `shares` are (ap, ue).
-    `power_mw` has the powers that the weights were found under, in the (virtual) uplink, and
-    `fixed_mw` those that a scheme such as FPA brings along.
+    Attributes
+    ----------
+    signal, interference, noise : (ue,), (ue, other_ue) and (ue,) float
+        SINR_k = signal[k] p_k / (Σ_i interference[k, i] p_i + noise[k]), which `sinr(p)` gives.
+    max_power_mw : float
+        The limit of each UE in the uplink, and of each AP in the downlink.
+    gain : (ap, ue) float
+        Large-scale fading over the noise power in mW, linear.
+    serves : (ap, ue) bool
+    power_mw : (ue,) float
+        The powers that the weights were found under, in the uplink or the virtual one.
+    shares : (ap, ue) float, or None
+        In the downlink, the part of each UE's power that each AP sends.
+    fixed_mw : (ue,) float, or None
+        The powers that a scheme such as FPA brings along.
+    config : Model
+
+    Examples
+    --------
+    >>> @power_control("Even", link="downlink")
+    ... def even(link: Powers):
+    ...     return np.full_like(link.signal, link.max_power_mw / link.shares.sum(axis=1).max())
     """
 
     max_power_mw: float
@@ -81,7 +99,22 @@ class PowerControl(Block):
 def power_control(
     name: str, link: str = "uplink", *, uses: Iterable[str] = (), **traits: Any
 ) -> Callable[[Function], Function]:
-    """Register `function(link)`, which returns each UE's power in mW. See `Powers`."""
+    """Register a function of `Powers`, which returns each UE's power in mW: (ue,).
+
+    Parameters
+    ----------
+    name : str
+        By which the link's `power_control` chooses it.
+    link : {"uplink", "downlink"}, optional
+    uses : list of str, optional
+        Config keys that it reads without naming them in its code.
+
+    Examples
+    --------
+    >>> @power_control("Full")
+    ... def full(link):
+    ...     return np.full_like(link.signal, link.max_power_mw)
+    """
     if link not in KINDS:
         raise InputError(f"{name}: link={link!r} is unknown; {suggest(link, KINDS)}")
     return registering(KINDS[link], name, uses, PowerControl, **traits)

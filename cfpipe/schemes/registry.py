@@ -28,7 +28,22 @@ _TAKEN += r"|.*_(gap|serves|interference|shares|power_mw|target_se)"
 
 @dataclass(frozen=True)
 class Decoded:
-    """What a scheme without large-scale weights returns: each UE's SINR, and the links it used."""
+    """What an uplink scheme without large-scale weights returns.
+
+    Parameters
+    ----------
+    sinr : (ue,) float
+        Each UE's effective SINR, linear.
+    serves : (ap, ue) bool
+        The links that it used.
+
+    Examples
+    --------
+    >>> @scheme("Alone", returns="decoded")
+    ... def alone(stats):
+    ...     gain = stats.network.gain
+    ...     return Decoded(100 * gain.max(axis=0), gain == gain.max(axis=0))
+    """
 
     sinr: Floats
     serves: Bools
@@ -135,16 +150,43 @@ def scheme(
     returns: str | None = None,
     **traits: Any,
 ) -> Callable[[Function], Function]:
-    """Register `function(stats)`, which turns one network's `Statistics` into (ap, ue) weights.
+    """Register a function of one network's `Statistics`, which returns weights as (ap, ue).
 
-    With further arguments named `lam` or `gamma`, it is called at each point of that grid.
+    A zero is no link. With further arguments named `lam` or `gamma`, the function is called at
+    each point of that grid.
 
-    association  the moments and powers it is evaluated with: "all" or "dcc"
-    sparse       whether the budget and `sparsity.deployed` apply; by default, if it has a grid
-    needs        the schemes whose weights it reads through `stats.weights`
-    uses         the config keys it reads, beyond those that decide the statistics
-    returns      "weights", "solution" for a `Solution` whose gap is stored too, or "decoded"
-    traits       closed_form, fixed_power, has_power_model and own_combiner: see `Scheme`
+    Parameters
+    ----------
+    name : str
+        By which `schemes` chooses it.
+    link : {"uplink", "downlink"}, optional
+        In the downlink the weights are a direction, and the power rule sets the powers.
+    association : {"all", "dcc"}, optional
+        The moments and powers that it is evaluated with.
+    sparse : bool, optional
+        Whether the budget and `sparsity.deployed` apply. By default they do if it has a grid.
+    needs : list of str, optional
+        The schemes whose weights it reads through `stats.weights`.
+    uses : list of str, optional
+        The config keys that it reads, beyond those that decide the statistics.
+    returns : str, optional
+        "weights", "solution" for a `Solution` whose gap is stored too, or "decoded".
+    fixed_power : bool, optional
+        Its downlink weights are amplitudes in √mW.
+    closed_form : bool, optional
+        It is cheap to compute again, so its weights are not stored.
+    own_combiner : bool, optional
+        It ignores `combiners`.
+    has_power_model : bool, optional
+        False if it is centralized, which the built-in power models do not describe.
+
+    Examples
+    --------
+    >>> import cfpipe
+    >>> @scheme("Threshold")
+    ... def threshold(stats, lam):
+    ...     gain = stats.network.gain
+    ...     return cfpipe.optimal_weights(stats.uplink(), gain >= lam * gain.max(axis=0))
     """
     if isinstance(name, str) and re.fullmatch(_TAKEN, name):
         raise InputError(f"{name!r} cannot name a scheme; weights.zarr has that name already")

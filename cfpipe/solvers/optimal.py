@@ -9,10 +9,31 @@ _BATCHED_ENTRIES = 2_000_000
 
 
 def optimal_weights(quadratic: Quadratic, serves: Bools | None = None) -> Complexes:
-    """a_k = √p_k Δ_k⁻¹ ξ_k on the links in `serves`, which maximises each SINR there: (ap, ue).
+    """The weights a_k = √p_k Δ_k⁻¹ ξ_k, which maximise each UE's SINR on the given links.
 
-    `serves` may have batch axes first. As ξ is the first column of U, Woodbury's identity gives
-    Δ⁻¹ ξ = D⁻¹ U (I + Uᴴ D⁻¹ U)⁻¹ e₀, with no difference that could cancel.
+    Parameters
+    ----------
+    quadratic : Quadratic
+        From `stats.uplink()` or `stats.virtual_uplink()`.
+    serves : (..., ap, ue) bool, optional
+        The links. By default all of them.
+
+    Returns
+    -------
+    (..., ap, ue) complex
+        Zero off the links.
+
+    Notes
+    -----
+    As ξ is the first column of U, Woodbury's identity gives Δ⁻¹ ξ = D⁻¹ U (I + Uᴴ D⁻¹ U)⁻¹ e₀, with
+    no difference that could cancel.
+
+    Examples
+    --------
+    >>> import cfpipe
+    >>> stats = cfpipe.network_statistics(combiner="MR")
+    >>> optimal_weights(stats.uplink(), stats.network.gain_db > -20).shape
+    (40, 20)
     """
     factor, packing = quadratic.factor, quadratic.packing
     inverse = ratio(1.0, quadratic.diagonal)

@@ -109,7 +109,21 @@ def _split(matrix: Complexes, ue: int) -> tuple[Floats, Complexes]:
 
 @dataclass(frozen=True)
 class Solution:
-    """Weights, (ap, ue), with their objective and the relative duality gap that certifies it."""
+    """The result of a sparse solve.
+
+    Attributes
+    ----------
+    weights : (ap, ue) complex
+    objective : float
+    gap : float
+        The relative duality gap, which certifies the objective.
+    iterations : int
+
+    Examples
+    --------
+    >>> Solution(np.array([[0.5, 0]]), -1.0, 0.0, 3).serves.tolist()
+    [[True, False]]
+    """
 
     weights: Complexes
     objective: float

@@ -175,9 +175,13 @@ class Centralized:
                 block = tuple(np.concatenate(np.split(x, 2, axis=-1), dtype=float) for x in block)  # type: ignore[assignment]
             sinr, growth = aligned(len(block[0]), ues, LANES).view(kind), np.zeros(ues)
             products = aligned(entries * LANES).view(kind)
-            combine(unrolling(n), task, *block, sinr, own, cross, products, growth)
+            wanted, earlier = aligned(len(sinr), ues, 2, LANES).view(kind), cross.diagonal().copy()
+            combine(unrolling(n), task, *block, sinr, wanted, cross, products, growth)
             if single and not (growth < _MOST_GROWTH * _WIDE * len(sinr)).all():
                 return None
+            # A strong UE's uᴴx_k hardly varies, so its variance needs these squares in double.
+            own += wanted[:, :, 0].sum(axis=(0, 2), dtype=float)
+            np.fill_diagonal(cross, earlier + np.square(wanted, dtype=float).sum(axis=(0, 2, 3)))
             rate += np.log1p(np.maximum(sinr, 0), dtype=float).sum(axis=(0, 2))
             outer += products.reshape(entries, sinr.shape[-1]) @ np.ones(sinr.shape[-1], kind)
         return Sums(rate, own, cross, outer)

@@ -47,8 +47,7 @@ class Task(NamedTuple):
 
 
 # Every step is inlined. One that was called would be optimised once in the process that compiles
-# it,
-# and twice in the cached copy, and the two would round differently.
+# it, and twice in the cached copy, and the two would round differently.
 _step = inner(_nrt=False, forceinline=True)
 
 
@@ -200,8 +199,8 @@ def combine(
 ) -> None:
     """`white` and `phases` are (group, ap, ...) in lanes, and `sinr` is (group, ue, lane).
 
-    Unless `matched`, it also adds Re uᴴx_k to own[k] and |uᴴx_i|² to cross[k, i]. growth[k] gains
-    what `_solve` returns.
+    Unless `matched`, it also sets own[group, k] to uᴴx_k, and adds |uᴴx_i|² to cross[k, i].
+    growth[k] gains what `_solve` returns.
     """
     aps, ues, n, _ = t.mixing.shape
     n, kind = len(unrolled) or n, white.dtype
@@ -264,5 +263,5 @@ def combine(
                 if i != k:
                     disturbance += power
             signal = load_pair(received, k)
-            own[k] += total(signal[0])
+            store(own, group * ues + k, signal)
             store(sinr, group * ues + k, dot(signal, signal) / disturbance)

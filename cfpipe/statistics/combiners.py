@@ -18,10 +18,23 @@ from cfpipe.statistics.mr import mr_moments
 
 @dataclass(frozen=True)
 class AccessPoint:
-    """What a combiner gets, for one AP.
+    """What a combiner gets, for one AP. The channels are scaled so that the noise is one.
 
-    `estimate` is (draw, ue, antenna). `error_covariance` (C) and `correlation` (E h hᴴ) are
-    (ue, antenna, antenna), and `power_mw` and `serves` are (ue,).
+    Attributes
+    ----------
+    estimate : (draw, ue, antenna) complex
+        The MMSE estimates ĥ.
+    error_covariance, correlation : (ue, antenna, antenna) complex
+        C, and E h hᴴ.
+    power_mw : (ue,) float
+    serves : (ue,) bool
+    config : Model
+
+    Examples
+    --------
+    >>> @combiner("Unit")
+    ... def unit(ap: AccessPoint):
+    ...     return ap.estimate / np.linalg.norm(ap.estimate, axis=2, keepdims=True)
     """
 
     estimate: Complexes
@@ -69,10 +82,22 @@ class Combiner(Block):
 def combiner(
     name: str, *, uses: Iterable[str] = (), **traits: Any
 ) -> Callable[[Function], Function]:
-    """Register `function(ap)`, which returns v, shaped like `ap.estimate`: (draw, ue, antenna).
+    """Register a function of an `AccessPoint`, which returns v as (draw, ue, antenna).
 
-    It also has `error_covariance`, `correlation`, `power_mw`, `serves` and `config`, whose further
-    keys `uses` names. E vᴴh must be zero between UEs on different pilots, which is tested.
+    It is the precoder too. E vᴴh must be zero between UEs on different pilots, which is tested.
+
+    Parameters
+    ----------
+    name : str
+        By which `combiners` chooses it.
+    uses : list of str, optional
+        Config keys that it reads without naming them in its code.
+
+    Examples
+    --------
+    >>> @combiner("Phases")
+    ... def phases(ap):
+    ...     return np.exp(1j * np.angle(ap.estimate))
     """
     return registering(Kind.COMBINER, name, uses, Combiner, **traits)
 

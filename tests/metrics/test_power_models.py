@@ -12,7 +12,7 @@ from cfpipe.metrics import power_model
 from cfpipe.metrics.result import example
 
 
-@pytest.mark.parametrize("split, model", enumerate([power_model.o_ran_8, power_model.o_ran_7_2]))
+@pytest.mark.parametrize("split, model", [(0, power_model.o_ran_8), (1, power_model.o_ran_7_2)])
 def test_o_ran_against_its_authors_code(split, model):
     known = np.load(DATA / "oran.npz")
     for i, se in enumerate(known["se"]):
