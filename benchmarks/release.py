@@ -13,10 +13,11 @@ from benchmarks.runs import PAPER, measure_run
 from benchmarks.scaling import SCALABLE, dense
 from benchmarks.timing import duration, print_machine, print_table
 
+_PAPER = {key: value for key, value in PAPER.items() if key != "baseline"}  # which 0.2 lacks
 _TEXTBOOK = {"preset": "equations", "uplink": {"theta": 0}, "combiners": ["L-MMSE"], "setups": 20}
 STUDIES: dict[str, dict[str, Any]] = {
-    "paper": PAPER,
-    "paper-first-run": PAPER,
+    "paper": _PAPER,
+    "paper-first-run": _PAPER,
     "textbook": _TEXTBOOK
     | {
         "network": {"aps": 100, "ues": 40, "side_m": 1000},
@@ -40,7 +41,8 @@ def rows(release: str, names: list[str], rounds: int) -> Iterator[list[str]]:
     for name in names:
         config, cold = STUDIES[name], name.endswith("first-run")
         for python in () if cold else pythons:  # fills its cache of compiled code
-            measure_run(config | {"setups": 1, "realizations": 16}, python)
+            few = {"network": config["network"] | {"aps": 4}} if "network" in config else {}
+            measure_run(config | few | {"setups": 1}, python)
         runs = [[measure_run(config, python, cold) for python in pythons] for _ in range(rounds)]
         sides = list(zip(*runs, strict=True))
         ours, theirs = (statistics.median(run.seconds for run in side) for side in sides)

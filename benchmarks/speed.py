@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 
@@ -132,6 +133,17 @@ def penalties(gamma: float) -> list[Penalty]:
     return [Penalty(_KEYS.scale * lam, _KEYS.scale * gamma) for lam in _KEYS.lam]
 
 
+def as_a_path(problem: Problem, grid: list[Penalty]) -> None:
+    """On a copy, which has yet to be packed."""
+    solve_newton_path(replace(problem), grid)
+
+
+def alone(problem: Problem, grid: list[Penalty]) -> None:
+    fresh = replace(problem)
+    for penalty in grid:
+        solve_newton(fresh, penalty)
+
+
 def cvxpy_rows(problem: Problem) -> Iterator[Row]:
     """The grid with each λ started from the last, and each alone, as the pipeline solves it."""
     for gamma in _KEYS.gamma:
@@ -140,16 +152,14 @@ def cvxpy_rows(problem: Problem) -> Iterator[Row]:
             theirs = solve_cvxpy(problem, penalty)
             require_close("CVXPY", abs(theirs.objective / ours.objective - 1), 1e-7)
         contenders: dict[object, Callable[[], object]] = {
-            (solve, penalty): partial(solve, problem, penalty)
-            for penalty in grid
-            for solve in (solve_newton, solve_cvxpy)
+            penalty: partial(solve_cvxpy, problem, penalty) for penalty in grid
         }
-        times = race(contenders | {"path": partial(solve_newton_path, problem, grid)})
+        ways = {"path": partial(as_a_path, problem, grid), "alone": partial(alone, problem, grid)}
+        times = race({**contenders, **ways})
         work = f"GW problem, γ = {gamma:g}" if gamma else "EW problem"
-        total_s = sum(times[solve_cvxpy, penalty] for penalty in grid)
+        total_s = sum(times[penalty] for penalty in grid)
         yield row(f"{work}, four λ as a path", "CVXPY", times["path"], total_s, 1000)
-        alone_s = sum(times[solve_newton, penalty] for penalty in grid)
-        yield row(f"{work}, four λ one by one", "CVXPY", alone_s, total_s, 1000)
+        yield row(f"{work}, four λ one by one", "CVXPY", times["alone"], total_s, 1000)
 
 
 def skglm_rows(problem: Problem) -> Iterator[Row]:
@@ -162,7 +172,7 @@ def skglm_rows(problem: Problem) -> Iterator[Row]:
         if (miss := np.abs(np.divide(values, best) - 1).max()) <= 1e-9:
             break
     require_close("skglm", miss, 1e-9)
-    times = race({"cfpipe": partial(solve_newton_path, problem, grid), "skglm": theirs})
+    times = race({"cfpipe": partial(as_a_path, problem, grid), "skglm": theirs})
     yield row("EW problem, four λ as a path", "skglm", times["cfpipe"], times["skglm"], 10)
 
 

@@ -125,7 +125,7 @@ def _variables(
     if head[126:128] in (b"IM", b"MI") or version_4:
         return _mat(file, nested)
     name, values = read_matrix(_whole(file, MAX_SIZE_MB), wanted)
-    return {name: Loader(lambda: values)}
+    return {name: Loader(lambda: values.view(Cells) if values.ndim == 3 else values)}
 
 
 def _members(file: IO[bytes]) -> list[str]:

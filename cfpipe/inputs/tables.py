@@ -325,7 +325,10 @@ def _best_pair(table: _Table, pairs: list[tuple[int, int]], unit: str | None) ->
             )
         except InputError:  # a pair with gaps is no rival
             continue
-        if not _same_places(best.values, rival):
+        # Degrees win over a projection, and a geometry over the attributes beside it.
+        outranked = best.geographic and np.abs(rival).min() > 360
+        outranked = outranked or table.titles[used[0][0]] == GEOMETRY[0]
+        if not (outranked or _same_places(best.values, rival)):
             taken, left = (" and ".join(str(table.titles[i]) for i in x) for x in (used[0], pair))
             warning = (
                 f"{taken} are read as the sites, but {left} are other places; "

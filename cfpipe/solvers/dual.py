@@ -19,7 +19,6 @@ from cfpipe.core.simd import (
     Lanes,
     Pair,
     add_inner,
-    allocate_raw,
     dot,
     gather,
     if_greater,
@@ -39,6 +38,7 @@ from cfpipe.core.simd import (
 step = inner(_nrt=False)
 TINY = 1e-300
 _NEGLIGIBLE = 1e-100  # a λ whose inverse square is still finite
+_FEW_GROUPS = 8  # so few are summed faster than they are tested
 
 
 class Work(NamedTuple):
@@ -49,6 +49,7 @@ class Work(NamedTuple):
     start: Ints
     active: Ints  # for each UE, the groups in which it has a weight, as of the last Hessian
     actives: Ints  # how many those are
+    used: Ints  # the same for one UE, as of now
     diagonal: Floats
     columns: Floats
     target: Floats
@@ -69,8 +70,34 @@ class Work(NamedTuple):
     spare: Floats
 
 
+def slots_needed(aps: int, ues: int, width: int) -> int:
+    """By `views`, at the most."""
+    return -(-aps // LANES) * (ues * (10 + 4 * width) + 9)
+
+
 @inner()
-def pack(diagonal: Floats, factor: Complexes, target: Complexes, order: Ints, parts: bool) -> Work:
+def views(memory: Floats, start: Ints, groups: int, width: int, parts: bool) -> Work:
+    ues = len(start) - 1
+    size, links = 2 * start[ues], ues * groups
+    sizes = (links, size * groups, 2 * links, 2 * links, links, links, 2 * links, links)
+    at = np.zeros(13, np.int64)
+    for i, slots in enumerate((*sizes, groups, groups, size * groups, 7 * groups)):
+        at[i + 1] = at[i] + slots * LANES
+    numbers = np.zeros((8, size))
+    return Work(
+        groups, parts, start, np.empty((ues, groups), np.int64), np.empty(ues, np.int64),
+        np.empty(groups, np.int64), memory[: at[1]], memory[at[1] : at[2]], memory[at[2] : at[3]],
+        memory[at[3] : at[4]], memory[at[4] : at[5]], memory[at[5] : at[6]], memory[at[6] : at[7]],
+        memory[at[7] : at[8]], memory[at[8] : at[9]], memory[at[9] : at[10]],
+        memory[at[10] : at[11]], memory[at[11] :], np.empty((size, 2 * width)),
+        numbers[0], numbers[1], numbers[2], numbers[3], numbers[4:],
+    )  # fmt: skip
+
+
+@inner()
+def pack(
+    diagonal: Floats, factor: Complexes, target: Complexes, order: Ints, memory: Floats
+) -> Work:
     """`order` has the AP of each lane, padded with −1."""
     aps, ues, width = factor.shape
     groups = -(-aps // LANES)
@@ -83,23 +110,8 @@ def pack(diagonal: Floats, factor: Complexes, target: Complexes, order: Ints, pa
                     rank = s + 1
                     break
         start[k + 1] = start[k] + rank
-    size, links = 2 * start[ues], ues * groups
-    sizes = (links, size * groups, 2 * links, 2 * links, links, links, 2 * links, links)
-    at = np.zeros(13, np.int64)
-    for i, slots in enumerate((*sizes, groups, groups, size * groups, 7 * groups)):
-        at[i + 1] = at[i] + slots * LANES
-    memory = allocate_raw(at[12] // LANES)  # one allocation is faster than twelve
-    numbers = np.zeros((8, size))
-    w = Work(
-        groups, parts, start, np.empty((ues, groups), np.int64), np.empty(ues, np.int64),
-        memory[: at[1]], memory[at[1] : at[2]], memory[at[2] : at[3]],
-        memory[at[3] : at[4]], memory[at[4] : at[5]], memory[at[5] : at[6]], memory[at[6] : at[7]],
-        memory[at[7] : at[8]], memory[at[8] : at[9]], memory[at[9] : at[10]],
-        memory[at[10] : at[11]], memory[at[11] :], np.empty((size, 2 * width)),
-        numbers[0], numbers[1], numbers[2], numbers[3], numbers[4:],
-    )  # fmt: skip
+    w = views(memory, start, groups, width, np.bool_(False))
     for g in range(groups):
-        store(w.radius, g, spread(0.0))
         rows = order[g * LANES :]
         for k in range(ues):
             slot = k * groups + g
@@ -194,13 +206,17 @@ def evaluate(w: Work, first: int, last: int, lam: float, gamma: float) -> tuple[
         _shrink_groups(w, gamma)
     energy, value, gap = spread(0.0), 0.0, 0.0
     for k in range(first, last):
-        for at in range(k * groups, (k + 1) * groups):
+        count, used = 0, w.used
+        for g in range(groups):
+            at = k * groups + g
             a = scaled(load_pair(w.residual, at), load(w.keep, at) * load(w.inverse, at))
             store(w.weights, at, a)
             energy += dot(a, a) * load(w.diagonal, at)
+            used[count] = g
+            count += groups <= _FEW_GROUPS or total(dot(a, a)) > 0
         for s in range(w.start[k], w.start[k + 1]):
             product = zero()
-            for g in range(groups):
+            for g in used[:count]:
                 u, a = load_pair(w.columns, s * groups + g), load_pair(w.weights, k * groups + g)
                 product = add_inner(product, u, a)
             sums, c = totals(product), pair_at(w.dual, s)

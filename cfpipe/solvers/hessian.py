@@ -29,7 +29,7 @@ def _factor_block(w: Work, k: int, lam: float) -> None:
         for entry in range(3):
             store(w.scratch, slopes + 3 * count + entry, slope[entry] * load(w.inverse, at))
         w.active[k, count] = g
-        count += total(slope[0] + slope[2]) > 0
+        count += total((slope[0] + slope[2]) * load(w.inverse, at)) > 0
     w.actives[k] = count
     upper_row, lower_row, active = w.spare[0], w.spare[1], w.active[k]  # rows of L D
     for s in range(first, w.start[k + 1]):

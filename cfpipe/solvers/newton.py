@@ -8,7 +8,9 @@ from cfpipe.core.arrays import Complexes, Floats, Ints
 from cfpipe.core.compiling import cached_kernel
 from cfpipe.core.simd import (
     LANES,
+    aligned,
     dot,
+    if_greater,
     load,
     load_pair,
     spread,
@@ -16,9 +18,11 @@ from cfpipe.core.simd import (
     store,
     total,
 )
-from cfpipe.solvers.dual import TINY, Work, evaluate, pack, step
+from cfpipe.solvers.dual import TINY, Work, evaluate, pack, slots_needed, step, views
 from cfpipe.solvers.hessian import factorise, newton_direction
 from cfpipe.solvers.problem import Penalty, Problem, Solution
+
+_kernel = cached_kernel("solvers/dual.py", "solvers/hessian.py")
 
 
 def solve_newton(
@@ -35,10 +39,21 @@ def solve_newton_path(
     max_iterations: int = 500,
 ) -> list[Solution]:
     """The same for penalties that differ only in λ, each started from the solution before it."""
+    if "packed" not in problem.derived:
+        memory = aligned(slots_needed(*problem.factor.shape) * LANES)
+        problem.derived["packed"] = (
+            memory,
+            *_prepare(
+                np.ascontiguousarray(problem.diagonal, float),
+                np.ascontiguousarray(problem.factor, complex),
+                np.ascontiguousarray(problem.target, complex),
+                problem.lane_order,
+                memory,
+            ),
+        )
     weights, records = _solve(
-        np.ascontiguousarray(problem.diagonal, float),
-        np.ascontiguousarray(problem.factor, complex),
-        np.ascontiguousarray(problem.target, complex),
+        *problem.derived["packed"],
+        problem.factor.shape,
         problem.lane_order,
         np.array([penalty.lam / 2 for penalty in penalties]),
         penalties[0].gamma / 2,
@@ -102,37 +117,50 @@ def _reweigh(w: Work, lam: float, gamma: float) -> bool:
         for at in range(g, links, w.groups):
             a = load_pair(w.weights, at)
             slope = mu + lam / sqrt(dot(a, a) + TINY)
-            store(w.inverse, at, 1.0 / (load(w.diagonal, at) + slope))
+            b = load_pair(w.target, at)  # a link whose b is below λ will hardly get a weight
+            inverse = if_greater(dot(b, b), lam * lam, 1.0 / (load(w.diagonal, at) + slope), 0.0)
+            store(w.inverse, at, inverse)
     return True
 
 
 @step
-def _start(w: Work, lam: float, gamma: float) -> None:
-    """Set c from the dense solution.
-
-    There r is so small that a large γ would put every AP to sleep, and Newton's steps would
-    overshoot. A few rounds of reweighted least squares cost less than recovering from that.
-    """
-    first, ues = np.int64(0), len(w.start) - 1  # a literal 0 would compile each step once more
-    for at in range(ues * w.groups):
+def _reset(w: Work) -> None:
+    for at in range((len(w.start) - 1) * w.groups):
         store(w.inverse, at, 1.0 / load(w.diagonal, at))
-    for rounds_left in range(3, -1, -1):
-        for x in range(len(w.dual)):
-            w.dual[x] = 0
-        evaluate(w, first, ues, 0.0, 0.0)
-        factorise(w, first, ues, 0.0, 0.0)
-        newton_direction(w, first, ues, 0.0)
-        for x in range(len(w.dual)):
-            w.dual[x] = w.direction[x]
-        if gamma == 0 or rounds_left == 0 or not _reweigh(w, lam, gamma):
-            break
+    for g in range(w.groups):
+        store(w.radius, g, spread(0.0))
 
 
-@cached_kernel("solvers/dual.py", "solvers/hessian.py")
+@step
+def _least_squares(w: Work) -> None:
+    """Set c from the solution with no penalty but that in `inverse`."""
+    first, ues = np.int64(0), len(w.start) - 1  # a literal 0 would compile each step once more
+    for x in range(len(w.dual)):
+        w.dual[x] = 0
+    evaluate(w, first, ues, 0.0, 0.0)
+    factorise(w, first, ues, 0.0, 0.0)
+    newton_direction(w, first, ues, 0.0)
+    for x in range(len(w.dual)):
+        w.dual[x] = w.direction[x]
+
+
+@_kernel
+def _prepare(
+    diagonal: Floats, factor: Complexes, target: Complexes, order: Ints, memory: Floats
+) -> tuple[Ints, Floats]:
+    """Pack the problem into `memory`. Returns its `start`, and the c of the dense solution."""
+    w = pack(diagonal, factor, target, order, memory)
+    _reset(w)
+    _least_squares(w)
+    return w.start, w.dual
+
+
+@_kernel
 def _solve(
-    diagonal: Floats,
-    factor: Complexes,
-    target: Complexes,
+    memory: Floats,
+    start: Ints,
+    dense: Floats,
+    shape: tuple[int, int, int],
     order: Ints,
     lams: Floats,
     gamma: float,
@@ -141,9 +169,17 @@ def _solve(
     limit: int,
 ) -> tuple[Complexes, Floats]:
     """For each λ, the weights, and a record of the objective, the relative gap and the steps."""
-    aps, ues = diagonal.shape
-    w = pack(diagonal, factor, target, order, parts)
-    _start(w, lams[0], gamma)
+    aps, ues, width = shape
+    w = views(memory, start, len(order) // LANES, width, parts)
+    _reset(w)
+    for x in range(len(dense)):
+        w.dual[x] = dense[x]
+    # There r is so small that a large γ would put every AP to sleep, and Newton's steps would
+    # overshoot. A few rounds of reweighted least squares cost less than recovering from that.
+    for _ in range(3 if gamma > 0 else 0):
+        if not _reweigh(w, lams[0], gamma):
+            break
+        _least_squares(w)
     weights = np.empty((len(lams), aps, ues), np.complex128)
     records = np.empty((len(lams), 3))
     together = ues if gamma > 0 else 1  # without γ the problem splits by UE

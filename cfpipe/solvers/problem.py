@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -67,6 +67,11 @@ class Problem:
                     matrix[np.ix_(links, links)], k
                 )
         return cls(diagonal.T, factor.swapaxes(0, 1), target.T)
+
+    @cached_property
+    def derived(self) -> dict[str, Any]:
+        """For what a solver makes of it, whatever the penalty."""
+        return {}
 
     @cached_property
     def lane_order(self) -> Ints:

@@ -25,9 +25,7 @@ from cfpipe.core.simd import (
     registers,
     spread,
     store,
-    store_rounded,
     total,
-    totals,
     zero,
 )
 from cfpipe.statistics.small_matrices import (
@@ -57,7 +55,6 @@ def _whiten(
     phases: Floats,
     whitened: Floats,
     outer: Floats,
-    combiners: Floats,
     spare: tuple[Floats, Floats],
 ) -> None:
     """For one group of realizations: whitened[j] = chol(Z)⁻¹ ĥ, Z⁻¹ ĥ, and the sums in `outer`."""
@@ -80,8 +77,6 @@ def _whiten(
         backward(n, root, whitened, j, vector)
         for a in range(n):
             row = load_pair(vector, a)
-            if len(combiners):
-                store(combiners, j * n + a, row)
             for b in range(a):
                 below, above = (j * n + a) * n + b, (j * n + b) * n + a
                 sums = load(outer, below), load(outer, above)
@@ -174,8 +169,7 @@ def many_antennas(
             for group in range(white.shape[1]):
                 _whiten(
                     unrolled, mixing[ap], direct[ap], floor[ap], power, pilot, order, served,
-                    white[batch, group], phases[batch, group], whitened, outer_sums,
-                    outer_sums[:0], spare,
+                    white[batch, group], phases[batch, group], whitened, outer_sums, spare,
                 )  # fmt: skip
                 _gram(
                     unrolled, n, served, reordered, width, whitened, mean_sums, second_sums, spare
@@ -202,54 +196,6 @@ def many_antennas(
                 second[row + j, order[m]] += squares
                 if j < m < served:
                     second[row + m, order[j]] += squares
-
-
-@_kernel
-def combiner_products(
-    unrolled: tuple[int, ...],
-    mixing: Complexes,
-    floor: Complexes,
-    power: Floats,
-    pilot: Ints,
-    order: Ints,
-    white: Floats,
-    products: Floats,
-    cross: Complexes,
-) -> None:
-    """For one AP under Rayleigh fading, and u_j = Z⁻¹ ĥ of the UEs in `order`, which it serves.
-
-    `products` is each realization's packed u uᴴ, as (link and entry, batch, group, lane), in
-    either precision, and
-    cross[batch, j, a, b] = Σ conj(u_a) z_b, with the z of the UE's own pilot.
-    """
-    n, served, (batches, groups) = len(unrolled) or len(floor), len(order), white.shape[:2]
-    whitened, combiners = allocate(2 * served * n), allocate(2 * served * n)
-    outer, sums = allocate(served * n * n), allocate(2 * served * n * n)
-    spare = allocate(2 * n * n), allocate(2 * n * n)
-    direct = np.empty((0, n), np.complex128)
-    for batch in range(batches):
-        for group in range(groups):
-            z = white[batch, group]
-            _whiten(
-                unrolled, mixing, direct, floor, power, pilot, order, served, z, z[0], whitened,
-                outer, combiners, spare,
-            )  # fmt: skip
-            for j in range(served):
-                for a in range(n):
-                    u = load_pair(combiners, j * n + a)
-                    for b in range(n):
-                        at, own = (j * n + a) * n + b, load_pair(z, pilot[order[j]] * n + b)
-                        store(sums, at, add_inner(load_pair(sums, at), u, own))
-                        store_rounded(
-                            products, (at * batches + batch) * groups + group, load(outer, at)
-                        )
-                        store(outer, at, spread(0.0))
-        for j in range(served):
-            for a in range(n):
-                for b in range(n):
-                    real, imaginary = totals(load_pair(sums, (j * n + a) * n + b))
-                    cross[batch, j, a, b] = complex(real, imaginary)
-                    store(sums, (j * n + a) * n + b, zero())
 
 
 @_step

@@ -29,6 +29,7 @@ def test_a_config_file_runs_alone_and_makes_every_output(finished):
     assert {path.name for path in root.glob("[!.]*")} == {
         *("default", "figures", "logs", "report.html", "run.json"),
         *("summary.zarr", "summary.csv", "claims.csv", "budget.csv"),
+        *("comparison.csv", "comparison.tex"),
     }
     assert {path.stem for path in root.glob("default/*.zarr")} == {
         *("topology", "statistics", "weights", "uplink", "downlink")
@@ -131,7 +132,22 @@ def test_a_sweep_reuses_the_earlier_run_and_sets_its_stores_aside(copy):
         "gamma",
     )
     assert (summary.ee.sel(power_model_processing_w=0.1) > summary.ee[:, 0]).all()
-    assert (copy / RESULTS / "figures/default_sweep_power_model_processing_w_uplink.pdf").exists()
+    assert (copy / RESULTS / "figures/sweep_power_model_processing_w_uplink.pdf").exists()
+    of_the_release = f"{RESULTS}/figures/default_sweep_power_model_processing_w_uplink.pdf"
+    run(copy, "cfpipe", "run", "study.yaml", of_the_release, "--configfile", "more.yaml")
+    assert (copy / of_the_release).exists()
+
+
+def test_a_users_backup_stays_and_the_replaced_run_is_kept(copy):
+    root, first = copy / RESULTS, chunks(copy / RESULTS)
+    shutil.copytree(root / "default", root / "backup")
+    done = run(copy, "cfpipe", "run", "study.yaml", "--config", "seed=1", "schemes=P-LSFD")
+    assert ".previous" in done.stderr and chunks(root / ".previous") == first
+    assert cfpipe.open_results(root / ".previous")["summary"].sizes["scheme"] == 9
+    kept = {
+        x.replace("backup", "default"): data for x, data in chunks(root).items() if "backup" in x
+    }
+    assert kept == first
 
 
 def test_open_results_refuses_an_incomplete_folder(copy):

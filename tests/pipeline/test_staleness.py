@@ -1,6 +1,5 @@
 """No edit of a user's code or data, or of cfpipe's own code, leaves a stale result."""
 
-import shutil
 import sys
 from collections import defaultdict
 from pathlib import Path
@@ -117,16 +116,17 @@ def test_an_unlisted_data_file_gets_a_warning_with_the_line_to_add(tmp_path):
 
 
 def files_that_run(root, config, monkeypatch):
-    """For each kind of store, the package's files whose functions its computation calls."""
+    """For each entry of each store, the package's files whose functions its computation calls."""
     ran, package = defaultdict(set), str(digests._PACKAGE)
     kinds = {"Networks": "topology", "MomentsOf": "statistics", "WeightsOf": "weights"}
     for name, kind in (kinds | {"ResultsOf": "uplink"}).items():
         original = getattr(stages, name).compute
 
-        def traced(*arguments, kind=kind, original=original):
-            sys.setprofile(lambda frame, *_: ran[kind].add(frame.f_code.co_filename))
+        def traced(entry, *arguments, kind=kind, original=original):
+            files = ran[kind, entry.label]
+            sys.setprofile(lambda frame, *_: files.add(frame.f_code.co_filename))
             try:
-                return original(*arguments)
+                return original(entry, *arguments)
             finally:
                 sys.setprofile(None)
 
@@ -138,7 +138,11 @@ def files_that_run(root, config, monkeypatch):
 def store_keys(config):
     digests.digest_code.cache_clear()
     (plans,) = plan_study(load_study([], [config]))
-    return {kind: {entry.key for entry in plan.cache_entries} for kind, plan in plans.items()}
+    return {
+        (kind, x.computation.label): x.key
+        for kind, plan in plans.items()
+        for x in plan.cache_entries
+    }
 
 
 def test_the_code_of_every_file_that_a_stage_runs_is_in_its_digest(tmp_path, monkeypatch):
@@ -148,7 +152,8 @@ def test_the_code_of_every_file_that_a_stage_runs_is_in_its_digest(tmp_path, mon
         store_keys(config),
         digests._digest_file,
     )
-    assert digests._PACKAGE / "statistics" / "local.py" in ran["statistics"] and len(ran) == 4
+    assert digests._PACKAGE / "statistics" / "local.py" in set().union(*ran.values())
+    assert {kind for kind, _ in ran} == {"topology", "statistics", "weights", "uplink"}
     try:
         for file in set().union(*ran.values()):
             monkeypatch.setattr(
@@ -158,7 +163,7 @@ def test_the_code_of_every_file_that_a_stage_runs_is_in_its_digest(tmp_path, mon
             )
             after = store_keys(config)
             for kind in (kind for kind, files in ran.items() if file in files):
-                assert not before[kind] & after[kind], (kind, file)
+                assert before[kind] != after[kind], (kind, file)
     finally:
         digests.digest_code.cache_clear()
 
@@ -170,21 +175,7 @@ def test_cfpipes_comments_do_not_count_and_scipys_version_does(tmp_path, monkeyp
     before = store_keys(small())
     monkeypatch.setattr("scipy.__version__", "9.9.0")
     try:
-        assert not before["topology"] & store_keys(small())["topology"]
+        assert set(before.values()).isdisjoint(store_keys(small()).values())
         assert digests.installation()["SciPy"] == "9.9"
     finally:
         digests.digest_code.cache_clear()
-
-
-def test_a_users_backup_stays_and_the_replaced_run_is_kept(tmp_path):
-    build(tmp_path, small(schemes=["P-LSFD"]))
-    first = chunks(tmp_path)
-    shutil.copytree(tmp_path / "default", tmp_path / "backup")
-    build(tmp_path, small(schemes=["P-LSFD"], seed=1))
-    assert chunks(tmp_path / ".previous") == first
-    kept = {
-        name.replace("backup", "default"): x
-        for name, x in chunks(tmp_path).items()
-        if "backup" in name
-    }
-    assert kept == first

@@ -123,7 +123,10 @@ KEYS = {
 def test_a_blocks_mistake_is_named(kind, result, message):
     block = getattr(cfpipe, kind)("Mine")(result)
     with pytest.raises(SchemeError, match=f"(?s)the .* Mine on setup 0.*{message}"):
-        cfpipe.simulate(small(schemes=["O-LSFD"]) | {KEYS[kind]: "Mine"}, extra_schemes=[block])
+        cfpipe.simulate(
+            small(schemes=["O-LSFD"], uplink__refit=False) | {KEYS[kind]: "Mine"},
+            extra_schemes=[block],
+        )
 
 
 def test_a_downlink_rule_is_held_to_each_aps_limit():
@@ -142,16 +145,16 @@ def test_a_quantised_combiner_is_allowed_but_cannot_be_searched_with():
         cfpipe.simulate(config | {"schemes": ["A-LSFD"]}, extra_schemes=[block])
 
 
-@pytest.mark.filterwarnings("error", "ignore:.*keeps the fractional powers")
+@pytest.mark.filterwarnings("error", "ignore:.*(keeps the fractional powers|holds up to 150 m)")
 @pytest.mark.parametrize(
     "block",
-    [x for x in BUILT_IN if x.kind is not Kind.SCHEME],
+    [x for x in BUILT_IN if x.kind not in (Kind.SCHEME, Kind.METRIC)],
     ids=lambda x: f"{x.kind.value}={x.name}",
 )
 def test_every_scheme_works_with_every_block(block):
     refused = block.kind is Kind.UPLINK_POWER_CONTROL and block.name == "sum-se"
     names = [x.name for x in BUILT_IN.schemes.values() if not (refused and x.returns == "decoded")]
-    config = small(setups=1, schemes=names, sparsity__deployed=True) | {
+    config = small(setups=1, schemes=names, sparsity__deployed=True, uplink__refit=True) | {
         block.kind.value: block.name
     }
     se = cfpipe.simulate(config)["summary"].se

@@ -30,7 +30,10 @@ EDGES = {
     "no spread": {"propagation__azimuth_spread_deg": 0, "propagation__elevation_spread_deg": 0},
     "one realization": {"realizations": 1},
     "equations": {"preset": "equations"},
-    "max-min": {"uplink__power_control": "max-min", "downlink__power_control": "max-min"},
+    "max-min": {
+        "uplink": {"power_control": "max-min", "refit": False},
+        "downlink__power_control": "max-min",
+    },
 }
 
 

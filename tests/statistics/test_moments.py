@@ -48,13 +48,19 @@ def test_the_sobol_points_are_scipys():
     assert (np.vstack(ours) == theirs * 2**30).all()
 
 
-@pytest.mark.parametrize("combiner", ["L-MMSE+R", "L-RZF"])
-def test_summing_by_pilot_equals_summing_by_pair(monkeypatch, combiner):
+@pytest.mark.parametrize(
+    ("combiner", "links", "antennas"),
+    [("L-MMSE+R", "dcc", 2), ("L-RZF", "dcc", 2), ("L-MMSE", "all", 4), ("L-MMSE", "all", 5)],
+)
+def test_summing_by_pilot_equals_summing_by_pair(monkeypatch, combiner, links, antennas):
+    monkeypatch.setattr("cfpipe.statistics.by_pilot.SINGLE_PRECISION", False)
     found = []
     for by_pilot in False, True:
         monkeypatch.setattr(local, "_pilots_are_cheaper", lambda *_, answer=by_pilot: answer)
-        own = small_statistics(network__ues=9, realizations=1100).channels
-        moments, batches = own.simulate(own.serves["dcc"], own.power_mw["dcc"], combiner)
+        own = small_statistics(
+            network__ues=9, network__antennas=antennas, realizations=1100
+        ).channels
+        moments, batches = own.simulate(own.serves[links], own.power_mw[links], combiner)
         found.append([moments.mean, moments.second, moments.norm, *batches])
     for by_pair, by_pilot in zip(*found, strict=True):
         np.testing.assert_allclose(by_pilot, by_pair, rtol=1e-8, atol=1e-14)

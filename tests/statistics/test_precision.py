@@ -5,7 +5,7 @@ import pytest
 from helpers import normal
 
 import cfpipe
-from cfpipe.statistics import centralized, local
+from cfpipe.statistics import by_pilot, centralized
 
 SCHEMES = ["O-LSFD", "P-LSFD", "C-MMSE", "P-MMSE", "P-RZF", "V-LSFP", "P-MMSE-DL"]
 
@@ -22,7 +22,7 @@ def test_rounding_moves_no_ues_se(ues, tmp_path, monkeypatch):
     config = {"network.file": tmp_path / "hard.npz", "frame.pilots": 4, "uplink.theta": 0}
     config |= {"schemes": SCHEMES, "combiners": ["L-MMSE"], "realizations": 128}
     single = cfpipe.simulate(config)
-    for module in centralized, local:
+    for module in centralized, by_pilot:
         monkeypatch.setattr(module, "SINGLE_PRECISION", False)
     double = cfpipe.simulate(config)
     for link in "default/uplink", "default/downlink":
