@@ -60,7 +60,7 @@ def run_peer(peer: Peer, channels: Channels, association: Association = "all") -
 
 def kernel_moments(
     estimates: Estimates, serves: Bools, power_mw: Floats, blocks: Iterable[Complexes]
-) -> tuple[Moments, Batches]:
+) -> tuple[Moments, Batches | None]:
     """Those of L-MMSE, on the given draws."""
     floor = Floor(True, False)(estimates.error, estimates.error, power_mw, serves)
     rows, batches = local_moments(estimates, serves, power_mw, floor, map(Draws, blocks))

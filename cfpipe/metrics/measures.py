@@ -44,9 +44,9 @@ class Metric(Block):
         return checked(value, "a number, or an array", shape, where).ndim == 1
 
     def values(self, batch: Result, where: str, per_ue: bool) -> Floats:
-        given, where = batch.config.parameters.flat(), f"the metric {self.name} {where}"
         if self.batched:
             return self.function(batch)
+        given, where = batch.config.parameters.flat(), f"the metric {self.name} {where}"
         shape = batch.se.shape[1:] if per_ue else ()
         found = (self.call(batch.member(i), given, where) for i in range(len(batch.se)))
         return np.array([checked(value, "a value", shape, where) for value in found], float)

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -101,6 +102,10 @@ class Result:
 
     def load(self) -> Floats:
         """How many UEs each AP serves: (ap,)."""
+        return self._load
+
+    @cached_property
+    def _load(self) -> Floats:
         ones = np.ones(self.serves.shape[-1], np.float32)  # faster than a sum over a short axis
         return (self.serves.astype(np.float32) @ ones).astype(float)
 

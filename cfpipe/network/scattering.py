@@ -43,7 +43,7 @@ def _harmonics(angle: Floats, order: int) -> Complexes:
     return powers
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=128)
 def _series(n: int, spreads: tuple[float, float]) -> Floats:
     """J_m(πn/2) J_q(πn/2) E exp(j(m + q)δ) E exp(j(m − q)ε), over the orders that matter."""
     from scipy.special import jv  # not needed at start-up, nor for single antennas
@@ -54,6 +54,8 @@ def _series(n: int, spreads: tuple[float, float]) -> Floats:
         order += 1
     q = np.arange(-order, order + 1)
     m = q[:, None]
-    damping = np.exp(-(((m + q) * spreads[0]) ** 2 + ((m - q) * spreads[1]) ** 2) / 2)
+    sums = np.arange(-2 * order, 2 * order + 1)
+    plus, minus = (np.exp(-np.minimum((sums * spread) ** 2 / 2, 250)) for spread in spreads)
+    damping = plus[m + q + 2 * order] * minus[m - q + 2 * order]
     terms = jv(m, argument) * jv(q, argument) * damping
     return np.where(np.abs(terms) < 1e-100, 0, terms)  # subnormal numbers are slow

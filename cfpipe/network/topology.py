@@ -122,15 +122,11 @@ class Network:
 
 def pilot_sharers(pilot: Ints) -> Ints:
     """For each UE, itself and then the other users of its pilot: (ue, sharer), padded with −1."""
-    groups: dict[int, list[int]] = {}
-    for k, used in enumerate(pilot.tolist()):
-        groups.setdefault(used, []).append(k)
-    width, sharers = max(map(len, groups.values())), [[0]] * len(pilot)
-    for users in groups.values():
-        padded = users + [-1] * (width - len(users))
-        for position, k in enumerate(users):
-            sharers[k] = [k, *padded[:position], *padded[position + 1 :]]
-    return np.array(sharers)
+    shared = pilot == pilot[:, None]
+    counts = shared.sum(axis=1)
+    rank = 2 - shared.view(np.int8) - np.eye(len(pilot), dtype=np.int8)
+    order = rank.argsort(axis=1, kind="stable")[:, : counts.max()]
+    return np.where(np.arange(order.shape[1]) < counts[:, None], order, -1)
 
 
 def network_from_arrays(

@@ -68,11 +68,7 @@ class Planner:
     aim: Floats
 
     def rows(self, serves: Bools, power_mw: Floats) -> Rows:
-        sample = self.channels.sample
-        parts = [
-            sample(self.combiner, serves, power_mw, x, [self.draws])[0] for x in self.channels.cuts
-        ]
-        return Rows.joined(parts)
+        return self.channels.rows_on(self.draws, serves, power_mw, self.combiner)
 
     def _plan(self, rows: Rows, power_mw: Floats) -> Plan:
         """What these combiners and powers achieve."""

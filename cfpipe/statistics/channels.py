@@ -169,6 +169,19 @@ class Channels:
         config = self.model.only((*USES, *block.keys))
         return Sampler(block, law, serves, power_mw, config).moments(draws)
 
+    def rows_on(self, draws: Draws | None, serves: Bools, power_mw: Floats, combiner: str) -> Rows:
+        """Those of all the APs, on one block of draws, or else on the scoring ones."""
+        parts, block = [], self.combiner(combiner)
+        for aps in self.cuts:
+            own: Iterable[Draws] | None = [draws] if draws else None
+            if block.floor:
+                own = own or self.scoring_draws(
+                    int(np.count_nonzero(np.bincount(self.network.pilot)))
+                )
+                own = (each.merged for each in own)
+            parts.append(self.sample(combiner, serves, power_mw, aps, own)[0])
+        return Rows.joined(parts)
+
     def simulate(
         self, serves: Bools, power_mw: Floats, combiner: str = "L-MMSE"
     ) -> tuple[Moments, Batches | None]:
@@ -248,7 +261,7 @@ class Channels:
         """The same as a row for each link, under any powers. The latest are kept."""
         key = combiner, serves.tobytes(), power_mw.tobytes()
         if key not in self._deployed:
-            rows = Rows.joined([self.sample(combiner, serves, power_mw, a)[0] for a in self.cuts])
+            rows = self.rows_on(None, serves, power_mw, combiner)
             self._deployed_bytes += rows.second.nbytes + rows.mean.nbytes
             if self._deployed_bytes > _DEPLOYED_CACHE_BYTES:
                 self._deployed, self._deployed_bytes = {}, 0

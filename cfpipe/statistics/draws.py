@@ -73,6 +73,11 @@ class Draws:
         return int(np.count_nonzero(self.white[..., 0, 0]))
 
     @cached_property
+    def merged(self) -> "Draws":
+        """As one batch, which is faster where nobody asks for the error."""
+        return Draws(*(x if x is None else x.reshape(1, -1, *x.shape[2:]) for x in self))
+
+    @cached_property
     def lanes(self) -> tuple[Floats, Floats]:
         """Both, as the kernels take them."""
         from cfpipe.statistics.small_matrices import in_lanes  # imports Numba

@@ -39,6 +39,10 @@ class Estimates:
     @cached_property
     def covariance(self) -> Complexes:
         mixing = self.mixing
+        if mixing.shape[-1] in COMPILED_ANTENNAS:
+            from cfpipe.statistics.small_kernels import covariances  # imports Numba
+
+            return covariances((0,) * mixing.shape[-1], mixing)
         return mixing * mixing if mixing.shape[-1] == 1 else mixing @ adjoint(mixing)
 
     @cached_property

@@ -4,12 +4,12 @@ Only the estimates are drawn. The estimation error's share, tr(E[v vᴴ] C), is 
 """
 
 from collections.abc import Iterable
-from functools import cache
 
 import numpy as np
 
 from cfpipe.core.arrays import Bools, Complexes, Floats
 from cfpipe.statistics.by_pilot import add_by_pilot
+from cfpipe.statistics.by_ue import add_by_ue
 from cfpipe.statistics.draws import Draws
 from cfpipe.statistics.estimation import Estimates, summed
 from cfpipe.statistics.local_kernel import many_antennas, single_antenna
@@ -17,14 +17,19 @@ from cfpipe.statistics.moments import Rows, pair_traces, scatter_sharers
 from cfpipe.statistics.monte_carlo import Batches
 from cfpipe.statistics.small_matrices import unrolling
 
+#: With fewer, the kernel beats LAPACK however few UEs an AP serves.
+_MANY_ANTENNAS = 64
+
 
 def local_moments(
     estimates: Estimates, serves: Bools, power_mw: Floats, floor: Complexes, draws: Iterable[Draws]
-) -> tuple[Rows, Batches]:
-    """Also returns each batch's part of them, which holds only if every UE is served."""
+) -> tuple[Rows, Batches | None]:
+    """Unless the draws are merged, also each batch's part, which holds if every UE is served."""
     _, ues, antennas, _ = estimates.mixing.shape
     ap, ue = np.nonzero(serves)
     add = add_by_pilot if _pilots_are_cheaper(estimates, serves) else _by_pair
+    if antennas >= max(_MANY_ANTENNAS, serves.sum(axis=1).max()):
+        add = add_by_ue
     second, count = np.zeros((len(ue), ues)), 0
     for block in draws:
         if count == 0:
@@ -33,30 +38,28 @@ def local_moments(
         count += block.count
         add(estimates, np.array(serves, order="C"), power_mw, floor, block, mean, second, outer)
 
-    unpack = _unpacking(antennas)
     scale = power_mw[ue] ** 2 / count
     whole = outer.sum(axis=0)
-    second += pair_traces(whole @ unpack.T, estimates.error, serves)
+    second += pair_traces(_unpacked(whole.reshape(-1, antennas, antennas)), estimates.error, serves)
     second *= scale[:, None]
     mean.view(float)[...] *= (power_mw[ue] / count)[:, None]
     rows = Rows(serves, mean.sum(axis=0), second, whole[:, :: antennas + 1].sum(axis=1) * scale)
 
+    if len(mean) == 1 < count:
+        return rows, None
     # Δ_k[l, l] = E vᴴ (Z + what the floor leaves out) v, and vᴴ Z v = p_k vᴴ ĥ_k.
     left_out = summed(estimates.error, power_mw) + np.eye(antennas) - floor
-    packed = (left_out.reshape(len(floor), -1).conj() @ unpack).real
+    twice = np.where(np.tri(antennas, dtype=bool), left_out.real, -left_out.imag)
+    packed = (twice * (2 - np.eye(antennas))).reshape(len(floor), -1)
     received = power_mw[ue] * mean[..., 0].real + np.einsum("bnx,nx->bn", outer, packed[ap]) * scale
     return rows, Batches(mean, received)
 
 
-@cache
-def _unpacking(n: int) -> Complexes:
-    """The matrix that turns a packed Hermitian matrix into its entries, row by row."""
-    unpack = np.zeros((n, n, n, n), complex)
-    for a, b in np.ndindex(n, n):
-        low, high = min(a, b), max(a, b)
-        unpack[a, b, low, high] = 1j * np.sign(a - b)
-        unpack[a, b, high, low] = 1
-    return unpack.reshape(n * n, n * n)
+def _unpacked(packed: Floats) -> Complexes:
+    """Hermitian matrices, from real parts on and below the diagonal, and imaginary ones above."""
+    a, b = np.indices(packed.shape[1:])
+    low, high = np.minimum(a, b), np.maximum(a, b)
+    return packed[:, high, low] + 1j * np.sign(a - b) * packed[:, low, high]
 
 
 def _pilots_are_cheaper(estimates: Estimates, serves: Bools) -> bool:

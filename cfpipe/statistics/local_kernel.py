@@ -42,7 +42,7 @@ _step = inner(_nrt=False)
 
 
 @_step
-def _whiten(
+def _combine(
     unrolled: tuple[int, ...],
     mixing: Complexes,
     direct: Complexes,
@@ -53,30 +53,28 @@ def _whiten(
     served: int,
     white: Floats,
     phases: Floats,
-    whitened: Floats,
+    estimates: Floats,
+    combiners: Floats,
     outer: Floats,
     spare: tuple[Floats, Floats],
 ) -> None:
-    """For one group of realizations: whitened[j] = chol(Z)⁻¹ ĥ, Z⁻¹ ĥ, and the sums in `outer`."""
+    """For one group of realizations: each ĥ, Z⁻¹ ĥ of the served, and the sums in `outer`."""
     n = len(unrolled) or len(floor)
     root = registers(unrolled, spare[0])
     vector = registers(unrolled, spare[1])
     for j in range(len(order)):
         k = order[j]
-        draw_estimate(n, mixing, direct, k, pilot[k], white, phases, vector, whitened, j)
+        draw_estimate(n, mixing, direct, k, pilot[k], white, phases, vector, estimates, j)
     set_lower(n, root, floor)
     for j in range(served):
-        add_outer(n, root, whitened, j, power[order[j]])
+        add_outer(n, root, estimates, j, power[order[j]])
     cholesky(n, root)
-    for j in range(len(order)):
-        forward(n, root, whitened, j, vector)
-        for a in range(n):
-            store(whitened, j * n + a, load_pair(vector, a))
-
     for j in range(served):
-        backward(n, root, whitened, j, vector)
+        forward(n, root, estimates, j, vector)
+        backward(n, root, vector, np.int64(0), vector)
         for a in range(n):
             row = load_pair(vector, a)
+            store(combiners, j * n + a, row)
             for b in range(a):
                 below, above = (j * n + a) * n + b, (j * n + b) * n + a
                 sums = load(outer, below), load(outer, above)
@@ -94,7 +92,8 @@ def _gram(
     served: int,
     position: Ints,
     width: int,
-    whitened: Floats,
+    estimates: Floats,
+    combiners: Floats,
     mean: Floats,
     second: Floats,
     spare: tuple[Floats, Floats],
@@ -105,11 +104,11 @@ def _gram(
     at = 0
     for j in range(served):
         for a in range(n):
-            store(own, a, load_pair(whitened, j * n + a))
+            store(own, a, load_pair(combiners, j * n + a))
         for m in range(j, len(position)):
             value = zero()
             for a in range(n):
-                value = add_inner(value, load_pair(own, a), load_pair(whitened, m * n + a))
+                value = add_inner(value, load_pair(own, a), load_pair(estimates, m * n + a))
             store(second, at, load(second, at) + value[0] * value[0] + value[1] * value[1])
             at += 1
             if position[j, m] >= 0:
@@ -141,7 +140,7 @@ def many_antennas(
     """
     aps, ues, n, _ = mixing.shape
     width = mean.shape[-1]
-    whitened = allocate(2 * ues * n)
+    estimates, combiners = allocate(2 * ues * n), allocate(2 * ues * n)
     spare = allocate(2 * n * n), allocate(2 * n * n)
     mean_sums = allocate(2 * ues * width)
     second_sums = allocate(ues * (ues + 1) // 2)
@@ -167,13 +166,15 @@ def many_antennas(
 
         for batch in range(len(white)):
             for group in range(white.shape[1]):
-                _whiten(
+                _combine(
                     unrolled, mixing[ap], direct[ap], floor[ap], power, pilot, order, served,
-                    white[batch, group], phases[batch, group], whitened, outer_sums, spare,
+                    white[batch, group], phases[batch, group], estimates, combiners,
+                    outer_sums, spare,
                 )  # fmt: skip
                 _gram(
-                    unrolled, n, served, reordered, width, whitened, mean_sums, second_sums, spare
-                )
+                    unrolled, n, served, reordered, width, estimates, combiners, mean_sums,
+                    second_sums, spare,
+                )  # fmt: skip
             for j in range(served):
                 for x in range(n * n):
                     outer[batch, row + j, x] += total(load(outer_sums, j * n * n + x))

@@ -3,7 +3,8 @@
 import numpy as np
 
 from cfpipe.core.arrays import Complexes, Floats, Ints
-from cfpipe.core.compiling import cached_kernel
+from cfpipe.core.compiling import cached_kernel, inner
+from cfpipe.core.simd import LANES, load, spread, total
 
 _kernel = cached_kernel(fastmath={"reassoc", "contract"})
 
@@ -49,6 +50,26 @@ def mixing_matrices(
     return mixing
 
 
+@inner(_nrt=False, forceinline=True, fastmath={"reassoc", "contract"})
+def _covariance(n: int, mixing: Complexes, known: Complexes) -> None:
+    for a in range(n):
+        for b in range(a + 1):
+            value = 0j
+            for c in range(n):
+                value += mixing[a, c] * mixing[b, c].conjugate()
+            known[b, a], known[a, b] = value.conjugate(), value
+
+
+@_kernel
+def covariances(unrolled: tuple[int, ...], mixing: Complexes) -> Complexes:
+    """mixing mixingᴴ of each link."""
+    known = np.empty_like(mixing)
+    for ap in range(mixing.shape[0]):
+        for k in range(mixing.shape[1]):
+            _covariance(len(unrolled), mixing[ap, k], known[ap, k])
+    return known
+
+
 @_kernel
 def mr_rows(
     unrolled: tuple[int, ...], mixing: Complexes, correlation: Floats, sharers: Ints, links: Ints
@@ -59,19 +80,18 @@ def mr_rows(
     """
     n, (ues, width), count = len(unrolled), sharers.shape, len(links)
     mean, second = np.zeros((count, width), np.complex128), np.empty((count, ues))
-    norm, known = np.empty(count), np.empty(2 * n * n)
+    norm, known = np.empty(count), np.empty((n, n), np.complex128)
+    flat = known.reshape(-1).view(np.float64)
     for row in range(count):
         ap, k = divmod(links[row], ues)
-        for a in range(n):
-            for b in range(n):
-                value = 0j
-                for c in range(n):
-                    value += mixing[ap, k, a, c] * mixing[ap, k, b, c].conjugate()
-                known[2 * (a * n + b)], known[2 * (a * n + b) + 1] = value.real, value.imag
+        _covariance(n, mixing[ap, k], known)
         for i in range(ues):
-            trace = 0.0
-            for x in range(2 * n * n):
-                trace += known[x] * correlation[ap, i, x]
+            other, sums = correlation[ap, i], spread(0.0)
+            for slot in range(2 * n * n // LANES):
+                sums += load(flat, slot) * load(other, slot)
+            trace = total(sums)
+            for x in range(2 * n * n // LANES * LANES, 2 * n * n):
+                trace += flat[x] * other[x]
             second[row, i] = trace
         for s in range(width):
             i, value = sharers[k, s], 0j

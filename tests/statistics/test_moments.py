@@ -148,3 +148,19 @@ def test_one_link_has_the_closed_form_se():
     assert dense_sinr(*stats.uplink().dense(), np.ones((1, 1))) == pytest.approx(sinr)
     se = cfpipe.simulate(config)["default/uplink"].se.sel(scheme="O-LSFD", combiner="MR", setup=0)
     np.testing.assert_allclose(se, 198 / 200 * np.log2(1 + sinr))
+
+
+@pytest.mark.parametrize(
+    ("combiner", "links", "fading"),
+    [("L-MMSE+R", "dcc", "rician"), ("L-RZF", "all", "correlated"), ("L-MMSE", "all", "rician")],
+)
+def test_solving_by_ue_equals_solving_by_antenna(monkeypatch, combiner, links, fading):
+    found = []
+    for least in 99, 1:
+        monkeypatch.setattr(local, "_MANY_ANTENNAS", least)
+        own = small_statistics(network__antennas=6, propagation__fading=fading).channels
+        moments, batches = own.simulate(own.serves[links], own.power_mw[links], combiner)
+        found.append([moments.mean, moments.second, moments.norm, *batches])
+    for by_antenna, by_ue in zip(*found, strict=True):
+        np.testing.assert_allclose(by_ue, by_antenna, rtol=1e-7, atol=1e-14)
+    assert (found[0][1] != found[1][1]).any()

@@ -1,0 +1,129 @@
+"""The kernels of `by_pilot`, for one AP under Rayleigh fading.
+
+A Hermitian matrix is packed: real parts on and below the diagonal, and imaginary parts above it.
+"""
+
+import numpy as np
+
+from cfpipe.core.arrays import Complexes, Floats, Ints
+from cfpipe.core.compiling import cached_kernel
+from cfpipe.core.simd import (
+    add_inner,
+    allocate,
+    dot,
+    load,
+    load_pair,
+    registers,
+    store,
+    store_rounded,
+    totals,
+    zero,
+)
+from cfpipe.statistics.small_matrices import backward, cholesky, draw_estimate, forward
+
+
+@cached_kernel()
+def packed_maps(unrolled: tuple[int, ...], mixing: Complexes, maps: Floats) -> None:
+    """maps[i] takes a packed z zᴴ to the packed ĥ ĥᴴ of ĥ = mixing[i] z: (ue, n, n, n, n)."""
+    n = len(unrolled) or mixing.shape[1]
+    for i in range(len(mixing)):
+        for a in range(n):
+            for b in range(a + 1):  # the imaginary part comes first, as the diagonal has none
+                for c in range(n):
+                    for d in range(c):
+                        x = mixing[i, a, c] * mixing[i, b, d].conjugate()
+                        y = mixing[i, a, d] * mixing[i, b, c].conjugate()
+                        maps[i, b, a, c, d], maps[i, b, a, d, c] = x.imag + y.imag, x.real - y.real
+                        maps[i, a, b, c, d], maps[i, a, b, d, c] = x.real + y.real, y.imag - x.imag
+                    x = mixing[i, a, c] * mixing[i, b, c].conjugate()
+                    maps[i, b, a, c, c] = x.imag
+                    maps[i, a, b, c, c] = x.real
+
+
+@cached_kernel("statistics/small_matrices.py")
+def factorise(unrolled: tuple[int, ...], floor: Complexes, received: Floats, roots: Floats) -> None:
+    """roots[group] = chol(floor + received), where `received` is (packed entry, draw)."""
+    n, groups = len(unrolled) or len(floor), len(roots)
+    for group in range(groups):
+        root = roots[group]
+        for a in range(n):
+            for b in range(a + 1):
+                real = load(received, (a * n + b) * groups + group) + floor[a, b].real
+                imaginary = load(received, (b * n + a) * groups + group) + floor[a, b].imag
+                store(root, a * n + b, (real, imaginary))
+        cholesky(n, root)
+
+
+@cached_kernel("statistics/small_matrices.py")
+def combiner_products(
+    unrolled: tuple[int, ...],
+    mixing: Complexes,
+    roots: Floats,
+    pilot: Ints,
+    ues: Ints,
+    white: Floats,
+    products: Floats,
+    cross: Complexes,
+) -> None:
+    """For u_j = Z⁻¹ ĥ of these UEs, one UE at a time, so that it writes in sequence.
+
+    `products` gets each draw's packed u uᴴ, as (UE and entry, draw), in either precision, and
+    cross[batch, j, a, b] = Σ conj(u_a) z_b, with the z of the UE's own pilot.
+    """
+    n, (batches, groups) = len(unrolled) or mixing.shape[1], white.shape[:2]
+    spare = allocate(2 * n), allocate(2 * n)
+    sums, direct = allocate(2 * n * n), np.empty((0, n), np.complex128)
+    for j in range(len(ues)):
+        k, row = ues[j], j * n * n
+        for batch in range(batches):
+            for group in range(batch * groups, (batch + 1) * groups):
+                z = white[batch, group - batch * groups]
+                # Numba frees `spare` after its last use, which must therefore be in the loop.
+                h, u = registers(unrolled, spare[0]), registers(unrolled, spare[1])
+                draw_estimate(n, mixing, direct, k, pilot[k], z, z, u, h, np.int64(0))
+                forward(n, roots[group], h, np.int64(0), u)
+                backward(n, roots[group], u, np.int64(0), h)
+                for a in range(n):
+                    own = load_pair(h, a)
+                    for b in range(n):
+                        drawn = load_pair(z, pilot[k] * n + b)
+                        store(sums, a * n + b, add_inner(load_pair(sums, a * n + b), own, drawn))
+                    for b in range(a):
+                        x = add_inner(zero(), load_pair(h, b), own)
+                        store_rounded(products, (row + a * n + b) * len(roots) + group, x[0])
+                        store_rounded(products, (row + b * n + a) * len(roots) + group, x[1])
+                    store_rounded(products, (row + a * n + a) * len(roots) + group, dot(own, own))
+            for a in range(n):
+                for b in range(n):
+                    real, imaginary = totals(load_pair(sums, a * n + b))
+                    cross[batch, j, a, b] = complex(real, imaginary)
+                    store(sums, a * n + b, zero())
+
+
+@cached_kernel(fastmath={"reassoc", "contract"})
+def add_squares(
+    sums: Floats, maps: Floats, users: Ints, rows: Ints, first: int, mirror: bool, second: Floats
+) -> None:
+    """second[rows[j], i] += Σ |u_jᴴ ĥ_i|², for the users of the pilots from `first` on.
+
+    `sums` is (j, entry of u uᴴ, pilot and entry of z zᴴ), and `users` is padded with −1. With
+    `mirror`, each row is its UE's number, and the later pilots' users get the same.
+    """
+    size = sums.shape[1]
+    n, weighted = int(np.sqrt(size)), np.empty(size * size)
+    for used in range(first, len(users)):
+        for j in range(len(rows)):
+            for x in range(size):
+                own = sums[j, x, (used - first) * size :]
+                weight = 2.0 if x % (n + 1) else 1.0  # for both triangles
+                for y in range(size):
+                    weighted[np.uintp(x * size + y)] = weight * own[y]
+            for i in users[used]:
+                if i < 0:
+                    break
+                value = 0.0
+                for x in range(size * size):
+                    value += weighted[x] * maps[i, x]
+                second[rows[j], i] += max(value, 0.0)
+                if mirror and used > first:
+                    second[i, rows[j]] += max(value, 0.0)
