@@ -113,13 +113,13 @@ def cvxpy_max_min(p: LinkProblem) -> float:
     """
     dense, root = Dense(p), np.sqrt(p.limit)
     used = dense.mean[..., 0].real > 0
-    equal = np.sqrt(used / np.maximum(dense.loads(used * 1.0)[dense.ap], 1 / p.limit))
+    equal = np.sqrt(used / np.maximum(dense.loads(used.astype(float))[dense.ap], 1 / p.limit))
     signal, leak = dense.gains(equal)
     low = np.log2(1 + signal / (1 + leak.sum(axis=0))).min()
     own = abs2(p.mean[:, 0]) / p.spread[np.arange(len(p.ue)), p.ue]
     high = np.log2(1 + np.minimum(np.bincount(p.ue, own), dense.gains(used * root)[0])).min()
     x, inverse = cp.Variable(len(p.ue), nonneg=True), cp.Parameter(nonneg=True)
-    cones = [cp.SOC(cp.Constant(1), x[p.ap == ap]) for ap in np.unique(p.ap)]
+    cones: list[cp.Constraint] = [cp.SOC(cp.Constant(1), x[p.ap == ap]) for ap in np.unique(p.ap)]
     for i, sharers in enumerate(p.sharers):
         reach = (p.mean * (p.sharers[p.ue] == i)).sum(axis=1) * root
         coherent = reach * (p.ue == sharers[sharers >= 0, None])
@@ -145,7 +145,8 @@ def network_times(setup: int) -> dict[str, float]:
     rows = stats.channels.association_rows(stats.combiner, "dcc")
     problem = link_problem(rows, network.sharers, limit_mw)
     weights = stats.weights("P-LSFP")[None]
-    terms = vars(downlink_coupling(stats.moments("dcc"), weights)).values()
+    coupling = downlink_coupling(stats.moments("dcc"), weights)
+    terms = coupling.signal, coupling.interference, coupling.noise
     virtual_mw, shares = stats.virtual_power_mw(), split_powers(weights)[0]
     link = Powers(*terms, limit_mw, network.gain, shares > 0, virtual_mw, stats.config, shares)
     ours, began = partial(max_min_links, problem, MAX_MIN_TOLERANCE), time.perf_counter()

@@ -32,7 +32,9 @@ def simulate(channels: Channels, draws: Draws, repeat: int) -> tuple[Moments, Ba
     model = channels.model
     blocks = draws(0, repeat, model.realizations, model.frame.pilots, model.network.antennas)
     links = channels.serves["all"], channels.power_mw["all"]
-    return kernel_moments(channels.estimates, *links, blocks)
+    moments, batches = kernel_moments(channels.estimates, *links, blocks)
+    assert batches is not None
+    return moments, batches
 
 
 def se_and_error(channels: Channels, draws: Draws, repeat: int) -> Floats:

@@ -15,11 +15,11 @@ from cfpipe.pipeline.inputs import Related
 from cfpipe.pipeline.legacy import released_statistics
 from cfpipe.pipeline.plan import CacheEntry, StorePlan, plan_study
 from cfpipe.pipeline.stages import Computation, MomentsOf, Paths
-from cfpipe.pipeline.tasks import EVERY_AP, Batch, Work, WorkItem, fill_batches
+from cfpipe.pipeline.tasks import EVERY_AP, Batch, Work, WorkItem, fill_batches, warm_up_solver
 from cfpipe.statistics.channels import ap_slices
 from cfpipe.storage.folder import Folder, try_open
 from cfpipe.storage.store import ArrayKey, Store
-from cfpipe.study.loading import Study
+from cfpipe.study.loading import Study, schemes_of
 
 CacheSources = dict[str, list[tuple[Store, tuple[ArrayKey, ...]]]]
 Plans = dict[str, StorePlan]
@@ -112,6 +112,7 @@ class Builder:
             waves[wave].append(due)
 
         stores: dict[StorePlan, Store] = {}
+        first = iter([Task(warm_up_solver, ())] if any(map(self._solves_follow, points)) else [])
         for wave, phase in itertools.product(sorted(waves), range(Computation.phase + 1)):
             batches = (
                 x for due in waves[wave] for x in self._batches(due, phase, stores, cache_sources)
@@ -124,7 +125,7 @@ class Builder:
                 )
                 for batch in _joined(batches)
             )
-            for task, done in self.executor.map(tasks, progress):
+            for task, done in self.executor.map(_behind(first, tasks), progress):
                 progress.advance(task.cost)
                 work.add(done)
             for plan in (
@@ -140,6 +141,14 @@ class Builder:
                 for entry in plan.cache_entries:
                     cache_sources[entry.key].insert(0, (store, entry.arrays))
         return work
+
+    def _solves_follow(self, due: Plans) -> bool:
+        """If so, on a first run one worker compiles the solver while another does these."""
+        if "statistics" not in due or "weights" in due:
+            return False
+        model = due["statistics"].point.model
+        solved = any("sparsity.solver" in x.uses for x in schemes_of(model, self.study.blocks))
+        return solved and model.sparsity.solver == "newton"
 
     def _open(self, plan: StorePlan) -> Store:
         path = self.folder.staged(plan.name, plan.digest, plan.chunk)
@@ -279,6 +288,13 @@ def _work_item(
         if reused > item.reused:
             item = WorkItem(item.kind, entry, aps, reused, cache_source.path, arrays)
     return item
+
+
+def _behind(first: Iterator[Task], tasks: Iterator[Task]) -> Iterator[Task]:
+    """`first` comes before the tasks, but only if there are any."""
+    for task in tasks:
+        yield from first
+        yield task
 
 
 def _joined(batches: Iterator[Batch]) -> Iterator[list[Batch]]:

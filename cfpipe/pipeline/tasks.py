@@ -17,6 +17,8 @@ from cfpipe.network.drawing import Source
 from cfpipe.pipeline.inputs import Inputs, Related, Setup
 from cfpipe.pipeline.plan import CacheEntry
 from cfpipe.pipeline.stages import STAGE_OF
+from cfpipe.solvers.certified import solve_path
+from cfpipe.solvers.problem import Penalty, Problem
 from cfpipe.storage.store import ArrayKey, Store
 from cfpipe.study.catalogue import Extras, catalogue
 
@@ -132,3 +134,10 @@ def _fill(inputs: Inputs, setup: Setup, items: list[WorkItem], work: Work) -> No
         for array_key, column in zip(item.entry.arrays, own, strict=True):
             inputs.stores[item.kind].write(array_key, inputs.start, column, item.aps)
         work.note(STAGE_OF[item.kind], time.perf_counter() - began)
+
+
+def warm_up_solver() -> Work:
+    """Have the sparse solver compiled, which takes longer than all the statistics' kernels."""
+    one = np.ones((1, 1), complex)
+    solve_path(Problem(one.real, one[None], one), [Penalty(0.1)])
+    return Work()

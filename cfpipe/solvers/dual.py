@@ -95,12 +95,9 @@ def views(memory: Floats, start: Ints, groups: int, width: int, parts: bool) -> 
 
 
 @inner()
-def pack(
-    diagonal: Floats, factor: Complexes, target: Complexes, order: Ints, memory: Floats
-) -> Work:
-    """`order` has the AP of each lane, padded with −1."""
+def column_starts(factor: Complexes) -> Ints:
+    """Without the columns of zeros at a UE's end."""
     aps, ues, width = factor.shape
-    groups = -(-aps // LANES)
     start = np.zeros(ues + 1, np.int64)
     for k in range(ues):
         rank = 0
@@ -110,7 +107,13 @@ def pack(
                     rank = s + 1
                     break
         start[k + 1] = start[k] + rank
-    w = views(memory, start, groups, width, np.bool_(False))
+    return start
+
+
+@step
+def pack(w: Work, diagonal: Floats, factor: Complexes, target: Complexes, order: Ints) -> None:
+    """`order` has the AP of each lane, padded with −1."""
+    (_, ues, width), groups, start = factor.shape, w.groups, w.start
     for g in range(groups):
         rows = order[g * LANES :]
         for k in range(ues):
@@ -122,7 +125,6 @@ def pack(
             for s in range(start[k], start[k + 1]):
                 u = gather(factor, k * width + s - start[k], ues * width, rows)
                 store(w.columns, s * groups + g, scaled(u, exists))
-    return w
 
 
 @inner(forceinline=True)

@@ -18,11 +18,12 @@ from cfpipe.core.simd import (
     store,
     total,
 )
-from cfpipe.solvers.dual import TINY, Work, evaluate, pack, slots_needed, step, views
+from cfpipe.solvers.dual import TINY, Work, column_starts, evaluate, pack, slots_needed, step, views
 from cfpipe.solvers.hessian import factorise, newton_direction
 from cfpipe.solvers.problem import Penalty, Problem, Solution
 
-_kernel = cached_kernel("solvers/dual.py", "solvers/hessian.py")
+#: What all of a problem's solves share: its memory, its `start`, and the c of the dense solution.
+Packed = tuple[Floats, Ints, Floats]
 
 
 def solve_newton(
@@ -41,20 +42,13 @@ def solve_newton_path(
     """The same for penalties that differ only in λ, each started from the solution before it."""
     if "packed" not in problem.derived:
         memory = aligned(slots_needed(*problem.factor.shape) * LANES)
-        problem.derived["packed"] = (
-            memory,
-            *_prepare(
-                np.ascontiguousarray(problem.diagonal, float),
-                np.ascontiguousarray(problem.factor, complex),
-                np.ascontiguousarray(problem.target, complex),
-                problem.lane_order,
-                memory,
-            ),
-        )
-    weights, records = _solve(
-        *problem.derived["packed"],
-        problem.factor.shape,
+        problem.derived["packed"] = memory, np.empty(0, np.int64), np.empty(0)
+    weights, records, problem.derived["packed"] = _solve(
+        np.ascontiguousarray(problem.diagonal, float),
+        np.ascontiguousarray(problem.factor, complex),
+        np.ascontiguousarray(problem.target, complex),
         problem.lane_order,
+        problem.derived["packed"],
         np.array([penalty.lam / 2 for penalty in penalties]),
         penalties[0].gamma / 2,
         penalties[0].kind == "parts",
@@ -144,34 +138,33 @@ def _least_squares(w: Work) -> None:
         w.dual[x] = w.direction[x]
 
 
-@_kernel
-def _prepare(
-    diagonal: Floats, factor: Complexes, target: Complexes, order: Ints, memory: Floats
-) -> tuple[Ints, Floats]:
-    """Pack the problem into `memory`. Returns its `start`, and the c of the dense solution."""
-    w = pack(diagonal, factor, target, order, memory)
-    _reset(w)
-    _least_squares(w)
-    return w.start, w.dual
-
-
-@_kernel
+@cached_kernel("solvers/dual.py", "solvers/hessian.py")
 def _solve(
-    memory: Floats,
-    start: Ints,
-    dense: Floats,
-    shape: tuple[int, int, int],
+    diagonal: Floats,
+    factor: Complexes,
+    target: Complexes,
     order: Ints,
+    packed: Packed,
     lams: Floats,
     gamma: float,
     parts: bool,
     tolerance: float,
     limit: int,
-) -> tuple[Complexes, Floats]:
+) -> tuple[Complexes, Floats, Packed]:
     """For each λ, the weights, and a record of the objective, the relative gap and the steps."""
-    aps, ues, width = shape
+    (aps, ues, width), (memory, start, dense) = factor.shape, packed
+    fresh = len(start) == 0
+    if fresh:
+        start = column_starts(factor)
     w = views(memory, start, len(order) // LANES, width, parts)
+    if fresh:
+        pack(w, diagonal, factor, target, order)
     _reset(w)
+    if fresh:
+        _least_squares(w)
+        dense = np.empty(len(w.dual))
+        for x in range(len(dense)):
+            dense[x] = w.dual[x]
     for x in range(len(dense)):
         w.dual[x] = dense[x]
     # There r is so small that a large γ would put every AP to sleep, and Newton's steps would
@@ -195,4 +188,4 @@ def _solve(
                 at = (k * w.groups + (lane >> 3)) * 2 * LANES + (lane & 7)
                 real, imaginary = w.weights[at] + 0.0, w.weights[at + LANES] + 0.0
                 weights[i, order[lane], k] = complex(real, imaginary)
-    return weights, records
+    return weights, records, (memory, start, dense)

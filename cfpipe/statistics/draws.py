@@ -75,7 +75,8 @@ class Draws:
     @cached_property
     def merged(self) -> "Draws":
         """As one batch, which is faster where nobody asks for the error."""
-        return Draws(*(x if x is None else x.reshape(1, -1, *x.shape[2:]) for x in self))
+        white, phases = self.white.reshape(1, -1, *self.white.shape[2:]), self.phases
+        return Draws(white, None if phases is None else phases.reshape(*white.shape[:2], -1))
 
     @cached_property
     def lanes(self) -> tuple[Floats, Floats]:

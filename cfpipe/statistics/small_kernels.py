@@ -80,11 +80,12 @@ def mr_rows(
     """
     n, (ues, width), count = len(unrolled), sharers.shape, len(links)
     mean, second = np.zeros((count, width), np.complex128), np.empty((count, ues))
-    norm, known = np.empty(count), np.empty((n, n), np.complex128)
-    flat = known.reshape(-1).view(np.float64)
+    norm, known, flat = np.empty(count), np.empty((n, n), np.complex128), np.empty(2 * n * n)
     for row in range(count):
         ap, k = divmod(links[row], ues)
         _covariance(n, mixing[ap, k], known)
+        for x in range(n * n):
+            flat[2 * x], flat[2 * x + 1] = known[x // n, x % n].real, known[x // n, x % n].imag
         for i in range(ues):
             other, sums = correlation[ap, i], spread(0.0)
             for slot in range(2 * n * n // LANES):
