@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cfpipe.core.arrays import Array, Bools, Complexes, Floats, abs2, ratio
+from cfpipe.core.arrays import Array, Bools, Complexes, Floats, abs2, adjoint, ratio
 from cfpipe.statistics.estimation import Estimates, summed
 
 _BLOCK_BYTES = 2e6
 _SHARED_GRAM_BYTES = 16e6
 SINGLE_PRECISION = True
 _WIDE = 16
+_MANY_UES = 16
 #: Single precision stands while rounding errors grow by less in a solve, on average over the draws.
 _MOST_GROWTH = 2e4
 #: A UE whose p‖ĥ‖² is not between this and its inverse could leave the range of single precision.
@@ -68,6 +69,9 @@ class Centralized:
 
     def uplink(self, realizations: int, rng: np.random.Generator) -> Floats:
         """The SINR with log2(1 + SINR) equal to the mean of that over the realizations."""
+        heard = self.estimates.network.gain > 0
+        if self.matched and (self.serves >= heard).all() and len(self.counted) >= _MANY_UES:
+            return np.expm1(self._rates_together(_draws(realizations, rng)) / realizations)
         sums = self._simulated(realizations, rng, precode=not self.matched)
         return np.expm1(sums.rate / realizations)
 
@@ -89,9 +93,27 @@ class Centralized:
         interference = np.maximum(ratio(spread.T, norm) - np.diag(signal), 0)
         return Precoded(signal, interference, ratio(energy, norm))
 
+    def _rates_together(self, draws: Draws) -> Floats:
+        """Σ ln(1 + SINR) if the UEs have all the APs, and one system: SINR_k = 1 / A⁻¹_kk − 1."""
+        task = self._task(precode=False)
+        aps, ues, n, _ = task.mixing.shape
+        whitener, rate = _whiteners(task.floor)[:, None], np.zeros(ues)
+        mixing = whitener @ task.mixing
+        direct = whitener @ task.direct[..., None]
+        for block in self._blocks(draws, task.direct.shape[1]):
+            for white, phases in zip(*block, strict=True):
+                z = white[:, ::2] + 1j * white[:, 1::2]
+                x = mixing @ z.reshape(aps, -1, n, _WIDE)[:, task.pilot]
+                if direct.size:
+                    x += direct * (phases[:, :, :1] + 1j * phases[:, :, 1:])
+                rows = x.transpose(3, 1, 0, 2).reshape(_WIDE, ues, aps * n)
+                inverse = np.linalg.inv(np.eye(ues) + rows @ adjoint(rows))
+                rate -= np.log(np.einsum("rkk->rk", inverse).real).sum(axis=0)
+        return rate
+
     def _simulated(self, realizations: int, rng: np.random.Generator, precode: bool) -> Sums:
         """With `precode`, one simulation serves both links."""
-        key = Draws(realizations, tuple(rng.integers(2**63, size=4).tolist())), precode
+        key = _draws(realizations, rng), precode
         if key not in self._kept:
             self._kept[key] = self._simulate(*key)
         return self._kept[key]
@@ -185,6 +207,10 @@ class Centralized:
             rate += np.log1p(np.maximum(sinr, 0), dtype=float).sum(axis=(0, 2))
             outer += products.reshape(entries, sinr.shape[-1]) @ np.ones(sinr.shape[-1], kind)
         return Sums(rate, own, cross, outer)
+
+
+def _draws(realizations: int, rng: np.random.Generator) -> Draws:
+    return Draws(realizations, tuple(rng.integers(2**63, size=4).tolist()))
 
 
 def _whiteners(matrices: Complexes) -> Complexes:

@@ -40,3 +40,16 @@ def test_both_links_match_a_simulation_with_the_full_matrices(aps, everyone, err
         assert sent.signal[k] == pytest.approx(np.abs(gains[:, k].mean()) ** 2, rel=0.1)
         received = sent.interference[:, k] + sent.signal[k] * (np.arange(5) == k)
         np.testing.assert_allclose(received, (np.abs(gains) ** 2).mean(axis=0), rtol=0.15)
+
+
+@pytest.mark.parametrize("fading", ["correlated", "rician"])
+def test_one_system_for_all_the_ues_equals_one_for_each(fading, monkeypatch):
+    channels = small_statistics(propagation__fading=fading, access__association="all").channels
+    terms = channels.estimates, channels.serves["dcc"], channels.power_mw["dcc"]
+    found = []
+    for least in 99, 1:
+        monkeypatch.setattr("cfpipe.statistics.centralized._MANY_UES", least)
+        combining = Centralized(*terms, np.ones((5, 5), bool))
+        found.append(combining.uplink(50, np.random.default_rng(0)))
+    np.testing.assert_allclose(*found, rtol=1e-4)
+    assert (found[0] != found[1]).any()
