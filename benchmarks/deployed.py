@@ -21,6 +21,7 @@ from cfpipe.statistics.coupling import uplink_coupling
 Config = dict[str, Any]
 _PRICES = [0.0025, 0.005, 0.01, 0.02, 0.04, 0.08]
 _PENALTIES = [3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1]
+_O_RAN = {"power_model.name": "o-ran-8"}
 _FULL = {"uplink.theta": 0}
 _BALANCED = _FULL | {
     "sparsity.utility": "balanced",
@@ -56,6 +57,7 @@ ROWS: dict[str, tuple[Config, Config]] = {
     "S-LSFD, L-MMSE+R": ({"schemes": "S-LSFD", "sparsity.lam": _PENALTIES}, {}),
     "A-LSFD, L-MMSE": ({"combiners": "L-MMSE"}, {}),
     "A-LSFD, `log`": ({"sparsity.utility": "log", "sparsity.lam": [0.3 * x for x in _PRICES]}, {}),
+    "A-LSFD, `o-ran-8`": (_O_RAN | {"sparsity.lam": [0.1 * x for x in _PRICES]}, _O_RAN),
     "A-LSFP": ({"schemes": "A-LSFP"}, {"schemes": "V-LSFP"}),
     "full power: A-LSFD, `balanced`": (_BALANCED, _FULL),
     "full power: the same with `swaps`": (_BALANCED | {"access.pilots": "swaps"}, _FULL),

@@ -52,6 +52,7 @@ def shrunk(command):
     return (*command, *([] if "--config" in command else ["--config"]), *keys)
 
 
+@pytest.mark.slow
 def test_the_commands_and_python_examples_run_without_a_warning(tmp_path):
     shutil.copy(REPOSITORY / "Snakefile", tmp_path)
     for name in "config", "workflow", "profiles":
@@ -75,6 +76,7 @@ def save_files(page, folder):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "yaml")], ids=lambda p: p.name)
+@pytest.mark.slow
 def test_the_configs_run(page, tmp_path, monkeypatch):
     save_files(page, tmp_path)
     monkeypatch.chdir(tmp_path)
@@ -85,6 +87,7 @@ def test_the_configs_run(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "name", sorted({x.stem for x in REPOSITORY.glob("config/*.yaml")} - {"config", "munich"})
 )
+@pytest.mark.slow
 def test_the_shipped_configs_run(name, monkeypatch):
     monkeypatch.chdir(REPOSITORY / "config")
     config = yaml.safe_load((REPOSITORY / "config" / f"{name}.yaml").read_text())

@@ -301,6 +301,6 @@ def _within(sent_mw: Floats, name: str, who: str, limit_mw: float, link: str) ->
     if sent_mw.max() > limit_mw * _ROUNDING:
         raise InputError(
             f"{name}: {who} {sent_mw.max(axis=0).argmax()} would send {sent_mw.max():.6g} mW, "
-            "over its "
-            f"limit of {limit_mw:g} mW; scale the powers down, or raise {link}.max_power_mw"
+            f"over its limit of {limit_mw:g} mW; scale the powers down, or raise "
+            f"{link}.max_power_mw"
         )

@@ -75,7 +75,7 @@ class Deployment(Section):
     ue_positions: str | None = None
     scene: str | None = None
     area_m: tuple[Coordinate, Coordinate, Coordinate, Coordinate] | None = None
-    # How to read the files. Unset, each has its usual meaning, and a warning is said aloud.
+    # How to read the files. Unset, each has its usual meaning, and a doubtful one a warning.
     position_unit: Literal["m", "km", "ft", "mm", "cm", "degrees"] | None = None
     position_columns: tuple[str, str] | None = None
     use_heights: bool | None = None

@@ -94,9 +94,9 @@ def sampled_correlation(
     samples = math.prod(size for axis, size in zip(axes, shape, strict=True) if axis == "sample")
     if "path" not in axes and samples < _SAMPLES_PER_ANTENNA * antennas:
         warnings.append(
-            f"{name} has {samples} samples of each link, too few for {antennas} antennas, so "
-            "its gains "
-            f"are rough and R looks too correlated; save {_SAMPLES_PER_ANTENNA * antennas} or more"
+            f"{name} has {samples} samples of each link, too few for {antennas} antennas, so its "
+            f"gains are rough and R looks too correlated; save {_SAMPLES_PER_ANTENNA * antennas} "
+            "or more"
         )
     total /= samples
     return total

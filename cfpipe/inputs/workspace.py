@@ -141,9 +141,8 @@ class _Reader:
                 found["channel_mean"] = self._mean(mean, found["correlation"].shape[-1])
         elif unused := self._like_correlation(gain or ""):
             self.warnings.append(
-                f"{unused} looks like R, but is not used, so the fading is uncorrelated; call "
-                "it R, "
-                "or remove it"
+                f"{unused} looks like R, but is not used, so the fading is uncorrelated; call it "
+                "R, or remove it"
             )
         if name := self._other("serves"):
             self._serves(name, found)
@@ -304,8 +303,8 @@ class _Reader:
         ):
             self.warnings.append(
                 f"{read} in {shape[order.index('setup')]} setups; if that is wrong, set "
-                "network.axes, "
-                "like [setup, ap, ue]. The two axes of a radio map's cells must be made one of UEs"
+                "network.axes, like [setup, ap, ue]. The two axes of a radio map's cells must be "
+                "made one of UEs"
             )
         return order
 

@@ -77,8 +77,7 @@ class PathLoss(Block):
         if longest_m > self.valid_m:
             yield (
                 f"propagation.model: {self.name} holds up to {self.valid_m:g} m, but links here "
-                "may "
-                f"be {longest_m:.0f} m long; lower network.side_m, or change the model"
+                f"may be {longest_m:.0f} m long; lower network.side_m, or change the model"
             )
 
 

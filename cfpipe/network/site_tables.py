@@ -36,8 +36,7 @@ def read_sites(keys: Deployment) -> tuple[dict[str, Floats], tuple[str, ...]]:
     if keys.position_columns and not any(table.named for table in tables.values()):
         raise InputError(
             "network.position_columns: no table has the columns "
-            f"{' and '.join(keys.position_columns)}; "
-            "correct them"
+            f"{' and '.join(keys.position_columns)}; correct them"
         )
     if len({table.geographic for table in tables.values()}) > 1:
         raise InputError(

@@ -1,6 +1,6 @@
-"""The stores that a point needs, cut into cache_entries that are named by all that they depend on.
+"""The stores that a point needs, cut into cache entries that are named by all that they depend on.
 
-A part is the unit of reuse. Wherever a store holds a part with the same key, in this run or an
+An entry is the unit of reuse. Wherever a store holds one with the same key, in this run or an
 earlier one, its setups are taken and not computed. A key is a digest of the keys before it, of the
 config keys and the blocks that its own step declares, and of the code.
 """
@@ -47,7 +47,7 @@ _GRID_KEYS = tuple(f"sparsity.{axis}" for axis in GRID_AXES)
 
 @dataclass(frozen=True)
 class CacheEntry:
-    """Variables that are computed together. Parts of one `family` differ only in their grids."""
+    """Variables that are computed together. Those of one `family` differ only in their grids."""
 
     key: str
     computation: Computation
@@ -115,7 +115,7 @@ class StorePlan:
         }
 
     def row_bytes(self, array_key: ArrayKey) -> int:
-        """The size of one row in a array_key, before compression."""
+        """The size of one row of an array, before compression."""
         variable, rows = self.variables[array_key[0]], "ap" if self.kind == "paths" else "setup"
         sizes = [self.sizes[dim] for dim in variable.dims if dim not in (rows, "scheme", "pair")]
         return math.prod(sizes) * np.dtype(variable.dtype).itemsize

@@ -152,8 +152,7 @@ def shortfalls(method: Method) -> list[str]:
         found.append(
             f"{lowered.sum()} of {se.size} UEs cannot be given {asked:g} bit/s/Hz within "
             "targets.share, and get targets that are "
-            f"{number(np.mean(asked - target[lowered]), 2)} "
-            "lower on average."
+            f"{number(np.mean(asked - target[lowered]), 2)} lower on average."
         )
     if (missed := se < target - TARGET_TOLERANCE).any():
         found.append(
@@ -173,13 +172,10 @@ def notes(comparison: Comparison) -> list[str]:
     if max(shares) > 0:
         found.append(
             f"{'Up to ' if len(shares) > 1 else ''}{max(shares):.1%} of the UEs are out of "
-            "coverage, "
-            "and count with no SE."
+            "coverage, and count with no SE."
         )
-    if any(
-        x.power_model.name.startswith("o-ran")
-        for x in (p.model for p in comparison.points if p.on("uplink"))
-    ):
+    models = [point.model.power_model.name for point in comparison.points if point.on("uplink")]
+    if any(name.startswith("o-ran") for name in models):
         found.append(
             "The O-RAN model leaves out the UEs, so the uplink counts nothing as radiated."
         )

@@ -165,7 +165,6 @@ def differences(
             panels.append(Panel("", label, "", [dots], labels))
     caption = (
         f"{methods[0].entry.link.capitalize()} differences of the first {len(methods)} methods "
-        "from "
-        f"the baseline, with 95% intervals. {comparison.setting_note}"
+        f"from the baseline, with 95% intervals. {comparison.setting_note}"
     )
     return Chart(name, caption.rstrip(), panels, 2, 0.75 + 0.17 * len(methods))

@@ -48,6 +48,7 @@ def test_nobody_gets_in_without_the_keys(tmp_path):
         assert listening == ["127.0.0.1"] * 3  # scheduler, nanny and worker; no page is served
 
 
+@pytest.mark.slow
 def test_attaching_to_a_scheduler_leaves_it_running(tmp_path):
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 2}
     with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:

@@ -1,6 +1,7 @@
 """A run on a mock queue, whose workers die at the worst moment, and whose jobs are held."""
 
 import mock_queue
+import pytest
 from helpers import TINY, build, chunks, run, write_config
 
 TARGET = "results/study/default/uplink.zarr"
@@ -40,6 +41,7 @@ def assert_same_bits(folder, config):
     assert chunks(folder / "results/study") == chunks(folder / "local")
 
 
+@pytest.mark.slow
 def test_the_only_worker_dies_between_finishing_a_task_and_handing_it_over(tmp_path):
     (tmp_path / "fatal.py").write_text(FATAL_HAND_OVER)
     config = TINY | {"schemes": ["Fatal"], "scheme_files": [str(tmp_path / "fatal.py")]}
@@ -50,6 +52,7 @@ def test_the_only_worker_dies_between_finishing_a_task_and_handing_it_over(tmp_p
     assert_same_bits(tmp_path, config)
 
 
+@pytest.mark.slow
 def test_a_held_htcondor_job_is_replaced_and_its_prologue_is_a_script(tmp_path):
     prologue = ["# a comment", f"[[ -d / ]] && echo $(echo ran) > {tmp_path}/prologue"]
     done = queued(tmp_path, TINY, "htcondor", held=1, prologue=prologue)
@@ -59,6 +62,7 @@ def test_a_held_htcondor_job_is_replaced_and_its_prologue_is_a_script(tmp_path):
     assert_same_bits(tmp_path, TINY)
 
 
+@pytest.mark.slow
 def test_jobs_that_are_always_held_end_the_run_with_the_reason(tmp_path):
     done = queued(tmp_path, TINY, "htcondor", held=99)
     assert done.returncode != 0

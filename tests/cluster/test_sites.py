@@ -2,6 +2,8 @@
 
 import errno
 import os
+import shutil
+import subprocess
 import time
 from types import SimpleNamespace
 
@@ -9,13 +11,15 @@ import dask
 import mock_queue
 import pytest
 from distributed import Security
-from helpers import TINY, run, write_config
+from helpers import BIN, TINY, run, write_config
 
 from cfpipe.cluster import watch
+from cfpipe.cluster.dask_executor import DaskExecutor, _reachable_host
 from cfpipe.cluster.jobs import Jobs
 from cfpipe.config.cluster import Cluster
 from cfpipe.core import activity
-from cfpipe.core.errors import ResultsError
+from cfpipe.core.errors import ClusterError, ResultsError
+from cfpipe.storage.folder import Folder
 from cfpipe.storage.locking import Lock
 
 SECURITY = Security(tls_ca_file="ca", tls_worker_cert="cert", tls_worker_key="key")
@@ -24,6 +28,7 @@ SECURITY = Security(tls_ca_file="ca", tls_worker_cert="cert", tls_worker_key="ke
 @pytest.fixture
 def queue(tmp_path, monkeypatch):
     """Slurm's commands, which note their arguments and start nothing. The second sbatch fails."""
+    DaskExecutor(Cluster(kind="slurm"), Folder(tmp_path), lambda: 0).prepare()
     script = f"""#!/bin/sh
 echo "$(basename $0) $@" >> {tmp_path}/calls
 count=$(grep -c ^sbatch {tmp_path}/calls)
@@ -93,6 +98,7 @@ def test_a_silent_worker_and_a_block_that_never_returns_are_named(tmp_path, monk
 
 
 @pytest.mark.parametrize("fault", ["os._exit(3)", "sys.exit()", "bytearray(10**15)"])
+@pytest.mark.slow
 def test_a_block_that_exits_or_takes_all_memory_is_named(fault, tmp_path):
     (tmp_path / "own.py").write_text(
         f"import os, sys, cfpipe\n@cfpipe.scheme('Fatal')\ndef fatal(stats):\n    {fault}\n"
@@ -102,3 +108,32 @@ def test_a_block_that_exits_or_takes_all_memory_is_named(fault, tmp_path):
     error = done.stderr.partition("error")[2]
     assert done.returncode and "Fatal" in error and "setup 0" in error
     assert "fewer --cores" not in error
+
+
+def test_the_login_node_may_have_another_interface_than_the_workers():
+    assert _reachable_host(Cluster(interface="absent0", scheduler_interface="lo")) == "127.0.0.1"
+    with pytest.raises(ClusterError, match="cluster.scheduler_interface"):
+        _reachable_host(Cluster(interface="lo", scheduler_interface="absent0"))
+
+
+def on_a_read_only(folder, *command, **options):
+    mount = 'mount --bind "$0" "$0" && mount -o remount,ro,bind "$0" && cd "$PWD" && "$@"'
+    read_only = ["unshare", "-rm", "sh", "-c", mount, folder]
+    if not shutil.which("unshare") or subprocess.run([*read_only, "true"]).returncode:
+        pytest.skip("a read-only folder cannot be mounted here")
+    command = [*read_only, BIN / "cfpipe", "run", "study.yaml", *command]
+    return subprocess.run(command, capture_output=True, text=True, timeout=200, **options)
+
+
+def test_a_finished_folder_that_is_read_only_shows_its_results(finished):
+    done = on_a_read_only(finished[0], cwd=finished[0])
+    assert done.returncode == 0 and "report.html" in done.stderr, done.stderr
+
+
+@pytest.mark.slow
+def test_a_run_needs_no_writable_home(tmp_path):
+    (home := tmp_path / "home").mkdir()
+    write_config(tmp_path, TINY)
+    environment = {"HOME": str(home), "PATH": os.environ["PATH"]}
+    done = on_a_read_only(home, "--cores", "1", cwd=tmp_path, env=environment)
+    assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr

@@ -1,8 +1,10 @@
+import os
 import shutil
 import subprocess
 import sys
 
 import pytest
+from helpers import small
 
 KERNEL = """
 from cfpipe.core.compiling import cached_kernel
@@ -36,3 +38,15 @@ def test_a_read_only_install_with_a_read_only_home_has_a_cache_elsewhere(tmp_pat
     for misses in 1, 0:
         command = [*read_only, sys.executable, "-c", USE.format(2)]
         assert subprocess.check_output(command, env=environment, text=True) == f"4 {misses}\n"
+
+
+@pytest.mark.slow
+def test_the_run_that_compiles_has_the_bits_of_later_ones(tmp_path):
+    script = f"""import cfpipe
+results = cfpipe.simulate({small(setups=1, schemes=["P-MMSE", "S-LSFD"])})
+print(results["default/uplink"].se.values.tobytes().hex())"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    first, later = (
+        subprocess.check_output([sys.executable, "-c", script], env=environment) for _ in range(2)
+    )
+    assert first == later

@@ -38,6 +38,7 @@ def folder(original, tmp_path):
     return shutil.copytree(original, tmp_path / "copy")  # with its times
 
 
+@pytest.mark.slow
 def test_until_and_a_file_as_the_target_run_only_what_they_need_and_mix_nothing(folder):
     write_config(folder, TINY | {"seed": 1})
     flags(folder, "--until", "topology")
@@ -51,6 +52,7 @@ def test_until_and_a_file_as_the_target_run_only_what_they_need_and_mix_nothing(
     assert not list((folder / ROOT).glob("figures/*"))
 
 
+@pytest.mark.slow
 def test_forcing_computes_that_and_what_follows_it_once(folder):
     before = chunks(folder / ROOT)
     flags(folder, "--force", f"{ROOT}/default/weights.zarr")
@@ -63,6 +65,7 @@ def test_forcing_computes_that_and_what_follows_it_once(folder):
     assert "Nothing to be done" in flags(folder).stderr
 
 
+@pytest.mark.slow
 def test_touch_passes_old_results_for_new_and_opening_them_says_so(folder):
     write_config(folder, TINY | {"seed": 1})
     flags(folder, "--touch")
@@ -75,6 +78,7 @@ def test_touch_passes_old_results_for_new_and_opening_them_says_so(folder):
     assert set(seeds(folder).values()) == {1}
 
 
+@pytest.mark.slow
 def test_the_flags_that_only_look_see_the_files_and_change_none(folder):
     before = chunks(folder / ROOT)
     flags(folder, "--report", "report.html")
@@ -135,6 +139,7 @@ rule my_table:
 """
 
 
+@pytest.mark.slow
 def test_two_studies_as_modules_of_a_users_workflow(tmp_path):
     def table(seed):
         (tmp_path / "Snakefile").write_text(
@@ -151,6 +156,7 @@ def test_two_studies_as_modules_of_a_users_workflow(tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_the_workflow_may_be_included_and_paths_start_from_the_config_file(tmp_path):
     write_config(
         tmp_path / "config", {"mine": 1, "cfpipe": TINY | {"network.ap_positions": "aps.csv"}}

@@ -3,6 +3,7 @@
 import os
 import signal
 
+import pytest
 import xarray as xr
 from helpers import TINY, background, run, wait_for
 
@@ -93,6 +94,7 @@ rule gains:
 """
 
 
+@pytest.mark.slow
 def test_a_users_rule_makes_the_network_file(tmp_path):
     workflow(tmp_path, GAINS, **{"network.file": "gains.npy"})
     for level, flags in (3, []), (5, ["--force-use-threads"]):

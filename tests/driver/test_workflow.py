@@ -114,6 +114,7 @@ def test_a_second_run_does_nothing_and_a_wrong_config_touches_nothing(copy):
     assert state() == before
 
 
+@pytest.mark.slow
 def test_a_sweep_reuses_the_earlier_run_and_sets_its_stores_aside(copy):
     before = chunks(copy / RESULTS)
     write_config(copy, {"sweep": {"power_model.processing_w": [0.8, 0.1]}}, "more.yaml")
@@ -138,6 +139,7 @@ def test_a_sweep_reuses_the_earlier_run_and_sets_its_stores_aside(copy):
     assert (copy / of_the_release).exists()
 
 
+@pytest.mark.slow
 def test_a_users_backup_stays_and_the_replaced_run_is_kept(copy):
     root, first = copy / RESULTS, chunks(copy / RESULTS)
     shutil.copytree(root / "default", root / "backup")
@@ -158,6 +160,7 @@ def test_open_results_refuses_an_incomplete_folder(copy):
         cfpipe.open_results(copy)
 
 
+@pytest.mark.slow
 def test_the_default_config_is_the_paper_with_single_keys_overridden(tmp_path):
     command = "snakemake", "-s", REPOSITORY / "Snakefile", "--cores", "32"
     run(
@@ -179,6 +182,7 @@ def test_the_default_config_is_the_paper_with_single_keys_overridden(tmp_path):
     assert "not run" not in (root / "claims.csv").read_text()
 
 
+@pytest.mark.slow
 def test_solver_figures(copy):
     (copy / "without").mkdir()
     (copy / "without" / "cvxpy.py").write_text("raise ImportError")

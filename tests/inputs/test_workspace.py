@@ -90,7 +90,7 @@ def test_gains_alone_mean_uncorrelated_fading(tmp_path):
         ("R", (0, 0, 11, 0), np.nan, "R of AP 12, UE 1 .* is not finite"),
         ("gainOverNoisedB", (1, 1), np.nan, "R of AP 2, UE 2 .* over 3 dB from gainOverNoisedB"),
         ("gainOverNoisedB", (1, 1), 60, "R of AP 2, UE 2 .* must include the gain"),
-        ("pilotIndex", (3, 0), -1, "pilotIndex of UE 4 .* whole number from 1"),
+        ("pilotIndex", (3, 0), -1, "pilotIndex of UE 4 .* whole number from 0 or 1"),
         ("pilotIndex", (3, 0), 11, "frame.pilots: .* uses 11 pilots"),
         ("D", (0, 0), 0.5, "D of AP 1, UE 1 .* neither 0 nor 1"),
     ],

@@ -4,9 +4,10 @@ import itertools
 
 import numpy as np
 import pytest
-from helpers import small_statistics
+from helpers import small, small_statistics
 
 import cfpipe
+from cfpipe.study.loading import load_study
 
 
 def test_a_grid_has_the_centres_of_its_cells():
@@ -153,3 +154,46 @@ def test_heights_from_a_table_count_when_they_are_asked_for(tmp_path):
     np.testing.assert_allclose(
         stats.network.gain_db[:, 0], 63.4897 - 36.7 * np.log10(distance_m), atol=1e-4
     )
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"network.side_m": 500}, "holds up to 150 m"),
+        ({"propagation.carrier_ghz": 300}, "holds from 0.5 to 100 GHz"),
+        ({}, ""),
+    ],
+)
+def test_a_model_says_where_it_holds(keys, words):
+    config = {"propagation.model": "3gpp-indoor", "network.side_m": 100} | keys
+    said = load_study([], [config]).warnings
+    assert len(said) == bool(words) and words in "".join(said)
+
+
+def test_cells_give_every_scenario_the_same_ues_and_each_cells_ues_their_own_pilots():
+    shared = {"network.cells": 4, "network.ues": 11, "frame.pilots": 3, "access.pilots": "per-cell"}
+    cellular, cell_free = (
+        cfpipe.network_statistics(shared | {"network": {"aps": aps, "layout": "grid"}}).network
+        for aps in (4, 9)
+    )
+    assert (cellular.ue_position_m == cell_free.ue_position_m).all()
+    assert (cellular.pilot == cell_free.pilot).all()
+    for cell in range(4):
+        pilots = cellular.pilot[cellular.gain.argmax(axis=0) == cell]
+        assert pilots.tolist() == [*range(len(pilots))]
+
+
+def test_the_threshold_keeps_only_links_near_the_masters():
+    config = {"access.association": "dcc-threshold", "parameters.dcc_threshold_db": 25}
+    network = cfpipe.network_statistics(config).network
+    below_db, master = network.gain_db.max(axis=0) - network.gain_db, network.gain.argmax(axis=0)
+    for ap, ue in np.ndindex(below_db.shape):
+        rivals = network.pilot == network.pilot[ue]
+        free = ap not in master[rivals] and network.gain[ap, ue] == network.gain[ap, rivals].max()
+        assert network.serves[ap, ue] == (ap == master[ue] or (free and below_db[ap, ue] <= 25))
+
+
+def test_independent_pilots_have_a_binomial_load():
+    config = small(setups=200, schemes=["FPA"], combiners=["MR"], access__pilots="independent")
+    load = cfpipe.simulate(config)["default/topology"].pilot.sum("ue")
+    assert (load.mean(), load.var()) == pytest.approx((5 / 2, 5 / 4), rel=0.25)

@@ -114,6 +114,7 @@ def test_what_is_wrong_with_a_scene_is_named(tmp_path):
 
 
 @needs_sionna
+@pytest.mark.slow
 def test_a_site_is_traced_once_and_its_blocked_links_work_in_every_scheme(tmp_path):
     config = small(
         network__aps=2, network__scene=scene(tmp_path, "brick", ground=GROUND, house=HOUSE)
@@ -172,6 +173,7 @@ def test_sionnas_own_output_as_a_file_gives_the_scenes_se(tmp_path):
 
 
 @needs_sionna
+@pytest.mark.slow
 def test_in_a_metal_room_a_places_gain_does_not_depend_on_the_others(tmp_path):
     places = np.column_stack([np.random.default_rng(0).uniform(-28, 28, (200, 2)), np.ones(200)])
     config, gains = placed(tmp_path, scene(tmp_path, ground=GROUND, house=HOUSE)), []
@@ -181,3 +183,12 @@ def test_in_a_metal_room_a_places_gain_does_not_depend_on_the_others(tmp_path):
         )
         gains.append(cfpipe.network_statistics(config, combiner="MR").network.gain_db[:, :5])
     np.testing.assert_allclose(*gains, atol=0.1)
+
+
+@needs_sionna
+def test_an_llvm_that_is_too_old_is_named_before_any_work(tmp_path):
+    write_config(tmp_path, {"network.scene": "simple_street_canyon"})
+    script = "import drjit; drjit.detail.llvm_version = lambda: (15, 0, 6)\n"
+    command = [sys.executable, "-c", f"{script}from cfpipe.cli import main; main()"]
+    done = subprocess.run([*command, "check", "study.yaml"], cwd=tmp_path, capture_output=True)
+    assert done.returncode == 2 and b"cannot trace with LLVM 15" in done.stderr

@@ -48,6 +48,7 @@ def test_an_interrupted_run_keeps_the_old_results_and_continues(tmp_path, number
     assert chunks(root) == expected(tmp_path, config)
 
 
+@pytest.mark.slow
 def test_a_second_run_is_refused_and_a_dead_workers_task_is_redone(tmp_path):
     config = gated_study(tmp_path)
     with background(tmp_path, *COMMAND) as job:
@@ -87,6 +88,7 @@ def test_an_error_in_a_scheme_ends_the_run_and_its_cluster(tmp_path):
     assert made == {"topology", "statistics"}
 
 
+@pytest.mark.slow
 def test_a_full_disk(tmp_path, request):
     if "SMALL_DISK" not in os.environ:  # run this test again, with a small file system of its own
         (disk := tmp_path / "disk").mkdir()

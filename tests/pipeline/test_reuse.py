@@ -136,6 +136,7 @@ OTHER_VALUES = {
 }
 
 
+@pytest.mark.slow
 def test_no_key_leaves_a_stale_result(tmp_path):
     base = small(setups=1, frame__uplink_share=0.5, frame__pairs=[["S-LSFD", "S-LSFP"]])
     base["schemes"] = [*PAPER_SCHEMES, "G-LSFD", "small-cell", "A-LSFP"]

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from helpers import brute_force, small
+from helpers import brute_force, reported, small
 
 import cfpipe
+from cfpipe.report.answer import terminal_lines
 
 
 def uplink_se(extra=(), **keys):
@@ -75,3 +76,21 @@ def test_a_downlink_plan_meets_its_targets():
     results = cfpipe.simulate(PLAN | {"schemes": ["T-LSFP"], "targets": {"share": 0.9, "se": 2}})
     plans = cfpipe.dataset(results, "T-LSFP")
     assert (plans.se > plans.target_se - 0.05).all() and plans.serves.mean() < 0.7
+
+
+def test_targets_that_are_lowered_or_missed_are_said_aloud(tmp_path):
+    keys = {"schemes": ["T-LSFD"], "realizations": 64, "targets": {"se": 4, "share": 1.5}}
+    report = reported(tmp_path, PLAN | keys)
+    results = cfpipe.simulate(PLAN | keys)["default/uplink"]
+    lowered, missed = (
+        int((results.target_se[0, 0, 0, 0] < 4).sum()),
+        results.se < results.target_se - 0.05,
+    )
+    said = " ".join(terminal_lines(report.comparison))
+    assert lowered and f"{lowered} of 20 UEs cannot be given 4 bit/s/Hz" in said
+    assert missed.any() and f"{int(missed[0, 0, 0, 0].sum())} of 20 UEs miss their targets" in said
+
+
+def test_equal_downlink_power_is_an_aps_limit_over_the_pilots():
+    config = small(schemes=["P-MMSE-DL"], downlink__power_control="equal", frame__pilots=5)
+    np.testing.assert_allclose(cfpipe.simulate(config)["default/downlink"].power_mw, 1000 / 5)
