@@ -25,7 +25,7 @@ STUDIES: dict[str, dict[str, Any]] = {
     "paper": PAPER,
     "scalable-250": dense(250) | SCALABLE,
     "scalable-1000": dense(1000) | SCALABLE,
-    "nine-1000": dense(1000),
+    "nine-500": dense(500),
     "search-400": dense(400)
     | {
         "combiners": ["L-MMSE+R"],

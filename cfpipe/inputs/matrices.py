@@ -47,8 +47,8 @@ def read_matrix(data: bytes, wanted: str | None = None) -> tuple[str, Floats]:
     return name, np.stack([values for _, _, values in found], axis=-1)
 
 
-def _values(sheet: Sheet, rows: list[Row]) -> Floats:
-    cells = [(f"line {n}: column {i}", cell) for n, row in rows for i, cell in enumerate(row, 1)]
+def _values(sheet: Sheet, rows: list[Row], first: int = 1) -> Floats:
+    cells = [(f"line {n}: column {i}", x) for n, row in rows for i, x in enumerate(row, first)]
     blocked = np.array([bool(re.fullmatch(_BLOCKED, str(cell))) for _, cell in cells])
     values = np.full(len(cells), np.nan)
     others = [cell for cell, skip in zip(cells, blocked, strict=True) if not skip]
@@ -106,8 +106,14 @@ def _by_link(sheet: Sheet, wanted: str | None) -> tuple[Sheet, str, Floats] | No
         raise _Unclear(
             f"has a row for each link, with {listed}; name the gains in network.variable"
         )
-    if any(len(cells) != len(titles) for _, cells in rows):
-        raise InputError("a row has more or fewer cells than the header; correct it")
+    column = others[0]
+    needed = max(column, *(i for i, kind in enumerate(kinds) if kind)) + 1
+    for line, cells in rows:
+        if not needed <= len(cells) <= len(titles):
+            raise InputError(f"line {line} has {len(cells)} cells, not {len(titles)}; correct it")
+    if len(rows) > 2 and not re.search(r"\d", str(rows[1][1])):  # a row of units
+        labels = [cells[kinds.index("ap")] for _, cells in rows[1:]]
+        rows = [rows[0], *rows[2:]] if labels.count(labels[0]) == 1 else rows
     places = []
     for kind in [each for each in ("ap", "ue", "setup") if each in kinds]:
         labels = [cells[kinds.index(kind)] for _, cells in rows[1:]]
@@ -120,5 +126,7 @@ def _by_link(sheet: Sheet, wanted: str | None) -> tuple[Sheet, str, Floats] | No
     if not len(set(zip(*places, strict=True))) == len(rows) - 1 == np.prod(shape):
         raise InputError("does not have exactly one row for each AP and UE; add or remove rows")
     values = np.empty(shape)
-    values[tuple(places)] = _values(sheet, [(n, [x[others[0]]]) for n, x in rows[1:]])[:, 0]
-    return sheet, titles[others[0]], values
+    values[tuple(places)] = _values(sheet, [(n, [x[column]]) for n, x in rows[1:]], column + 1)[
+        :, 0
+    ]
+    return sheet, titles[column], values

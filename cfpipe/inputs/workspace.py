@@ -19,7 +19,7 @@ from cfpipe.inputs import gains
 from cfpipe.inputs.array_files import MAX_ELEMENTS, Cells, Variables, open_arrays
 from cfpipe.inputs.axes import ORDERS, Order, arranged, fitting, size_text
 from cfpipe.inputs.samples import SAMPLE_AXES, sampled_correlation
-from cfpipe.inputs.variable_names import candidates, is_usual, plain, the_one
+from cfpipe.inputs.variable_names import candidates, is_usual, the_one
 
 _ROUNDING = 1e-5  # allows for single precision, and for numerical integration
 MAX_FILES = 100_000
@@ -309,11 +309,10 @@ class _Reader:
         return order
 
     def _setups_are_known(self, name: str, shape: tuple[int, ...], order: Order) -> bool:
-        """By the field's name, by cells or a table, by the config, or by the file's own L and K."""
+        """By the textbook's name, by cells or a table, by the config, or by the file's own L and K."""
         cells = name in self.variables and isinstance(self.variables[name](), Cells)
         if (
             is_usual(name, "gain")
-            or plain(name).startswith("beta")
             or name == "R"
             or cells
             or shape[order.index("setup")] == self.setups

@@ -127,3 +127,9 @@ def test_a_refusal_names_what_the_file_is(content, kind, tmp_path):
     (tmp_path / "a.mat").write_bytes(content)
     with pytest.raises(cfpipe.CfpipeError, match=kind):
         read(file=tmp_path / "a.mat")
+
+
+def test_a_row_of_units_and_an_empty_column_change_nothing(tmp_path):
+    rows = [f"{ap},{ue},{GAIN_DB[ap, ue]}," for ap, ue in np.ndindex(GAIN_DB.shape)]
+    (tmp_path / "a.csv").write_text("\n".join(["ap,ue,gain_db,note", "-,-,dB,-", *rows]))
+    np.testing.assert_allclose(read(file=tmp_path / "a.csv")[0].gain_db, GAIN_DB)

@@ -87,8 +87,8 @@ ONE_SETUP = {
 def test_each_container_gives_the_same_gains(tmp_path, form):
     (EVERY_SETUP | ONE_SETUP)[form](tmp_path / "net")
     variables, warnings = read(tmp_path / "net")
-    # Radio maps have that name and three axes too, so the reading is said aloud.
-    assert len(warnings) == (form == "path loss") and "serves" not in variables
+    # Radio maps and training sets have those names and three axes too, so the reading is said aloud.
+    assert len(warnings) == (form in ("path loss", "linear beta")) and "serves" not in variables
     np.testing.assert_allclose(variables["gain_db"], BY_SETUP if form in EVERY_SETUP else [FIRST])
 
 
