@@ -309,7 +309,7 @@ class _Reader:
         return order
 
     def _setups_are_known(self, name: str, shape: tuple[int, ...], order: Order) -> bool:
-        """By the textbook's name, by cells or a table, by the config, or by the file's own L and K."""
+        """By the textbook's name, cells or a table, the config, or the file's own L and K."""
         cells = name in self.variables and isinstance(self.variables[name](), Cells)
         if (
             is_usual(name, "gain")

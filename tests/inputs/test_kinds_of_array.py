@@ -87,7 +87,7 @@ ONE_SETUP = {
 def test_each_container_gives_the_same_gains(tmp_path, form):
     (EVERY_SETUP | ONE_SETUP)[form](tmp_path / "net")
     variables, warnings = read(tmp_path / "net")
-    # Radio maps and training sets have those names and three axes too, so the reading is said aloud.
+    # Radio maps and training sets have those names and three axes too, so they get a warning.
     assert len(warnings) == (form in ("path loss", "linear beta")) and "serves" not in variables
     np.testing.assert_allclose(variables["gain_db"], BY_SETUP if form in EVERY_SETUP else [FIRST])
 
