@@ -46,7 +46,7 @@ class Lock:
         probe = self.folder / f"lock.{socket.gethostname()}.{os.getpid()}"
         probe.touch()
         try:
-            with FileLock(probe, blocking=False):
+            with FileLock(probe, timeout=0):
                 return True
         except (OSError, NotImplementedError):
             return False
