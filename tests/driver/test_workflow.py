@@ -37,7 +37,7 @@ def test_a_config_file_runs_alone_and_makes_every_output(finished):
     assert finished[1].count("scheduler at tls://127.0.0.1") == 1
     assert "Traceback" not in finished[1] and "Warning" not in finished[1]
     assert len(finished[1].splitlines()) <= 30
-    assert re.search(r"(?m)^S-LSFD +\d\.\d\d +\d+\.\d\d +lam=", finished[1])
+    assert re.search(r"(?m)^S-LSFD, λ = .* \d\.\d\d +−\d\.\d+ ± ", finished[1])
     assert finished[1].endswith(f"open {RESULTS}/report.html\n")
     assert "localrule" not in finished[1]
     assert "localrule" in next(finished[0].glob(".snakemake/log/*")).read_text()

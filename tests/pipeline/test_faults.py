@@ -102,7 +102,7 @@ def test_a_full_disk(tmp_path, request):
         ]
         if not shutil.which("unshare") or subprocess.run([*mounted, "true"]).returncode:
             pytest.skip("a small file system cannot be mounted here")
-        again = [sys.executable, "-m", "pytest", "-q", f"{__file__}::{request.node.name}"]
+        again = [sys.executable, "-m", "pytest", "-q", "-m", "", f"{__file__}::{request.node.name}"]
         environment = os.environ | {"SMALL_DISK": str(disk)}
         assert subprocess.run([*mounted, *again], env=environment).returncode == 0
         return

@@ -47,6 +47,7 @@ def full(link):
 """
 
 
+@pytest.mark.filterwarnings("ignore:.*uplink.refit")
 def test_restating_the_built_in_blocks_gives_their_numbers(tmp_path):
     (tmp_path / "mine.py").write_text(RESTATED)
     config = small(uplink__theta=0, sparsity__deployed=True, combiners=["L-MMSE"])
