@@ -4,7 +4,7 @@
 # For its 400 single-antenna APs, set aps: 400 and antennas: 1.
 name: competitive
 preset: equations
-setups: 100
+setups: 200
 realizations: 256
 network: {ues: 40, side_m: 1000, layout: grid, cells: 4}
 frame: {coherence: 200, pilots: 10}

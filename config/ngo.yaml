@@ -2,7 +2,7 @@
 # Their figure is the distribution of the SE per UE, with a power for each downlink link.
 # It departs from the paper in having fewer networks, no small cells, and the whole block for each link.
 name: ngo
-setups: 100
+setups: 400
 network: {aps: 100, antennas: 1, ues: 40, side_m: 1000}
 frame: {coherence: 200, pilots: 20}
 propagation: {model: three-slope, fading: uncorrelated, noise_figure_db: 9}

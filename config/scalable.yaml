@@ -4,7 +4,7 @@
 # Its local schemes add their APs' estimates with equal weights, which is no-LSFD here.
 name: scalable
 preset: equations
-setups: 40
+setups: 120
 realizations: 256
 network: {aps: 100, antennas: 4, ues: 100, side_m: 2000}
 frame: {coherence: 200, pilots: 10}
