@@ -10,6 +10,7 @@ from cfpipe.core.arrays import Array, Bools, Complexes, Floats, Ints, abs2
 from cfpipe.core.simd import LANES, aligned
 from cfpipe.statistics.draws import Draws
 from cfpipe.statistics.estimation import Estimates
+from cfpipe.statistics.moments import pack_hermitian
 from cfpipe.statistics.pilot_kernel import add_squares, combiner_products, factorise, packed_maps
 from cfpipe.statistics.small_matrices import unrolling
 
@@ -23,7 +24,7 @@ def _packed_draws(white: Floats) -> Floats:
     """z zᴴ, as (draw, pilot and entry)."""
     z = np.moveaxis(white[..., 0, :] + 1j * white[..., 1, :], -1, 2).reshape(-1, *white.shape[2:4])
     pairs = z[..., None] * z[..., None, :].conj()
-    return np.where(np.tri(z.shape[-1], dtype=bool), pairs.real, -pairs.imag).reshape(len(z), -1)
+    return pack_hermitian(pairs).reshape(len(z), -1)
 
 
 def add_by_pilot(

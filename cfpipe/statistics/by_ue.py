@@ -9,7 +9,8 @@ import numpy as np
 
 from cfpipe.core.arrays import Bools, Complexes, Floats, abs2, adjoint
 from cfpipe.statistics.draws import Draws
-from cfpipe.statistics.estimation import Estimates
+from cfpipe.statistics.estimation import Estimates, whiteners
+from cfpipe.statistics.moments import pack_hermitian
 
 _DRAWS_AT_ONCE = 128
 
@@ -24,9 +25,9 @@ def add_by_ue(
     second: Floats,
     outer: Floats,
 ) -> None:
-    below, size, row = np.tri(floor.shape[-1], dtype=bool), block.white.shape[1], 0
+    size, row = block.white.shape[1], 0
     for ap in np.flatnonzero(serves.any(axis=1)):
-        served, whitener = np.flatnonzero(serves[ap]), np.linalg.inv(np.linalg.cholesky(floor[ap]))
+        served, whitener = np.flatnonzero(serves[ap]), whiteners(floor[ap])
         links, sharers = slice(row, row + len(served)), estimates.sharers[served]
         mixing, row = (whitener @ estimates.mixing[ap]).swapaxes(1, 2), links.stop
         for batch, first in itertools.product(range(len(mean)), range(0, size, _DRAWS_AT_ONCE)):
@@ -41,5 +42,5 @@ def add_by_ue(
             second[links] += abs2(gains).sum(axis=0)
             mean[batch, links] += np.take_along_axis(gains.sum(axis=0), sharers, 1) * (sharers >= 0)
             u = (mix.conj() @ own).swapaxes(0, 1) @ whitener.conj()  # (link, draw, antenna)
-            products = adjoint(u) @ u  # the conjugate of Σ u uᴴ
-            outer[batch, links] += np.where(below, products.real, products.imag).reshape(len(u), -1)
+            products = (adjoint(u) @ u).conj()  # Σ u uᴴ
+            outer[batch, links] += pack_hermitian(products).reshape(len(u), -1)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cfpipe.core.arrays import Array, Bools, Complexes, Floats, abs2, adjoint, ratio
-from cfpipe.statistics.estimation import Estimates, summed
+from cfpipe.core.arrays import Array, Bools, Floats, abs2, adjoint, ratio
+from cfpipe.statistics.estimation import Estimates, summed, whiteners
 
 _BLOCK_BYTES = 2e6
 _SHARED_GRAM_BYTES = 16e6
@@ -97,7 +97,7 @@ class Centralized:
         """Σ ln(1 + SINR) if the UEs have all the APs, and one system: SINR_k = 1 / A⁻¹_kk − 1."""
         task = self._task(precode=False)
         aps, ues, n, _ = task.mixing.shape
-        whitener, rate = _whiteners(task.floor)[:, None], np.zeros(ues)
+        whitener, rate = whiteners(task.floor)[:, None], np.zeros(ues)
         mixing = whitener @ task.mixing
         direct = whitener @ task.direct[..., None]
         for block in self._blocks(draws, task.direct.shape[1]):
@@ -144,17 +144,17 @@ class Centralized:
         counted = np.argsort(np.where(others, 0, 2 - np.eye(ues)), axis=1, kind="stable")
         floor = summed(law.error, power_mw) + np.eye(n)
         common = floor if matched else np.broadcast_to(np.eye(n, dtype=complex), floor.shape)
-        whiteners = _whiteners(common)
+        of_aps = whiteners(common)
         if self.errors and not matched:
             known = common[ap]
             for k in range(ues):
                 links = slice(first[k], first[k + 1])
                 known[links] += summed(law.error[ap[links]], power_mw * self.counted[k])
-            own = _whiteners(known)
+            own = whiteners(known)
         else:
-            own = whiteners[ap]
+            own = of_aps[ap]
         worth_sharing = 64 * aps * ues**2 < _SHARED_GRAM_BYTES and len(ap) * n > ues**2
-        shared = whiteners if (matched or not self.errors) and worth_sharing else whiteners[:0]
+        shared = of_aps if (matched or not self.errors) and worth_sharing else of_aps[:0]
         amplitude = np.sqrt(power_mw / 2)[:, None]  # the draws' parts have unit variance
         direct = np.empty((aps, 0, n), complex) if law.mean is None else law.mean * amplitude
         return Task(
@@ -211,7 +211,3 @@ class Centralized:
 
 def _draws(realizations: int, rng: np.random.Generator) -> Draws:
     return Draws(realizations, tuple(rng.integers(2**63, size=4).tolist()))
-
-
-def _whiteners(matrices: Complexes) -> Complexes:
-    return np.asarray(np.linalg.inv(np.linalg.cholesky(matrices)), complex)

@@ -72,9 +72,14 @@ def estimate(network: Network, pilots: int, pilot_power_mw: float) -> Estimates:
     if antennas == 1:  # LAPACK's overhead on thousands of 1 × 1 matrices would outlast the kernel
         mixing = correlation * np.sqrt(energy / psi.real)[:, pilot]
     else:
-        whitener = np.sqrt(energy) * adjoint(np.linalg.inv(np.linalg.cholesky(psi)))
+        whitener = np.sqrt(energy) * adjoint(whiteners(psi))
         mixing = correlation @ whitener[:, pilot]
     return Estimates(np.ascontiguousarray(mixing), pilot, network)
+
+
+def whiteners(matrices: Complexes) -> Complexes:
+    """chol(A)⁻¹ of each positive definite matrix."""
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(matrices)), complex)
 
 
 def summed(matrices: Complexes, power_mw: Floats) -> Complexes:

@@ -13,7 +13,13 @@ from cfpipe.statistics.by_ue import add_by_ue
 from cfpipe.statistics.draws import Draws
 from cfpipe.statistics.estimation import Estimates, summed
 from cfpipe.statistics.local_kernel import many_antennas, single_antenna
-from cfpipe.statistics.moments import Rows, pair_traces, scatter_sharers
+from cfpipe.statistics.moments import (
+    Rows,
+    pack_hermitian,
+    pair_traces,
+    scatter_sharers,
+    unpack_hermitian,
+)
 from cfpipe.statistics.monte_carlo import Batches
 from cfpipe.statistics.small_matrices import unrolling
 
@@ -40,7 +46,8 @@ def local_moments(
 
     scale = power_mw[ue] ** 2 / count
     whole = outer.sum(axis=0)
-    second += pair_traces(_unpacked(whole.reshape(-1, antennas, antennas)), estimates.error, serves)
+    products = unpack_hermitian(whole.reshape(-1, antennas, antennas))
+    second += pair_traces(products, estimates.error, serves)
     second *= scale[:, None]
     mean.view(float)[...] *= (power_mw[ue] / count)[:, None]
     rows = Rows(serves, mean.sum(axis=0), second, whole[:, :: antennas + 1].sum(axis=1) * scale)
@@ -49,17 +56,9 @@ def local_moments(
         return rows, None
     # Δ_k[l, l] = E vᴴ (Z + what the floor leaves out) v, and vᴴ Z v = p_k vᴴ ĥ_k.
     left_out = summed(estimates.error, power_mw) + np.eye(antennas) - floor
-    twice = np.where(np.tri(antennas, dtype=bool), left_out.real, -left_out.imag)
-    packed = (twice * (2 - np.eye(antennas))).reshape(len(floor), -1)
+    packed = (pack_hermitian(left_out) * (2 - np.eye(antennas))).reshape(len(floor), -1)
     received = power_mw[ue] * mean[..., 0].real + np.einsum("bnx,nx->bn", outer, packed[ap]) * scale
     return rows, Batches(mean, received)
-
-
-def _unpacked(packed: Floats) -> Complexes:
-    """Hermitian matrices, from real parts on and below the diagonal, and imaginary ones above."""
-    a, b = np.indices(packed.shape[1:])
-    low, high = np.minimum(a, b), np.maximum(a, b)
-    return packed[:, high, low] + 1j * np.sign(a - b) * packed[:, low, high]
 
 
 def _pilots_are_cheaper(estimates: Estimates, serves: Bools) -> bool:
