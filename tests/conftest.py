@@ -12,3 +12,9 @@ def finished(tmp_path_factory):
     snakefile = ["-s", REPOSITORY / "Snakefile"]
     done = run(folder, "snakemake", *snakefile, "--cores", "2", "--configfile", "study.yaml")
     return folder, done.stderr
+
+
+@pytest.fixture
+def double(monkeypatch):
+    """No single precision, in this process."""
+    monkeypatch.setattr("cfpipe.statistics.precision.SINGLE", False)

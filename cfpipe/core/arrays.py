@@ -14,7 +14,9 @@ Array = NDArray[Any]
 
 def abs2(values: Array) -> Floats:
     """|x|², without the square root that `abs` takes."""
-    return values.real**2 + values.imag**2
+    squares = values.real**2
+    squares += values.imag**2
+    return squares
 
 
 def ratio(numerator: Array | float, denominator: Array) -> Array:

@@ -16,7 +16,7 @@ from cfpipe.schemes.power_control import KINDS, PowerControl, Powers
 from cfpipe.schemes.registry import Scheme
 from cfpipe.schemes.runner import Output, Runner
 from cfpipe.statistics import channels
-from cfpipe.statistics.coupling import Coupling, uplink_coupling
+from cfpipe.statistics.coupling import Coupling, coupling_of, uplink_coupling
 from cfpipe.statistics.moments import Moments, Rows
 
 _USES = ("frame.coherence", "power_model", "sparsity.lam", "sparsity.gamma", "sparsity.deployed")
@@ -165,7 +165,7 @@ def deploy(
     rows = stats.channels.rows(serves, power_mw, stats.combiner)
     if link == "uplink":
         return _optimal(rows, stats, power_mw)
-    from cfpipe.statistics.links import coupling_of, optimal_weights  # imports Numba
+    from cfpipe.statistics.links import optimal_weights  # imports Numba
 
     sharers, root = stats.network.sharers, np.sqrt(rows.norm)
     if amplitudes is None:
@@ -176,7 +176,7 @@ def deploy(
 
 
 def _optimal(rows: Rows, stats: Statistics, power_mw: Floats) -> tuple[Complexes, Coupling]:
-    from cfpipe.statistics.links import coupling_of, optimal_weights  # imports Numba
+    from cfpipe.statistics.links import optimal_weights  # imports Numba
 
     weights, _ = optimal_weights(rows, stats.network.sharers, power_mw)
     return rows.spread(weights), coupling_of(rows, stats.network.sharers, weights)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cfpipe.core.arrays import Complexes
+from cfpipe.core.arrays import Complexes, Floats
 from cfpipe.core.registry import Function, Kind, registering
 from cfpipe.network.scattering import local_scattering
 from cfpipe.network.topology import Fading, Network
@@ -16,10 +16,10 @@ def fading(name: str, **traits: Any) -> Callable[[Function], Function]:
     return registering(Kind.FADING, name, (), **traits)
 
 
-def _scattering(network: Network) -> Complexes:
+def _scattering(network: Network, gain: Floats) -> Complexes:
     keys = network.config.propagation
     spreads = np.deg2rad(keys.azimuth_spread_deg), np.deg2rad(keys.elevation_spread_deg)
-    return local_scattering(*network.geometry.angles, network.antennas, spreads)
+    return local_scattering(*network.geometry.angles, network.antennas, spreads, gain)
 
 
 @fading("correlated")
@@ -27,9 +27,9 @@ def correlated(network: Network) -> Fading:
     """Rayleigh, by local scattering about each link's angles, or with a file's own R."""
     if "correlation" in network.given:
         return Fading(network.given["correlation"], network.given.get("channel_mean"))
-    if network.config.network.file:  # gains alone give no angles
+    if network.config.network.file or network.antennas == 1:  # gains alone give no angles
         return uncorrelated(network)
-    return Fading(network.gain[..., None, None] * _scattering(network))
+    return Fading(_scattering(network, network.gain))
 
 
 @fading("uncorrelated")
@@ -53,4 +53,4 @@ def rician(
     phase = np.pi * (np.sin(azimuth) * np.cos(elevation))[..., None] * np.arange(network.antennas)
     scattered = network.gain / (1 + factor)
     mean = np.sqrt(scattered * factor)[..., None] * np.exp(-1j * phase)
-    return Fading(scattered[..., None, None] * _scattering(network), mean)
+    return Fading(_scattering(network, scattered), mean)

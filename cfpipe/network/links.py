@@ -66,5 +66,5 @@ class Geometry:
         if self.config.propagation.elevation_from == "none":  # a model in azimuth alone
             return np.arctan2(y, x), np.zeros_like(x)
         angle = np.arccos if self.config.propagation.elevation_from == "zenith" else np.arcsin
-        distance_m = np.maximum(np.hypot(np.hypot(x, y), self.rise_m), 0.1)
+        distance_m = np.maximum(np.sqrt(x * x + y * y + self.rise_m**2), 0.1)
         return np.arctan2(y, x), angle(self.rise_m / distance_m)

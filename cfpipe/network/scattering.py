@@ -4,58 +4,62 @@ from functools import lru_cache
 
 import numpy as np
 
-from cfpipe.core.arrays import Complexes, Floats
+from cfpipe.core.arrays import Complexes, Floats, Ints
 
-_NEGLIGIBLE = 1e-15
+_NEGLIGIBLE = 1e-16
 
 
 def local_scattering(
-    azimuth: Floats, elevation: Floats, antennas: int, spreads: tuple[float, float]
+    azimuth: Floats,
+    elevation: Floats,
+    antennas: int,
+    spreads: tuple[float, float],
+    gain: Floats | float = 1.0,
 ) -> Complexes:
-    """Toeplitz matrices, (..., N, N), with first row r_n = E exp(jπn sin(φ + δ) cos(θ + ε)).
+    """Toeplitz matrices, (..., N, N), with first row r_n = gain E exp(jπn sin(φ + δ) cos(θ + ε)).
 
     Angles are in radians, and `spreads` has the deviations of δ and ε. As sin a cos b is the mean
-    of sin(a + b) and sin(a − b), the Jacobi–Anger expansion makes r_n a double Bessel series. Its
+    of sin(a + b) and sin(a − b), the Jacobi–Anger expansion makes r_n a double Fourier series. Its
     terms have closed-form means, so it is exact for any N and any spread.
     """
-    row = np.ones((azimuth.size, antennas), complex)
-    if antennas > 1:
-        widest = len(_series(antennas - 1, spreads)) // 2
-        plus = _harmonics((azimuth + elevation).ravel(), widest)
-        minus = _harmonics((azimuth - elevation).ravel(), widest)
-        for n in range(1, antennas):
-            terms = _series(n, spreads)
-            orders = slice(widest - len(terms) // 2, widest + len(terms) // 2 + 1)
-            weighted = (terms @ plus[orders].view(float)).view(complex)
-            row[:, n] = np.einsum("mi,mi->i", weighted, minus[orders])
-    lag = np.arange(antennas) - np.arange(antennas)[:, None]
-    both_sides = np.hstack([row, row[:, :0:-1].conj()])
-    return np.take(both_sides, lag, axis=1).reshape(*azimuth.shape, antennas, antennas)
+    from cfpipe.network.scattering_kernel import fill_toeplitz  # imports Numba
+
+    shape, links = azimuth.shape, azimuth.size
+    values = np.zeros((3, -(-links // 8) * 8))
+    values[:, :links] = np.reshape(
+        [np.sin(azimuth), np.cos(elevation), np.broadcast_to(gain, shape)], (3, -1)
+    )
+    matrices = np.empty((links, antennas, antennas), complex)
+    fill_toeplitz(*values, *_all_series(antennas, spreads), matrices)
+    return matrices.reshape(*shape, antennas, antennas)
 
 
-def _harmonics(angle: Floats, order: int) -> Complexes:
-    """exp(j m angle) for m = −order … order, down the first axis."""
-    powers = np.ones((2 * order + 1, len(angle)), complex)
-    step = np.exp(1j * angle)
-    for m in range(order + 1, 2 * order + 1):
-        np.multiply(powers[m - 1], step, out=powers[m])
-    powers[:order] = powers[:order:-1].conj()
-    return powers
+@lru_cache(maxsize=8)
+def _all_series(antennas: int, spreads: tuple[float, float]) -> tuple[Floats, Ints]:
+    """Those of r_1 and on, one after the other, and their numbers of harmonics of φ and of θ."""
+    series = [_series(n, spreads) for n in range(1, antennas)]
+    sizes = np.array([terms.shape[:2] for terms in series], np.int64).reshape(-1, 2)
+    return np.concatenate([np.empty(0), *(terms.ravel() for terms in series)]), sizes
 
 
-@lru_cache(maxsize=128)
 def _series(n: int, spreads: tuple[float, float]) -> Floats:
-    """J_m(πn/2) J_q(πn/2) E exp(j(m + q)δ) E exp(j(m − q)ε), over the orders that matter."""
+    """The coefficients that matter: (harmonic of φ, harmonic of θ, real or imaginary part of r_n).
+
+    That of orders a and b is J_(a+b)/2(πn/2) J_(a−b)/2(πn/2) E exp(jaδ) E exp(jbε), with the
+    negative orders folded in. Even orders make the real part, and odd ones the imaginary part.
+    """
     from scipy.special import jv  # not needed at start-up, nor for single antennas
 
     argument = np.pi * n / 2
-    order = int(argument)
-    while abs(jv(order, argument)) > _NEGLIGIBLE:
-        order += 1
-    q = np.arange(-order, order + 1)
-    m = q[:, None]
-    sums = np.arange(-2 * order, 2 * order + 1)
-    plus, minus = (np.exp(-np.minimum((sums * spread) ** 2 / 2, 250)) for spread in spreads)
-    damping = plus[m + q + 2 * order] * minus[m - q + 2 * order]
-    terms = jv(m, argument) * jv(q, argument) * damping
-    return np.where(np.abs(terms) < 1e-100, 0, terms)  # subnormal numbers are slow
+    count = int(argument) + 1
+    while jv(count, argument) ** 2 > _NEGLIGIBLE:
+        count += 1
+    orders = 2 * np.arange(count)[:, None] + np.arange(2)
+    a, b = orders[:, None], orders[None]
+    bessel = jv(np.arange(-count, 2 * count), argument)
+    terms = bessel[(a + b) // 2 + count] * bessel[(a - b) // 2 + count]
+    for order, spread in zip((a, b), spreads, strict=True):
+        terms *= (1 + (order > 0)) * np.exp(-np.minimum((order * spread) ** 2 / 2, 250))
+    terms[np.abs(terms) < _NEGLIGIBLE] = 0
+    rows, columns = (1 + used.max(initial=0) for used in np.nonzero(terms)[:2])
+    return np.pad(terms[:rows, :columns], ((0, rows % 2), (0, 0), (0, 0)))  # rows come in twos

@@ -116,7 +116,7 @@ class Network:
             ap_position_m=self.ap_position_m[aps],
             given=given,
         )
-        part.__dict__["sharers"] = self.sharers
+        part.__dict__.update(sharers=self.sharers, gain=self.gain[aps])
         return part
 
 

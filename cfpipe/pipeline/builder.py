@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import cached_property
@@ -25,7 +26,7 @@ CacheSources = dict[str, list[tuple[Store, tuple[ArrayKey, ...]]]]
 Plans = dict[str, StorePlan]
 
 _TASKS_PER_LARGE_NETWORK = 32
-_SHORT_TASK_S = 0.3
+_SHORT_TASK_S, _SLICES_TASK_S = 0.3, 1.0
 
 
 class Builder:
@@ -193,11 +194,13 @@ class Builder:
             if isinstance(entries[0][1].computation, MomentsOf) and len(cuts) > 1
             else [EVERY_AP]
         )
-        step = -(-len(sliced) // _TASKS_PER_LARGE_NETWORK)
         cost = {
             x.key: costs.entry_seconds(plan, x, self.study.blocks) / len(sliced)
             for plan, x in entries
         }
+        # Each task of a large network reads its topology, and finds its powers, anew.
+        tasks = math.ceil(len(sliced) * sum(cost.values()) / _SLICES_TASK_S)
+        step = math.ceil(len(sliced) / min(tasks, _TASKS_PER_LARGE_NETWORK))
         for (start, stop), first in itertools.product(
             stores[entries[0][0]].blocks(), range(0, len(sliced), step)
         ):

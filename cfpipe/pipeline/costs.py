@@ -14,6 +14,7 @@ from cfpipe.core.registry import Kind, Registry
 from cfpipe.pipeline import stages
 from cfpipe.pipeline.plan import CacheEntry, StorePlan
 from cfpipe.schemes.registry import Scheme
+from cfpipe.statistics.channels import ap_slices
 
 START_S, POINT_S, FIGURE_S = 3.5, 0.08, 0.4
 _PRODUCT_S = 0.115e-9  # a real multiply-add in a kernel
@@ -45,8 +46,9 @@ def _moments(model: Model, served: float) -> float:
     products = (
         pilots**2 if n == 1 else min(by_pair, served * pilots * n**4 + 5e3) + 14 * n * n * served
     )
+    products /= 1 + (n > 1)  # single precision
     fixed = (
-        1.2e-3 + 4e-8 * model.realizations * pilots * n + aps * ues * (2e-7 * n * n + 4e-9 * served)
+        1.2e-3 + 4e-8 * model.realizations * pilots * n + aps * ues * (1e-7 * n * n + 4e-9 * served)
     )
     return fixed + _PRODUCT_S * aps * model.realizations * products
 
@@ -108,7 +110,8 @@ def entry_seconds(plan: StorePlan, entry: CacheEntry, blocks: Registry) -> float
         return seconds + 1.3e-3 + 4e-7 * aps * ues + swaps
     if isinstance(computation, stages.MomentsOf):
         served = ues if computation.association == "all" else min(model.frame.pilots, ues)
-        return seconds + _moments(model, served)
+        scattered = len(ap_slices(model)) > 1  # which costs only its links
+        return seconds * (served / ues if scattered else 1) + _moments(model, served)
     if isinstance(computation, stages.WeightsOf):
         return seconds + _weights(blocks[computation.scheme], model, simulated)
     if isinstance(computation, stages.ResultsOf):

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from cfpipe.schemes.registry import FIELDS, Scheme
 from cfpipe.schemes.runner import Cells, Output, Runner
 from cfpipe.statistics.channels import Association, Channels
 from cfpipe.statistics.combiners import Combiner
-from cfpipe.statistics.moments import Moments
+from cfpipe.statistics.moments import Moments, Rows
 from cfpipe.storage.store import ArrayKey, Store
 
 
@@ -47,7 +48,7 @@ class Inputs:
     source: Source | None = None
     related: Mapping[str, Related] = field(default_factory=dict)
     scratch: Path | None = None
-    pending: dict[tuple[str, str], list[Array]] = field(default_factory=dict)
+    pending: dict[tuple[str, str], list[Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._rows: dict[tuple[str, str], Array | None] = {}
@@ -65,7 +66,7 @@ class Inputs:
         store, array_key, at = self.stores.get(kind), (name, None), setup - self.start
         if (kind, name) in self.pending:
             rows = self.pending[kind, name]
-            return rows[at].copy() if at < len(rows) else None
+            return np.array(rows[at]) if at < len(rows) else None
         if store is None or name not in store:
             return None
         if aps is not None or self.stop - self.start == 1:
@@ -144,9 +145,21 @@ class Setup:
 
         return Runner(self.channels, self.inputs.model, self.inputs.blocks, self._output, known)
 
-    def _moments(self, combiner: Combiner, association: Association, aps: slice) -> Moments | None:
-        sharers, part = self.channels.network.sharers, aps if len(self.channels.cuts) > 1 else None
-        names = list(variables.moments(combiner, association))[:3]
+    def _moments(
+        self, combiner: Combiner, association: Association, aps: slice
+    ) -> Moments | Rows | None:
+        channels, store = self.channels, self.inputs.stores.get("statistics")
+        sharers, serves = channels.network.sharers, channels.serves[association][aps]
+        names, large = list(variables.moments(combiner, association))[:3], len(channels.cuts) > 1
+        if large and not serves.all() and store and names[0] in store:
+            if not store.available([(x, None) for x in names], self.index, self.index + 1, aps):
+                return None
+            places = variables.moment_places(serves, sharers)
+            found = [
+                store.pick(x, self.index, aps, at) for x, at in zip(names, places, strict=True)
+            ]
+            return Rows(serves, found[0].T.copy(), *found[1:])
+        part = aps if large else None
         mean, second, norm = (self.inputs.row("statistics", x, self.index, part) for x in names)
         if mean is None or second is None or norm is None:
             return None

@@ -3,7 +3,7 @@
 import io
 from dataclasses import dataclass
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from cfpipe.pipeline.inputs import Setup
 from cfpipe.statistics.channels import Association
 from cfpipe.statistics.moments import quadratic
 from cfpipe.statistics.monte_carlo import rate_error
+from cfpipe.storage.scattered import Scattered
 from cfpipe.storage.store import write_atomically
 
 #: The stages that fill stores, and the stores of each.
@@ -108,17 +109,22 @@ class MomentsOf(Computation):
     def label(self) -> str:
         return f"{self.combiner} {self.association}"
 
-    def compute(self, setup: Setup, combiner: str, aps: slice) -> list[Array]:
-        channels = setup.channels
-        aps = aps if len(channels.cuts) > 1 else channels.cuts[0]
-        moments = channels.sampled(self.combiner, self.association, aps).dense(
-            channels.network.sharers
-        )
+    def compute(self, setup: Setup, combiner: str, aps: slice) -> list[Any]:
+        channels, sharers = setup.channels, setup.channels.network.sharers
+        large, power_mw = len(channels.cuts) > 1, channels.power_mw[self.association]
+        aps = aps if large else channels.cuts[0]
+        rows = channels.sampled(self.combiner, self.association, aps)
         if self.association == "all" and (file := _shares_file(setup, self.combiner, aps)):
             file.parent.mkdir(parents=True, exist_ok=True)
             np.save(data := io.BytesIO(), channels.error_shares(self.combiner, aps))
             write_atomically(file, data.getvalue())
-        diagonal = quadratic(moments, channels.power_mw[self.association]).diagonal
+        if large and not rows.serves.all():
+            places = variables.moment_places(rows.serves, sharers)
+            diagonal = rows.quadratic_terms(sharers, power_mw)[0]
+            scattered = Scattered(places[0], rows.mean.T), Scattered(places[1], rows.second)
+            return [*scattered, rows.spread(rows.norm), rows.spread(diagonal)]
+        moments = rows.dense(sharers)
+        diagonal = quadratic(moments, power_mw).diagonal
         return [np.moveaxis(moments.mean, -1, 0), moments.second, moments.norm, diagonal]
 
 

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -99,7 +100,7 @@ def fill_batches(batches: list[Batch], extras: Extras, installed: Mapping[str, s
 
 
 def _fill(inputs: Inputs, setup: Setup, items: list[WorkItem], work: Work) -> None:
-    columns: list[list[list[Array]]] = []
+    columns: list[list[list[Any]]] = []
     inputs.pending.clear()
     for item in items:
         columns.append([[] for _ in item.entry.arrays])
@@ -125,7 +126,7 @@ def _fill(inputs: Inputs, setup: Setup, items: list[WorkItem], work: Work) -> No
         for i in due:
             computation, by_slot = items[i].entry.computation, zip(*rows.pop(i), strict=True)
             for column, arrays in zip(columns[i], by_slot, strict=True):
-                column.append(np.array(arrays) if computation.per_combiner else arrays[0])
+                column.append(list(arrays) if computation.per_combiner else arrays[0])
             if computation.label and not items[i].aps.start:
                 work.note(STAGE_OF[items[i].kind], 0, Counter([computation.label]))
 

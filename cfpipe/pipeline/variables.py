@@ -1,5 +1,8 @@
 """The variables of each store. Users' scripts depend on these names."""
 
+import numpy as np
+
+from cfpipe.core.arrays import Bools, Ints
 from cfpipe.metrics.accounting import Accountant
 from cfpipe.schemes.registry import FIELDS, Scheme
 from cfpipe.statistics.combiners import Combiner
@@ -106,6 +109,12 @@ def moments(combiner: Combiner, association: str) -> dict[str, Variable]:
         "diagonal": Variable(_LINKS, "diagonal entry of Δ", "mW"),
     }
     return {f"{combiner.prefix}_{association}_{name}": each for name, each in described.items()}
+
+
+def moment_places(serves: Bools, sharers: Ints) -> list[tuple[Ints, ...]]:
+    """Where a setup's `mean`, `second` and `norm` have the values of these links."""
+    links = np.nonzero(serves)
+    return [(np.arange(sharers.shape[1])[:, None], *links), links, links]
 
 
 def output(scheme: Scheme) -> dict[str, Variable]:

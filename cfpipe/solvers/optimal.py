@@ -66,13 +66,19 @@ def _together(inverse: Floats, factor: Complexes) -> Complexes:
 
 
 def _ue_by_ue(inverse: Floats, factor: Complexes) -> Complexes:
-    """For a large network, where only a UE's own links are worth touching."""
-    weights, identity = np.zeros(inverse.shape, complex), np.eye(factor.shape[2])
+    """For a large network: on a UE's own links, with a row for each link or for each sharer."""
+    from scipy.linalg.lapack import zposv  # NumPy's overhead outweighs so small a solve
+
+    weights, root = np.zeros(inverse.shape, complex), np.sqrt(inverse)
+    first = np.eye(factor.shape[2])[0]
     for b, k in np.ndindex(len(inverse), factor.shape[1]):
-        links = np.flatnonzero(inverse[b, :, k])
-        own = factor[links, k]
-        scaled = own * inverse[b, links, k, None]
-        weights[b, links, k] = scaled @ np.linalg.solve(
-            own.conj().T @ scaled + identity, identity[0]
-        )
+        if not (links := np.flatnonzero(root[b, :, k])).size:
+            continue
+        scale = root[b, links, k]
+        own = factor[links, k] * scale[:, None]
+        few = len(links) < len(first)
+        system = own @ own.conj().T if few else own.conj().T @ own
+        system.flat[:: len(system) + 1] += 1
+        solved = zposv(system, own[:, 0] if few else first)[1]
+        weights[b, links, k] = scale * (solved if few else own @ solved)
     return weights

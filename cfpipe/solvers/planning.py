@@ -16,9 +16,9 @@ from cfpipe.solvers import margins
 from cfpipe.solvers.greedy import rank_aps
 from cfpipe.solvers.search import TRACKED, LinkSearch
 from cfpipe.statistics.channels import Channels
-from cfpipe.statistics.coupling import Coupling
+from cfpipe.statistics.coupling import Coupling, coupling_of
 from cfpipe.statistics.draws import Draws
-from cfpipe.statistics.links import coupling_of, optimal_weights
+from cfpipe.statistics.links import optimal_weights
 from cfpipe.statistics.moments import Rows, quadratic
 
 #: From this many links' worth of power for an AP, the APs are chosen before the links.

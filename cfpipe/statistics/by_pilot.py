@@ -6,25 +6,17 @@ the realizations, and the UEs' own matrices come in only afterwards.
 
 import numpy as np
 
-from cfpipe.core.arrays import Array, Bools, Complexes, Floats, Ints, abs2
+from cfpipe.core.arrays import Array, Bools, Complexes, Floats, Ints
 from cfpipe.core.simd import LANES, aligned
+from cfpipe.statistics import precision
 from cfpipe.statistics.draws import Draws
 from cfpipe.statistics.estimation import Estimates
-from cfpipe.statistics.moments import pack_hermitian
+from cfpipe.statistics.moments import row_power
 from cfpipe.statistics.pilot_kernel import add_squares, combiner_products, factorise, packed_maps
 from cfpipe.statistics.small_matrices import unrolling
 
-SINGLE_PRECISION = True
-#: The largest SNR, and the least ‖u‖², for which an AP's large product is taken in single
-#: precision.
-_STRONGEST, _FAINTEST = 1e4, 1e-30
-
-
-def _packed_draws(white: Floats) -> Floats:
-    """z zᴴ, as (draw, pilot and entry)."""
-    z = np.moveaxis(white[..., 0, :] + 1j * white[..., 1, :], -1, 2).reshape(-1, *white.shape[2:4])
-    pairs = z[..., None] * z[..., None, :].conj()
-    return pack_hermitian(pairs).reshape(len(z), -1)
+#: The least ‖u‖² for which an AP's large product is taken in single precision.
+_FAINTEST = 1e-30
 
 
 def add_by_pilot(
@@ -40,7 +32,7 @@ def add_by_pilot(
     """Where an AP serves every UE, ĥ_kᴴ Z⁻¹ ĥ_i is Hermitian, so half the pairs of pilots do."""
     pilot, sharers, (_, ues, n, _) = estimates.pilot, estimates.sharers, estimates.mixing.shape
     white, size, unrolled = block.lanes[0], n * n, unrolling(n)
-    packed, batches = _packed_draws(white), len(white)
+    packed, batches = block.products, len(white)
     draws, sends = len(packed), pilot == np.arange(estimates.pilots)[:, None]
     ones = np.repeat(np.eye(batches), draws // batches, axis=0)  # these columns sum u uᴴ
     columns = {kind: np.hstack([packed, ones], dtype=kind) for kind in (np.float32, np.float64)}
@@ -71,11 +63,11 @@ def add_by_pilot(
 
 
 def _suits_single(mixing: Complexes, served: Ints, power_mw: Floats, floor: Complexes) -> bool:
-    """For one AP. A UE that it nulls leaves a small difference of sums as large as its SNR."""
-    energy = abs2(mixing).sum(axis=(1, 2))
+    """For one AP."""
+    energy = row_power(mixing.reshape(len(mixing), -1))
     strongest, weakest = (
         (energy * power_mw).max(),
         energy[served][energy[served] > 0].min(initial=1),
     )
     in_range = weakest > _FAINTEST * (strongest + floor[0, 0].real) ** 2
-    return SINGLE_PRECISION and bool(in_range and strongest < _STRONGEST)
+    return precision.SINGLE and bool(in_range and strongest < precision.STRONGEST)

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cfpipe.core.arrays import Array, Bools, Floats, abs2, adjoint, ratio
+from cfpipe.statistics import precision
 from cfpipe.statistics.estimation import Estimates, summed, whiteners
 
 _BLOCK_BYTES = 2e6
 _SHARED_GRAM_BYTES = 16e6
-SINGLE_PRECISION = True
 _WIDE = 16
 _MANY_UES = 16
 #: Single precision stands while rounding errors grow by less in a solve, on average over the draws.
@@ -126,7 +126,7 @@ class Centralized:
             heard += abs2(task.direct).sum(axis=2)
         own = (heard * self.serves).sum(axis=0)
         in_range = (
-            SINGLE_PRECISION
+            precision.SINGLE
             and own[own > 0].min(initial=1) > _FAINTEST
             and heard.max() < 1 / _FAINTEST
         )

@@ -31,7 +31,7 @@ USES = (
 )
 
 #: Gives a combiner's moments of an association for a slice of the APs, if a store has them.
-Stored = Callable[[Combiner, Association, slice], Moments | None]
+Stored = Callable[[Combiner, Association, slice], Moments | Rows | None]
 
 _DEPLOYED_CACHE_BYTES = 50e6
 _FEW_DRAWS = 1024
@@ -154,8 +154,9 @@ class Channels:
         power_mw: Floats,
         aps: slice,
         draws: Iterable[Draws] | None = None,
+        by_batch: bool = True,
     ) -> tuple[Rows, Batches | None]:
-        """The moments of one of `cuts`, and each batch's part of them if they are not exact."""
+        """The moments of one of `cuts`, and `by_batch` each batch's part, if they are not exact."""
         block, serves = self.combiner(combiner), serves[aps]
         law = self.estimates_of(aps, keep=bool(block.closed_form) and bool(serves.all()))
         if block.closed_form:
@@ -165,22 +166,15 @@ class Channels:
             from cfpipe.statistics.local import local_moments  # imports Numba
 
             floor = block.floor(law.error, law.network.total_correlation, power_mw, serves)
-            return local_moments(law, serves, power_mw, floor, draws)
+            return local_moments(law, serves, power_mw, floor, draws, by_batch)
         config = self.model.only((*USES, *block.keys))
         return Sampler(block, law, serves, power_mw, config).moments(draws)
 
     def rows_on(self, draws: Draws | None, serves: Bools, power_mw: Floats, combiner: str) -> Rows:
         """Those of all the APs, on one block of draws, or else on the scoring ones."""
-        parts, block = [], self.combiner(combiner)
-        for aps in self.cuts:
-            own: Iterable[Draws] | None = [draws] if draws else None
-            if block.floor:
-                own = own or self.scoring_draws(
-                    int(np.count_nonzero(np.bincount(self.network.pilot)))
-                )
-                own = (each.merged for each in own)
-            parts.append(self.sample(combiner, serves, power_mw, aps, own)[0])
-        return Rows.joined(parts)
+        own = [draws] if draws else None
+        parts = [self.sample(combiner, serves, power_mw, aps, own, False) for aps in self.cuts]
+        return Rows.joined([rows for rows, _ in parts])
 
     def simulate(
         self, serves: Bools, power_mw: Floats, combiner: str = "L-MMSE"
@@ -192,8 +186,8 @@ class Channels:
 
     def sampled(self, combiner: str, association: Association, aps: slice) -> Rows:
         """The moments of one of `cuts`, afresh. Those of a small network are kept."""
-        power_mw = self.power_mw[association]
-        rows, batches = self.sample(combiner, self.serves[association], power_mw, aps)
+        power_mw, serves = self.power_mw[association], self.serves[association]
+        rows, batches = self.sample(combiner, serves, power_mw, aps, by_batch=association == "all")
         if batches and association == "all":
             sizes, sharers = batch_sizes(self._keys.realizations), self.network.sharers
             shares = error_shares(batches, sizes, sharers, self._main_sharers, power_mw)
@@ -220,10 +214,10 @@ class Channels:
         return self._moments[key]
 
     def _slice(self, combiner: str, association: Association, aps: slice) -> Rows:
-        block, serves = self.combiner(combiner), self.serves[association]
-        if self._stored and (stored := self._stored(block, association, aps)):
-            return Rows.of(stored, serves[aps])
-        return self.sampled(combiner, association, aps)
+        stored = self._stored and self._stored(self.combiner(combiner), association, aps)
+        if isinstance(stored, Moments):
+            return Rows.of(stored, self.serves[association][aps])
+        return stored or self.sampled(combiner, association, aps)
 
     def _find(self, combiner: str, association: Association, packed: bool) -> Moments:
         sharers, key = self.network.sharers, (combiner, association)

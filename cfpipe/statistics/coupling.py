@@ -1,12 +1,11 @@
 """How much of each UE's signal reaches each decoder, once the weights are fixed."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from cfpipe.core.arrays import Complexes, Floats, abs2, ratio
-from cfpipe.statistics.moments import Moments, scatter_sharers
+from cfpipe.core.arrays import Complexes, Floats, Ints, ratio
+from cfpipe.statistics.moments import Moments, Rows
 
 
 @dataclass(frozen=True)
@@ -48,20 +47,14 @@ def uplink_coupling(moments: Moments, weights: Complexes) -> Coupling:
 
     Packed moments take packed weights.
     """
-    by_ue = np.ascontiguousarray(weights.transpose(2, 0, 1))
-    energy = abs2(by_ue)
-    amplitude: Any = 0
-    own: Any = 0
-    interference: Any = 0
-    for aps, part in moments.slices():
-        amplitude = amplitude + by_ue[..., aps].conj() @ part.mean.swapaxes(0, 1)
-        own = own + energy[..., aps] @ part.mean_power.swapaxes(0, 1)
-        interference = interference + energy[..., aps] @ part.second.swapaxes(0, 1)
-    coherent = abs2(amplitude).swapaxes(0, 1)
-    signal = coherent[..., 0].copy()
-    coherent[..., 0] = 0
-    # `second` includes each AP's |mean|², which the coherent sum over the APs replaces.
-    coherent -= own.swapaxes(0, 1)
-    interference = interference.swapaxes(0, 1) + scatter_sharers(coherent, moments.sharers)
-    noise = (energy @ moments.norm.T[..., None])[..., 0].T
-    return Coupling(signal, np.maximum(interference, 0), noise)
+    from cfpipe.statistics.links import summed_coupling  # imports Numba
+
+    parts = ((part.rows, part.by_row(weights[:, aps])) for aps, part in moments.slices())
+    return Coupling(*summed_coupling(parts, moments.sharers, len(weights)))
+
+
+def coupling_of(rows: Rows, sharers: Ints, weights: Complexes) -> Coupling:
+    """The same as a batch of one, for a weight on each link."""
+    from cfpipe.statistics.links import summed_coupling  # imports Numba
+
+    return Coupling(*summed_coupling([(rows, weights[None])], sharers, 1))

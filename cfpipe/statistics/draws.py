@@ -13,6 +13,7 @@ import numpy as np
 
 from cfpipe.core.arrays import Complexes, Floats, Ints
 from cfpipe.core.randomness import Stream, generator
+from cfpipe.statistics.moments import pack_hermitian
 from cfpipe.statistics.sobol import BITS, MAX_DIMENSIONS, sobol_points
 
 _BATCHES = 8
@@ -81,10 +82,25 @@ class Draws:
     @cached_property
     def lanes(self) -> tuple[Floats, Floats]:
         """Both, as the kernels take them."""
+        return self._in_lanes(np.float64)
+
+    @cached_property
+    def single_lanes(self) -> tuple[Floats, Floats]:
+        return self._in_lanes(np.float32)
+
+    @cached_property
+    def products(self) -> Floats:
+        """Each packed z zᴴ, as (realization, pilot and entry), in the order of the lanes."""
+        white = self.lanes[0]
+        z = np.moveaxis(white[..., 0, :] + 1j * white[..., 1, :], -1, 2)
+        z = z.reshape(-1, *white.shape[2:4])
+        return pack_hermitian(z[..., None] * z[..., None, :].conj()).reshape(len(z), -1)
+
+    def _in_lanes(self, kind: type) -> tuple[Floats, Floats]:
         from cfpipe.statistics.small_matrices import in_lanes  # imports Numba
 
         phases = self.white[..., :0, 0] if self.phases is None else self.phases
-        return in_lanes(self.white), in_lanes(phases)
+        return in_lanes(self.white, kind), in_lanes(phases, kind)
 
 
 def with_phases(

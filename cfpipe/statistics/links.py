@@ -1,13 +1,14 @@
 """Compiled sums over the links that are served, whose cost follows their number.
 
-They are the twins of `solvers.optimal` and `coupling`, which take dense arrays and batches.
+`optimal_weights` is the twin of that in `solvers.optimal`, which takes dense arrays and batches.
 """
+
+from collections.abc import Iterable
 
 import numpy as np
 
 from cfpipe.core.arrays import Complexes, Floats, Ints
 from cfpipe.core.compiling import cached_kernel, inner
-from cfpipe.statistics.coupling import Coupling
 from cfpipe.statistics.moments import Rows
 
 _kernel = cached_kernel(fastmath={"reassoc", "contract"})
@@ -21,12 +22,19 @@ def optimal_weights(rows: Rows, sharers: Ints, power_mw: Floats) -> tuple[Comple
     return weights, sinr
 
 
-def coupling_of(rows: Rows, sharers: Ints, weights: Complexes) -> Coupling:
-    """The uplink's, as a batch of one, for a weight on each link."""
+def summed_coupling(
+    parts: Iterable[tuple[Rows, Complexes]], sharers: Ints, batch: int
+) -> tuple[Floats, Floats, Floats]:
+    """The terms of a `Coupling`, from the rows of some APs at a time, and their weights."""
     ues = len(sharers)
-    signal, interference, noise = np.zeros(ues), np.zeros((ues, ues)), np.zeros(ues)
-    _coupling(rows.ue, *rows.plain, sharers, weights, signal, interference, noise)
-    return Coupling(signal[None], interference[None], noise[None])
+    amplitude = np.zeros((batch, *sharers.shape), complex)
+    signal, noise = np.zeros((2, batch, ues))
+    interference = np.zeros((batch, ues, ues))
+    for rows, weights in parts:
+        weights = np.require(weights, complex, ["C", "W"])
+        _add_links(rows.ue, *rows.plain, sharers, weights, amplitude, interference, noise)
+    _add_coherent(sharers, amplitude, signal, interference)
+    return signal, interference, noise
 
 
 @inner(_nrt=False)
@@ -90,33 +98,51 @@ def _weights(
 
 
 @_kernel
-def _coupling(
+def _add_links(
     ue: Ints,
     mean: Complexes,
     second: Floats,
     norm: Floats,
     sharers: Ints,
     weights: Complexes,
-    signal: Floats,
+    amplitude: Complexes,
     interference: Floats,
     noise: Floats,
 ) -> None:
+    """Each link's variances go to `interference`, and its means to `amplitude`."""
     ues, width = sharers.shape
-    amplitude = np.zeros((ues, width), np.complex128)
+    variance = np.empty(ues)
     for n in range(len(ue)):
-        k, energy = ue[n], (weights[n] * weights[n].conjugate()).real
-        noise[k] += energy * norm[n]
-        for i in range(ues):
-            interference[k, i] += energy * second[n, i]
-        for s in range(width):
-            if sharers[k, s] >= 0:  # the coherent sum replaces each AP's own |mean|²
-                term = weights[n].conjugate() * mean[n, s]
-                amplitude[k, s] += term
-                interference[k, sharers[k, s]] -= (term * term.conjugate()).real
-    for k in range(ues):
-        for s in range(width):
-            i, coherent = sharers[k, s], (amplitude[k, s] * amplitude[k, s].conjugate()).real
-            if s == 0:
-                signal[k], coherent = coherent, 0.0
-            if i >= 0:
-                interference[k, i] = max(interference[k, i] + coherent, 0.0)
+        k, known = ue[n], False
+        for b in range(len(weights)):
+            weight = weights[b, n].conjugate()
+            if weight == 0:
+                continue
+            if not known:
+                for i in range(ues):
+                    variance[i] = second[n, i]
+                for s in range(width):
+                    if sharers[k, s] >= 0:
+                        variance[sharers[k, s]] -= (mean[n, s] * mean[n, s].conjugate()).real
+                known = True
+            energy = weight.real * weight.real + weight.imag * weight.imag
+            noise[b, k] += energy * norm[n]
+            for i in range(ues):
+                interference[b, k, i] += energy * variance[i]
+            for s in range(width):
+                amplitude[b, k, s] += weight * mean[n, s]
+
+
+@_kernel
+def _add_coherent(
+    sharers: Ints, amplitude: Complexes, signal: Floats, interference: Floats
+) -> None:
+    for b in range(len(amplitude)):
+        for k in range(len(sharers)):
+            for s in range(sharers.shape[1]):
+                i = sharers[k, s]
+                coherent = (amplitude[b, k, s] * amplitude[b, k, s].conjugate()).real
+                if s == 0:
+                    signal[b, k], coherent = coherent, 0.0
+                if i >= 0:
+                    interference[b, k, i] = max(interference[b, k, i] + coherent, 0.0)

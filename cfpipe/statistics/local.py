@@ -7,7 +7,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from cfpipe.core.arrays import Bools, Complexes, Floats
+from cfpipe.core.arrays import Bools, Complexes, Floats, ratio
+from cfpipe.statistics import precision
 from cfpipe.statistics.by_pilot import add_by_pilot
 from cfpipe.statistics.by_ue import add_by_ue
 from cfpipe.statistics.draws import Draws
@@ -17,6 +18,7 @@ from cfpipe.statistics.moments import (
     Rows,
     pack_hermitian,
     pair_traces,
+    row_power,
     scatter_sharers,
     unpack_hermitian,
 )
@@ -25,12 +27,19 @@ from cfpipe.statistics.small_matrices import unrolling
 
 #: With fewer, the kernel beats LAPACK however few UEs an AP serves.
 _MANY_ANTENNAS = 64
+#: An SNR that changes no digit beside the noise.
+_UNHEARD = 1e-20
 
 
 def local_moments(
-    estimates: Estimates, serves: Bools, power_mw: Floats, floor: Complexes, draws: Iterable[Draws]
+    estimates: Estimates,
+    serves: Bools,
+    power_mw: Floats,
+    floor: Complexes,
+    draws: Iterable[Draws],
+    by_batch: bool = True,
 ) -> tuple[Rows, Batches | None]:
-    """Unless the draws are merged, also each batch's part, which holds if every UE is served."""
+    """With `by_batch` also each batch's part, which holds if every UE is served."""
     _, ues, antennas, _ = estimates.mixing.shape
     ap, ue = np.nonzero(serves)
     add = add_by_pilot if _pilots_are_cheaper(estimates, serves) else _by_pair
@@ -39,8 +48,9 @@ def local_moments(
     second, count = np.zeros((len(ue), ues)), 0
     for block in draws:
         if count == 0:
-            mean = np.zeros((len(block.white), len(ue), estimates.sharers.shape[1]), complex)
-            outer = np.zeros((len(block.white), len(ue), antennas**2))
+            batches = len(block.white) if by_batch or add is not _by_pair else 1
+            mean = np.zeros((batches, len(ue), estimates.sharers.shape[1]), complex)
+            outer = np.zeros((batches, len(ue), antennas**2))
         count += block.count
         add(estimates, np.array(serves, order="C"), power_mw, floor, block, mean, second, outer)
 
@@ -52,7 +62,7 @@ def local_moments(
     mean.view(float)[...] *= (power_mw[ue] / count)[:, None]
     rows = Rows(serves, mean.sum(axis=0), second, whole[:, :: antennas + 1].sum(axis=1) * scale)
 
-    if len(mean) == 1 < count:
+    if not by_batch:
         return rows, None
     # Δ_k[l, l] = E vᴴ (Z + what the floor leaves out) v, and vᴴ Z v = p_k vᴴ ĥ_k.
     left_out = summed(estimates.error, power_mw) + np.eye(antennas) - floor
@@ -79,15 +89,33 @@ def _by_pair(
     block: Draws,
     *sums: Complexes | Floats,
 ) -> None:
-    """Each served UE against each UE, in the kernel."""
+    """Each served UE against each UE, in the kernel. `sums` may have one batch for all."""
     mixing, sharers, direct = estimates.mixing, estimates.sharers, estimates.mean
-    aps, _, antennas, _ = mixing.shape
+    aps, ues, antennas, _ = mixing.shape
     places = np.broadcast_to(np.arange(1, sharers.shape[1] + 1), sharers.shape)
     position = np.ascontiguousarray(scatter_sharers(places, sharers) - 1)
-    inputs = floor, power_mw, estimates.pilot, position, serves, block.lanes[0]
+    links = estimates.pilot, position, serves
     if direct is None and antennas == 1:
-        single_antenna(mixing, *inputs, *sums)
+        block = block.merged if len(sums[0]) == 1 else block
+        single_antenna(mixing, floor, power_mw, *links, block.lanes[0], *sums)
         return
-    if direct is None:
-        direct = np.empty((aps, 0, antennas), complex)
-    many_antennas(unrolling(antennas), mixing, direct, *inputs, block.lanes[1], *sums)
+    energy = row_power(mixing.reshape(aps, ues, -1))
+    if direct is not None:
+        energy += row_power(direct)
+    size, heard = np.sqrt(energy), energy * power_mw * serves
+    heard[heard < _UNHEARD] = 0
+    shrink = ratio(1.0, size)[..., None]
+    direct = np.empty((aps, 0, antennas), complex) if direct is None else direct * shrink
+    law = mixing * shrink[..., None], direct, floor
+
+    load = serves.sum(axis=1)
+    strongest = heard.max(axis=1) + np.einsum("laa->l", floor).real
+    single = precision.SINGLE & (strongest < precision.STRONGEST)
+    for kind, suited in (np.complex64, single), (np.complex128, ~single):
+        if (own := np.flatnonzero(suited & (load > 0))).size:
+            white, phases = block.single_lanes if kind is np.complex64 else block.lanes
+            many_antennas(
+                unrolling(antennas), own, load.cumsum() - load, size,
+                *(x.astype(kind, "C", copy=False) for x in law), heard.astype(white.dtype),
+                *links, white, phases, *sums,
+            )  # fmt: skip

@@ -1,4 +1,4 @@
-"""The Numba kernels that sum a local combiner's moments over realizations, eight at a time.
+"""The Numba kernels that sum a local combiner's moments over realizations, a vector at a time.
 
 With Z = Σ_{i∈D} p_i ĥ_i ĥ_iᴴ + floor, they add to their outputs, for each served link n to a UE k:
 
@@ -20,6 +20,7 @@ from cfpipe.core.simd import (
     add_inner,
     allocate,
     dot,
+    like,
     load,
     load_pair,
     registers,
@@ -27,6 +28,7 @@ from cfpipe.core.simd import (
     store,
     total,
     zero,
+    zero_like,
 )
 from cfpipe.statistics.small_matrices import (
     add_outer,
@@ -106,7 +108,7 @@ def _gram(
         for a in range(n):
             store(own, a, load_pair(combiners, j * n + a))
         for m in range(j, len(position)):
-            value = zero()
+            value = zero_like(second)
             for a in range(n):
                 value = add_inner(value, load_pair(own, a), load_pair(estimates, m * n + a))
             store(second, at, load(second, at) + value[0] * value[0] + value[1] * value[1])
@@ -117,9 +119,20 @@ def _gram(
                 store(mean, slot, (sums[0] + value[0], sums[1] + value[1]))
 
 
+@inner(_nrt=False, forceinline=True)
+def _take(sums: Floats, slot: int) -> float:
+    """The sum over a slot's lanes, which then start from zero again."""
+    value = total(load(sums, slot))
+    store(sums, slot, like(sums, 0.0))
+    return value
+
+
 @_kernel
 def many_antennas(
     unrolled: tuple[int, ...],
+    aps: Ints,
+    rows: Ints,
+    size: Floats,
     mixing: Complexes,
     direct: Complexes,
     floor: Complexes,
@@ -133,23 +146,26 @@ def many_antennas(
     second: Floats,
     outer: Floats,
 ) -> None:
-    """Any N. `position[k, i]` is i's place in sharers[k], or −1.
+    """Any N, for some `aps` whose links begin at these `rows`, in the precision of `white`.
+
+    Each ĥ is given over its `size`, and `power` is p size², so that no link leaves the range of
+    single precision. The batches are added up in double, and into one if `mean` has no more.
+    `position[k, i]` is i's place in sharers[k], or −1.
 
     The length of a tuple is known when compiling, so `unrolled` of length N unrolls the loops
     over antennas. An empty one gives code for every N.
     """
-    aps, ues, n, _ = mixing.shape
-    width = mean.shape[-1]
-    estimates, combiners = allocate(2 * ues * n), allocate(2 * ues * n)
-    spare = allocate(2 * n * n), allocate(2 * n * n)
-    mean_sums = allocate(2 * ues * width)
-    second_sums = allocate(ues * (ues + 1) // 2)
-    outer_sums = allocate(ues * n * n)
+    _, ues, n, _ = mixing.shape
+    width, kind = mean.shape[-1], white.dtype
+    estimates, combiners = allocate(2 * ues * n).view(kind), allocate(2 * ues * n).view(kind)
+    spare = allocate(2 * n * n).view(kind), allocate(2 * n * n).view(kind)
+    mean_sums = allocate(2 * ues * width).view(kind)
+    second_sums = allocate(ues * (ues + 1) // 2).view(kind)
+    outer_sums = allocate(ues * n * n).view(kind)
     order = np.empty(ues, np.int64)
     reordered = np.empty((ues, ues), np.int64)
-    row = served = np.int64(0)
-    for ap in range(aps):
-        row += served
+    for ap in aps:
+        row = rows[ap]
         served, last = np.int64(0), ues
         for k in range(ues):  # the served UEs come first
             if serves[ap, k]:
@@ -158,8 +174,6 @@ def many_antennas(
             else:
                 last -= 1
                 order[last] = k
-        if served == 0:
-            continue
         for j in range(served):
             for m in range(ues):
                 reordered[j, m] = position[order[j], order[m]]
@@ -167,7 +181,7 @@ def many_antennas(
         for batch in range(len(white)):
             for group in range(white.shape[1]):
                 _combine(
-                    unrolled, mixing[ap], direct[ap], floor[ap], power, pilot, order, served,
+                    unrolled, mixing[ap], direct[ap], floor[ap], power[ap], pilot, order, served,
                     white[batch, group], phases[batch, group], estimates, combiners,
                     outer_sums, spare,
                 )  # fmt: skip
@@ -175,28 +189,25 @@ def many_antennas(
                     unrolled, n, served, reordered, width, estimates, combiners, mean_sums,
                     second_sums, spare,
                 )  # fmt: skip
+            at, into = 0, batch % len(mean)
             for j in range(served):
+                own = size[ap, order[j]]
                 for x in range(n * n):
-                    outer[batch, row + j, x] += total(load(outer_sums, j * n * n + x))
-                    store(outer_sums, j * n * n + x, spread(0.0))
+                    outer[into, row + j, x] += own * own * _take(outer_sums, j * n * n + x)
                 for m in range(j, ues):
+                    both = own * size[ap, order[m]]
+                    squares = both * both * _take(second_sums, at)
+                    at += 1
+                    second[row + j, order[m]] += squares
+                    if j < m < served:
+                        second[row + m, order[j]] += squares
                     if reordered[j, m] >= 0:
-                        sums = load_pair(mean_sums, j * width + reordered[j, m])
-                        store(mean_sums, j * width + reordered[j, m], zero())
-                        value = complex(total(sums[0]), total(sums[1]))
-                        mean[batch, row + j, reordered[j, m]] += value
+                        slot = 2 * (j * width + reordered[j, m])
+                        real, imaginary = _take(mean_sums, slot), _take(mean_sums, slot + 1)
+                        value = complex(both * real, both * imaginary)
+                        mean[into, row + j, reordered[j, m]] += value
                         if j < m < served:
-                            mean[batch, row + m, reordered[m, j]] += value.conjugate()
-
-        at = 0
-        for j in range(served):
-            for m in range(j, ues):
-                squares = total(load(second_sums, at))
-                store(second_sums, at, spread(0.0))
-                at += 1
-                second[row + j, order[m]] += squares
-                if j < m < served:
-                    second[row + m, order[j]] += squares
+                            mean[into, row + m, reordered[m, j]] += value.conjugate()
 
 
 @_step

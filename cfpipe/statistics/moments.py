@@ -36,6 +36,12 @@ class Packing:
         packed[..., self.row, self.ue] = values[..., self.ap, self.ue]
         return packed
 
+    def placed(self, rows: Array) -> Array:
+        """From (link, ...) to (row, ue, ...)."""
+        values = np.zeros((*self.shape, *rows.shape[1:]), rows.dtype)
+        values[self.row, self.ue] = rows
+        return values
+
     def scatter(self, packed: Array) -> Array:
         values = np.zeros((*packed.shape[:-2], self.aps, self.shape[1]), packed.dtype)
         values[..., self.ap, self.ue] = packed[..., self.row, self.ue]
@@ -73,6 +79,15 @@ class Moments:
         """|mean|²."""
         return abs2(self.mean)
 
+    @cached_property
+    def rows(self) -> "Rows":
+        """The same arrays, with a row for each entry of `norm`."""
+        return Rows.of(self, np.ones(self.norm.shape, bool))
+
+    def by_row(self, values: Array) -> Array:
+        """From (batch, *norm.shape) to a value for each of `rows`."""
+        return values.reshape(len(values), -1)
+
     def restricted(self, serves: Bools) -> "Moments":
         """The same combiners, used only on the links in `serves`."""
         keep = serves[..., None]
@@ -109,6 +124,24 @@ class SlicedMoments(Moments):
         if name not in ("mean", "second", "norm"):
             raise AttributeError(name)
         self.__dict__[name] = np.concatenate([getattr(part, name) for _, part in self.slices()])
+        return self.__dict__[name]
+
+
+class PackedMoments(Moments):
+    """Those of a sparse association. They hold its `rows`, and pack an array only if it is read."""
+
+    packing: Packing
+
+    def __init__(self, rows: "Rows", sharers: Ints) -> None:
+        self.__dict__.update(rows=rows, sharers=sharers, packing=Packing.of(rows.serves))
+
+    def by_row(self, values: Array) -> Array:
+        return values[:, self.packing.row, self.packing.ue]
+
+    def __getattr__(self, name: str) -> Array:
+        if name not in ("mean", "second", "norm"):
+            raise AttributeError(name)
+        self.__dict__[name] = self.packing.placed(getattr(self.rows, name))
         return self.__dict__[name]
 
 
@@ -157,14 +190,15 @@ class Rows:
         return Moments(mean, second, norm, sharers)
 
     def packed(self, sharers: Ints) -> Moments:
-        packing = Packing.of(self.serves)
+        return PackedMoments(self, sharers)
 
-        def placed(rows: Array) -> Array:
-            values = np.zeros((*packing.shape, *rows.shape[1:]), rows.dtype)
-            values[packing.row, packing.ue] = rows
-            return values
-
-        return Moments(placed(self.mean), placed(self.second), placed(self.norm), sharers, packing)
+    def quadratic_terms(
+        self, sharers: Ints, power_mw: Floats, counted: Bools | None = None
+    ) -> tuple[Floats, Complexes]:
+        """Each link's entry of a `Quadratic`'s diagonal, and its row of the factor."""
+        heard, amplitude = _heard(sharers, power_mw, counted)
+        factor = self.mean * amplitude[self.ue]
+        return _diagonal(self, heard if counted is None else heard[self.ue], factor), factor
 
 
 def by_link(rows: Array, serves: Bools) -> Array:
@@ -215,26 +249,37 @@ def quadratic(
 
     `counted` is a (ue, ue) mask of the interferers that each Δ_k includes; by default, all.
     """
-    heard = power_mw if counted is None else power_mw * counted
     sharers = moments.sharers
-    amplitude = np.sqrt(
-        heard[sharers] if counted is None else np.take_along_axis(heard, sharers, 1)
-    )
-    aps_in_all = moments.cuts[-1].stop if isinstance(moments, SlicedMoments) else len(moments.norm)
-    diagonal = np.empty((aps_in_all, len(sharers)))
-    factor = np.empty((aps_in_all, *sharers.shape), complex)
-    for aps, part in moments.slices():
-        np.multiply(part.mean, amplitude, out=factor[aps])
-        if counted is None:
-            received = part.second @ heard
-        else:
-            received = np.einsum("lki,ki->lk", part.second, heard)
-        # The noise is a lower bound that rounding must not cross.
-        diagonal[aps] = np.maximum(received - row_power(factor[aps]), 0) + part.norm
+    if isinstance(moments, PackedMoments):
+        terms = moments.rows.quadratic_terms(sharers, power_mw, counted)
+        diagonal, factor = map(moments.packing.placed, terms)
+    else:
+        heard, amplitude = _heard(sharers, power_mw, counted)
+        total = moments.cuts[-1].stop if isinstance(moments, SlicedMoments) else len(moments.norm)
+        diagonal = np.empty((total, len(sharers)))
+        factor = np.empty((total, *sharers.shape), complex)
+        for aps, part in moments.slices():
+            np.multiply(part.mean, amplitude, out=factor[aps])
+            diagonal[aps] = _diagonal(part, heard, factor[aps])
     if normalize:
         diagonal *= moments.normalizer**2
-        factor *= moments.normalizer[..., None]
+        factor.view(float)[...] *= moments.normalizer[..., None]
     return Quadratic(diagonal, factor, power_mw, moments.packing)
+
+
+def _heard(sharers: Ints, power_mw: Floats, counted: Bools | None) -> tuple[Floats, Floats]:
+    """The powers that count, for all UEs or for each, and their roots for each UE's sharers."""
+    if counted is None:
+        return power_mw, np.sqrt(power_mw)[sharers]
+    heard = power_mw * counted
+    return heard, np.sqrt(np.take_along_axis(heard, sharers, 1))
+
+
+def _diagonal(part: Moments | Rows, heard: Floats, factor: Complexes) -> Floats:
+    second = part.second
+    received = second @ heard if heard.ndim == 1 else np.einsum("...i,...i->...", second, heard)
+    # The noise is a lower bound that rounding must not cross.
+    return np.maximum(received - row_power(factor), 0) + part.norm
 
 
 def row_power(values: Complexes) -> Floats:

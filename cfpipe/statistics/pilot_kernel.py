@@ -109,21 +109,27 @@ def add_squares(
     `sums` is (j, entry of u uᴴ, pilot and entry of z zᴴ), and `users` is padded with −1. With
     `mirror`, each row is its UE's number, and the later pilots' users get the same.
     """
-    size = sums.shape[1]
-    n, weighted = int(np.sqrt(size)), np.empty(size * size)
+    size, last = sums.shape[1], len(rows) - 1
+    n, weighted, values = int(np.sqrt(size)), np.empty((4, size * size)), np.empty(4)
     for used in range(first, len(users)):
-        for j in range(len(rows)):
-            for x in range(size):
-                own = sums[j, x, (used - first) * size :]
-                weight = 2.0 if x % (n + 1) else 1.0  # for both triangles
-                for y in range(size):
-                    weighted[np.uintp(x * size + y)] = weight * own[y]
+        for top in range(0, len(rows), 4):  # four rows share each pass over a UE's map
+            for j in range(4):
+                for x in range(size):
+                    own = sums[min(top + j, last), x, (used - first) * size :]
+                    weight = 2.0 if x % (n + 1) else 1.0  # for both triangles
+                    for y in range(size):
+                        weighted[j, np.uintp(x * size + y)] = weight * own[y]
             for i in users[used]:
                 if i < 0:
                     break
-                value = 0.0
+                a = b = c = d = 0.0
                 for x in range(size * size):
-                    value += weighted[x] * maps[i, x]
-                second[rows[j], i] += max(value, 0.0)
-                if mirror and used > first:
-                    second[i, rows[j]] += max(value, 0.0)
+                    a += weighted[0, x] * maps[i, x]
+                    b += weighted[1, x] * maps[i, x]
+                    c += weighted[2, x] * maps[i, x]
+                    d += weighted[3, x] * maps[i, x]
+                values[0], values[1], values[2], values[3] = a, b, c, d
+                for j in range(top, min(top + 4, len(rows))):
+                    second[rows[j], i] += max(values[j - top], 0.0)
+                    if mirror and used > first:
+                        second[i, rows[j]] += max(values[j - top], 0.0)

@@ -16,7 +16,6 @@ from cfpipe.core.simd import (
     like,
     load_pair,
     scaled,
-    spread,
     sqrt,
     store,
     sub_inner,
@@ -34,14 +33,15 @@ def unrolling(antennas: int) -> tuple[int, ...]:
     return (0,) * antennas if antennas <= _MAX_UNROLLED_ANTENNAS else ()
 
 
-def in_lanes(block: Complexes) -> Floats:
+def in_lanes(block: Complexes, kind: type = np.float64) -> Floats:
     """From (batch, realization, ...) to (batch, group, ..., real or imaginary, lane)."""
     batches, size, *vector = block.shape
-    groups = -(-size // LANES)
-    padded = np.zeros((batches, groups * LANES, *vector), complex)
+    count = LANES * 8 // np.dtype(kind).itemsize
+    groups = -(-size // count)
+    padded = np.zeros((batches, groups * count, *vector), complex)
     padded[:, :size] = block
-    lanes = aligned(batches, groups, *vector, 2, LANES)
-    lanes[...] = np.moveaxis(padded.view(float).reshape(batches, groups, LANES, *vector, 2), 2, -1)
+    lanes: Floats = aligned(batches, groups, *vector, 2, LANES).view(kind)
+    lanes[...] = np.moveaxis(padded.view(float).reshape(batches, groups, count, *vector, 2), 2, -1)
     return lanes
 
 
@@ -75,7 +75,8 @@ def draw_estimate(
 def set_lower(n: int, matrix: Floats, fixed: Complexes) -> None:
     for a in range(n):
         for b in range(a + 1):
-            store(matrix, a * n + b, (spread(fixed[a, b].real), spread(fixed[a, b].imag)))
+            entry = fixed[a, b]
+            store(matrix, a * n + b, (like(matrix, entry.real), like(matrix, entry.imag)))
 
 
 @_inlined

@@ -22,8 +22,9 @@ import numpy as np
 from numcodecs import Zstd
 
 from cfpipe import __version__
-from cfpipe.core.arrays import Array
+from cfpipe.core.arrays import Array, Ints
 from cfpipe.core.errors import ResultsError
+from cfpipe.storage import scattered
 
 FORMAT_VERSION = 3
 # The data are noise and runs of zeros, so the faster negative levels lose little. Each frame
@@ -233,6 +234,16 @@ class Store:
         ]
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
+    def pick(self, name: str, row: int, aps: slice, index: tuple[Ints, ...]) -> Array:
+        """One row's entries at an index. It is quick if the row was `Scattered` with just that."""
+        array, cuts = self._array(name), self._cuts(name, aps)
+        data = _verified(self._file((name, None), row, cuts[0]), array)
+        if scattered.is_scattered(data) and len(cuts) == 1:
+            found = scattered.pick(data, index, tuple(array["chunks"][1:]), array["dtype"])
+            if found is not None:
+                return found
+        return self.read((name, None), row, row + 1, aps)[0][index]
+
     def whole(self, name: str) -> Array:
         """A variable that has no rows."""
         return self._decoded(name, f"{self.path}/{name}/{'.'.join('0' * len(self._dims(name)))}")
@@ -250,15 +261,26 @@ class Store:
             yield name, dict(self._metadata[f"{name}/.zattrs"]), values[tuple(map(slice, shape))]
 
     def write(
-        self, array_key: ArrayKey, start: int, rows: Sequence[Array], aps: slice = _EVERY_AP
+        self, array_key: ArrayKey, start: int, rows: Sequence[Any], aps: slice = _EVERY_AP
     ) -> None:
-        """Write the chunk that begins at `start` and at `aps`. A row may be short on any axis."""
+        """Write the chunk that begins at `start` and at `aps`.
+
+        A row is an array, which may be short on any axis, or a list along its first axis. The only
+        row of a chunk may be `Scattered`.
+        """
         name, array = array_key[0], self._array(array_key[0])
-        chunk = np.zeros(array["chunks"], array["dtype"])
-        by_row = self._by_row(array_key, chunk)
-        for i, row in enumerate(rows):
-            by_row[i, ...][tuple(slice(n) for n in np.shape(row))] = row
-        data = _CODEC.encode(chunk.reshape(-1).view(np.uint8))
+        if isinstance(rows[0], scattered.Scattered):
+            data = scattered.encode(rows[0], tuple(array["chunks"][1:]), array["dtype"])
+        else:
+            chunk = np.zeros(array["chunks"], array["dtype"])
+            by_row = self._by_row(array_key, chunk)
+            for i, row in enumerate(rows):
+                if isinstance(row, list):
+                    for j, part in enumerate(row):
+                        by_row[i, j] = part
+                else:
+                    by_row[i, ...][tuple(map(slice, np.shape(row)))] = row
+            data = _CODEC.encode(chunk.reshape(-1).view(np.uint8))
         write_atomically(
             self._file(array_key, start, self._cuts(name, aps)[0]), data, self.path.parent
         )
@@ -308,7 +330,8 @@ class Store:
         return range(first // array["chunks"][axis], -(-last // array["chunks"][axis]))
 
     def _by_row(self, array_key: ArrayKey, chunk: Array) -> Array:
-        by_row = np.moveaxis(chunk, self._dims(array_key[0]).index(self._rows), 0)
+        axis = self._dims(array_key[0]).index(self._rows)
+        by_row = chunk.transpose(axis, *range(axis), *range(axis + 1, chunk.ndim))
         return by_row if array_key[1] is None else by_row[:, 0]
 
     def _file(self, array_key: ArrayKey, start: int, cut: int) -> str:
@@ -341,29 +364,42 @@ class Store:
 
     def _decoded(self, name: str, file: str) -> Array:
         array = self._array(name)
+        data, chunk = _verified(file, array), np.empty(array["chunks"], array["dtype"])
         try:
-            with open(file, "rb") as stream:
-                data = stream.read()
-            chunk = np.empty(array["chunks"], array["dtype"])
-            if _content_size(data) != math.prod(array["chunks"]) * chunk.itemsize:
-                raise ValueError
             _CODEC.decode(data, chunk.reshape(-1).view(np.uint8))
-        except (FileNotFoundError, RuntimeError, ValueError):
-            raise ResultsError(
-                f"{file}: this chunk is missing or damaged; run the study again"
-            ) from None
+        except (RuntimeError, ValueError):
+            raise _damage(file) from None
         return chunk
 
     def _intact(self, name: str, file: str) -> bool:
         try:
-            self._decoded(name, file)
-        except ResultsError:
+            data = _verified(file, self._array(name))
+            if not scattered.is_scattered(data):
+                _CODEC.decode(data)
+        except (ResultsError, RuntimeError, ValueError):
             return False
         return True
 
 
 class NewerFormat(ResultsError):
     """A store that a later release wrote. It is never taken for a damaged one, nor replaced."""
+
+
+def _damage(file: str) -> ResultsError:
+    return ResultsError(f"{file}: this chunk is missing or damaged; run the study again")
+
+
+def _verified(file: str, array: Mapping[str, Any]) -> bytes:
+    """A chunk's file. It has a checksum that decoding verifies, unless that is done here."""
+    try:
+        with open(file, "rb", buffering=0) as stream:
+            data = stream.readall()
+    except FileNotFoundError:
+        raise _damage(file) from None
+    size = math.prod(array["chunks"]) * np.dtype(array["dtype"]).itemsize
+    if not (scattered.is_intact(data, size) or _content_size(data) == size):
+        raise _damage(file)
+    return data
 
 
 def _content_size(frame: bytes) -> int | None:

@@ -289,6 +289,24 @@ def test_a_study_that_keeps_no_statistics_or_weights_has_the_same_results(
     assert not list((tmp_path / "few/.work").glob("*/*"))
 
 
+def test_a_network_in_slices_is_stored_like_the_whole_and_its_moments_are_read_back(
+    tmp_path, monkeypatch
+):
+    config = small(setups=2, network__ues=20, schemes=["P-LSFD", "P-LSFP"], combiners=["L-MMSE"])
+    build(tmp_path / "whole", config)
+    monkeypatch.setattr(channels, "_SLICE_ENTRIES", 3 * 20 * 20)
+    build(tmp_path / "sliced", config)
+    monkeypatch.setattr(channels.Channels, "sample", None)
+    again = config | {"power_model": {"cpu_fixed_w": 1}}
+    assert set(build(tmp_path / "sliced", again)) == {"evaluation"}
+    for name in "statistics", "uplink", "downlink":
+        whole, sliced = (
+            xr.open_zarr(tmp_path / x / f"default/{name}.zarr") for x in ("whole", "sliced")
+        )
+        same = list(whole) if name == "statistics" else ["se"]
+        xr.testing.assert_allclose(sliced[same], whole[same], rtol=1e-9, atol=1e-15)
+
+
 def test_a_long_study_has_few_chunks():
     for setups, most in (100_000, 260), (1_000_000, 1300):
         study = load_study([], [small(setups=setups)])

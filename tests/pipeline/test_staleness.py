@@ -1,5 +1,6 @@
 """No edit of a user's code or data, or of cfpipe's own code, leaves a stale result."""
 
+import ast
 import sys
 from collections import defaultdict
 from pathlib import Path
@@ -166,6 +167,17 @@ def test_the_code_of_every_file_that_a_stage_runs_is_in_its_digest(tmp_path, mon
                 assert before[kind] != after[kind], (kind, file)
     finally:
         digests.digest_code.cache_clear()
+
+
+def test_the_digest_of_cfpipes_own_files_drops_nothing_but_remarks():
+    for file in digests._PACKAGE.rglob("*.py"):
+        text = file.read_text(encoding="utf-8").replace("getdoc", "x").replace("__doc__", "x")
+        tree = digests.without_remarks(text)
+        if all(getattr(node, "body", True) for node in list(ast.walk(tree))[1:]):
+            assert ast.dump(ast.parse(digests._own_code(text))) == ast.dump(tree), file
+    code = 'def f():\n    """Why."""\n    return g(\n        """kept # too\n\n"""\n    )  # How.\n'
+    assert digests._own_code(code) == digests._own_code(code.replace("Why", "What\n\nfor"))
+    assert '"""kept # too\n\n"""' in digests._own_code(code)
 
 
 def test_cfpipes_comments_do_not_count_and_scipys_version_does(tmp_path, monkeypatch):

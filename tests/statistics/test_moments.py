@@ -52,8 +52,7 @@ def test_the_sobol_points_are_scipys():
     ("combiner", "links", "antennas"),
     [("L-MMSE+R", "dcc", 2), ("L-RZF", "dcc", 2), ("L-MMSE", "all", 4), ("L-MMSE", "all", 5)],
 )
-def test_summing_by_pilot_equals_summing_by_pair(monkeypatch, combiner, links, antennas):
-    monkeypatch.setattr("cfpipe.statistics.by_pilot.SINGLE_PRECISION", False)
+def test_summing_by_pilot_equals_summing_by_pair(monkeypatch, double, combiner, links, antennas):
     found = []
     for by_pilot in False, True:
         monkeypatch.setattr(local, "_pilots_are_cheaper", lambda *_, answer=by_pilot: answer)
@@ -94,7 +93,7 @@ def twin(estimates, serves, power_mw, white):
 
 @pytest.mark.parametrize("antennas", [1, 2, 4, 7, 64])
 @pytest.mark.parametrize("realizations", [1, 13, 1100])
-def test_kernels_equal_their_numpy_twin(antennas, realizations):
+def test_kernels_equal_their_numpy_twin(antennas, realizations, monkeypatch):
     stats = small_statistics(
         network__aps=3, network__antennas=antennas, network__ues=6, realizations=realizations
     )
@@ -104,10 +103,13 @@ def test_kernels_equal_their_numpy_twin(antennas, realizations):
     white = np.concatenate([block.reshape(-1, 2, antennas) for block in blocks])
     white = white[white.any(axis=(1, 2))]
     assert len(white) == realizations
-    ours, _ = stats.channels.simulate(serves, power_mw)
     expected = twin(estimates, serves, power_mw, white)
-    for value, reference in zip((ours.dense_mean(), ours.second, ours.norm), expected, strict=True):
-        np.testing.assert_allclose(value, reference, rtol=1e-7, atol=1e-15)
+    for single, rtol in (False, 1e-7), (True, 1e-3):
+        monkeypatch.setattr("cfpipe.statistics.precision.SINGLE", single)
+        ours, _ = stats.channels.simulate(serves, power_mw)
+        found = ours.dense_mean(), ours.second, ours.norm
+        for value, reference in zip(found, expected, strict=True):
+            np.testing.assert_allclose(value, reference, rtol=rtol, atol=1e-15)
 
 
 @pytest.mark.parametrize("combiner", ["L-MMSE", "MR"])
@@ -154,7 +156,7 @@ def test_one_link_has_the_closed_form_se():
     ("combiner", "links", "fading"),
     [("L-MMSE+R", "dcc", "rician"), ("L-RZF", "all", "correlated"), ("L-MMSE", "all", "rician")],
 )
-def test_solving_by_ue_equals_solving_by_antenna(monkeypatch, combiner, links, fading):
+def test_solving_by_ue_equals_solving_by_antenna(monkeypatch, double, combiner, links, fading):
     found = []
     for least in 99, 1:
         monkeypatch.setattr(local, "_MANY_ANTENNAS", least)

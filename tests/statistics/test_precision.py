@@ -5,7 +5,7 @@ import pytest
 from helpers import normal
 
 import cfpipe
-from cfpipe.statistics import by_pilot, centralized
+from cfpipe.statistics import precision
 
 SCHEMES = ["O-LSFD", "P-LSFD", "C-MMSE", "P-MMSE", "P-RZF", "V-LSFP", "P-MMSE-DL"]
 
@@ -22,9 +22,31 @@ def test_rounding_moves_no_ues_se(ues, tmp_path, monkeypatch):
     config = {"network.file": tmp_path / "hard.npz", "frame.pilots": 4, "uplink.theta": 0}
     config |= {"schemes": SCHEMES, "combiners": ["L-MMSE"], "realizations": 128}
     single = cfpipe.simulate(config)
-    for module in centralized, by_pilot:
-        monkeypatch.setattr(module, "SINGLE_PRECISION", False)
+    monkeypatch.setattr(precision, "SINGLE", False)
     double = cfpipe.simulate(config)
     for link in "default/uplink", "default/downlink":
         np.testing.assert_allclose(single[link].se, double[link].se, rtol=0, atol=0.002)
     assert (single["default/uplink"].se != double["default/uplink"].se).any()
+
+
+def test_links_far_below_single_precisions_range_keep_their_digits(tmp_path, monkeypatch):
+    gain_db = np.random.default_rng(0).uniform(-250, 10, (6, 7))
+    np.savez(tmp_path / "faint.npz", gainOverNoisedB=gain_db)
+    config = {"network.file": tmp_path / "faint.npz", "network.antennas": 4, "frame.pilots": 3}
+    single = cfpipe.network_statistics(config).moments()
+    monkeypatch.setattr(precision, "SINGLE", False)
+    double = cfpipe.network_statistics(config).moments()
+    assert 0 < double.second.min() < 1e-45
+    assert (single.second != double.second).any()
+    for name in "mean", "second", "norm":
+        np.testing.assert_allclose(getattr(single, name), getattr(double, name), rtol=1e-3)
+
+
+@pytest.mark.parametrize("combiner", ["L-MMSE", "L-RZF"])
+def test_ues_beside_their_aps_keep_their_se(combiner, monkeypatch):
+    config = {"network": {"aps": 10, "ues": 6, "side_m": 100, "height_m": 1}, "uplink.theta": 0}
+    config |= {"schemes": ["O-LSFD", "P-LSFD"], "combiners": [combiner], "setups": 20}
+    single = cfpipe.simulate(config)["default/uplink"].se
+    monkeypatch.setattr(precision, "SINGLE", False)
+    double = cfpipe.simulate(config)["default/uplink"].se
+    np.testing.assert_allclose(single, double, rtol=0, atol=0.002)
