@@ -12,6 +12,8 @@ SETTINGS: dict[str, Any] = {
     "distributed.worker.preload": ["cfpipe.cluster.security", "cfpipe.cluster.process"],
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.limit": "1h",
+    "distributed.admin.tick.interval": "500ms",  # each tick takes the GIL from a task
+    "distributed.admin.system-monitor.interval": "5s",
     # A task counts a failure whenever its worker dies, also at the end of a job's wall time.
     "distributed.scheduler.allowed-failures": 8,
     # A worker that falls silent, as on a node that has lost its power, gives up its tasks.

@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -172,6 +173,7 @@ class Run:
         """The first job of each process. One progress bar then spans its jobs."""
         if self._progress is not None:
             return self._progress
+        import_module("scipy.special")  # for the report, while the workers do their own imports
         folder, self.worked = self.folder, True
         self._progress = progress = Progress(self.study.name, folder.logs / "run.log")
         progress.expect(self.size.core_seconds + costs.FIGURE_S * len(self.report.figures))

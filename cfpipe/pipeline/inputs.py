@@ -12,6 +12,7 @@ from cfpipe.config.schema import Model
 from cfpipe.core.arrays import Array
 from cfpipe.core.registry import Registry
 from cfpipe.metrics.accounting import Accountant
+from cfpipe.metrics.evaluation import evaluation_keys
 from cfpipe.network.drawing import Source, draw_network
 from cfpipe.network.site import Site
 from cfpipe.network.topology import network_from_arrays
@@ -53,6 +54,7 @@ class Inputs:
     def __post_init__(self) -> None:
         self._rows: dict[tuple[str, str], Array | None] = {}
         self._related: dict[str, list[Array]] = {}
+        self._evaluated: dict[tuple[str, ...], tuple[list[Scheme], Model]] = {}
 
     def __deepcopy__(self, memo: object) -> "Inputs":
         return self
@@ -60,6 +62,14 @@ class Inputs:
     @cached_property
     def accountant(self) -> Accountant:
         return Accountant.of(self.model, self.blocks, targets=True)
+
+    def evaluated(self, names: tuple[str, ...]) -> tuple[list[Scheme], Model]:
+        """A scheme or a pair, and the keys that its evaluation may read."""
+        if names not in self._evaluated:
+            schemes = [self.blocks[name] for name in names]
+            keys = evaluation_keys(schemes, self.model, self.blocks)
+            self._evaluated[names] = schemes, self.model.only(keys)
+        return self._evaluated[names]
 
     def row(self, kind: str, name: str, setup: int, aps: slice | None = None) -> Array | None:
         """With `aps`, a slice of a large network, which is not held on to."""
@@ -171,7 +181,7 @@ class Setup:
             return None
         rows = [self.inputs.row("weights", name, self.index) for name in variables.output(scheme)]
         index = () if scheme.own_combiner else combiners.index(combiner)
-        found = [row[index].copy() for row in rows if row is not None]
+        found = [np.ascontiguousarray(row[index]) for row in rows if row is not None]
         return (
             dict(zip(FIELDS[scheme.returns], found, strict=True))
             if len(found) == len(rows)

@@ -1,19 +1,27 @@
 """What the process that forks the local workers imports for them all."""
 
 import gc
+from importlib import import_module
 
-import distributed.nanny  # noqa: F401
-import matplotlib.backends.backend_agg  # noqa: F401
-import matplotlib.backends.backend_pdf  # noqa: F401
-import matplotlib.figure  # noqa: F401
-import scipy.special  # noqa: F401
-from numba.core.registry import cpu_target
+_MODULES = (
+    "distributed.nanny",
+    "pandas",  # a worker imports it to report its version
+    "matplotlib.backends.backend_agg",
+    "matplotlib.backends.backend_pdf",
+    "matplotlib.figure",
+    "scipy.special",
+    "cfpipe.cluster.dask_executor",
+    "cfpipe.cluster.worker",
+    "cfpipe.pipeline.builder",
+    "cfpipe.solvers.newton",
+    "cfpipe.statistics.local",
+)
 
-import cfpipe.cluster.dask_executor  # noqa: F401
-import cfpipe.cluster.worker  # noqa: F401
-import cfpipe.pipeline.builder  # noqa: F401
-import cfpipe.solvers.newton  # noqa: F401
-import cfpipe.statistics.local  # noqa: F401
-
-cpu_target.target_context.refresh()  # Numba's own late imports
-gc.freeze()
+gc.disable()  # imports leave no garbage, and looking for it takes a seventh of their time
+try:
+    for _name in _MODULES:
+        import_module(_name)
+    import_module("numba.core.registry").cpu_target.target_context.refresh()  # its late imports
+finally:
+    gc.freeze()
+    gc.enable()

@@ -10,7 +10,7 @@ import numpy as np
 from cfpipe.config.schema import Model
 from cfpipe.core.arrays import Array
 from cfpipe.core.registry import Kind
-from cfpipe.metrics.evaluation import evaluate, evaluation_keys
+from cfpipe.metrics.evaluation import evaluate
 from cfpipe.network import site
 from cfpipe.pipeline import variables
 from cfpipe.pipeline.inputs import Setup
@@ -174,9 +174,7 @@ class ResultsOf(Computation):
         return " + ".join(self.schemes)
 
     def compute(self, setup: Setup, combiner: str, aps: slice) -> list[Array]:
-        model, blocks = setup.inputs.model, setup.inputs.blocks
-        schemes = [blocks[name] for name in self.schemes]
-        config = model.only(evaluation_keys(schemes, model, blocks))
+        schemes, config = setup.inputs.evaluated(self.schemes)
         values = evaluate(setup.runner, schemes, combiner, config, setup.inputs.accountant)
         return [values[name] for name in self.names]
 

@@ -59,17 +59,18 @@ class Report:
                 {k: store for k, x in wanted.items() if (store := self.builder.store(x))}
             )
 
+        size = sum(point.model.setups + 20 for point in self.points)
+
         def on_the_workers(wanted: list[Wanted]) -> list[Any]:
-            step = -(-len(wanted) // _TASKS)
+            step = max(-(-len(wanted) // _TASKS), 1 if size > 1000 else 5)
             tasks = [Task(summarise, (wanted[i : i + step],)) for i in range(0, len(wanted), step)]
             done = dict(self.builder.executor.map(tasks, progress))
             return [result for task in tasks for result in done[task]]
 
         if not self._summaries:
-            large = sum(point.model.setups + 20 for point in self.points) > 1000
             baselines = Baselines(self.points, self.study.baseline)
             self._summaries = summarise_points(
-                self.points, baselines, on_the_workers if large else None
+                self.points, baselines, on_the_workers if size > 200 else None
             )
             self.comparison = Comparison(self._summaries, baselines, self._figures.is_paper)
 
