@@ -11,11 +11,14 @@ from benchmarks.peers import normal_draws
 from benchmarks.runs import PAPER
 from benchmarks.speed import kernel_moments
 from benchmarks.timing import duration, print_machine, print_table, race
-from cfpipe.core.arrays import Complexes, Floats
+from cfpipe.core.arrays import Array, Complexes, Floats
+from cfpipe.network.association import neighbours
 from cfpipe.solvers.certified import optimal_weights
+from cfpipe.statistics.centralized import Centralized
 from cfpipe.statistics.channels import Channels
 from cfpipe.statistics.coupling import uplink_coupling
 from cfpipe.statistics.draws import batch_sizes, white_blocks
+from cfpipe.statistics.joint_draws import JointDraws
 from cfpipe.statistics.moments import Moments, quadratic
 from cfpipe.statistics.monte_carlo import Batches, error_shares, main_sharers, rate_error
 
@@ -65,11 +68,41 @@ def rows() -> Iterator[list[str]]:
             yield [scenario, name, duration(times[name]), *errors]
 
 
+class IndependentDraws(JointDraws):
+    def blocks(self) -> Iterator[tuple[Array, Array]]:
+        rng = np.random.default_rng(self.seed)
+        for white, phases in super().blocks():
+            yield rng.standard_normal(white.shape, np.float32) * (white != 0), phases
+
+
+class Independent(Centralized):
+    def _draws(self, realizations: int, rng: np.random.Generator) -> JointDraws:
+        return IndependentDraws(*super()._draws(realizations, rng))
+
+
+def centralized_se(kind: type[Centralized], channels: Channels, repeat: int) -> Floats:
+    """P-MMSE's in the uplink, and in the downlink with 100 mW for each UE."""
+    serves, count = channels.network.serves, channels.model.realizations
+    scheme = kind(channels.estimates, serves, channels.power_mw["dcc"], neighbours(serves))
+    down = scheme.downlink(count, np.random.default_rng(repeat))
+    sinr = 100 * down.signal / (100 * down.interference.sum(axis=1) + 1)
+    both = np.array([scheme.uplink(count, np.random.default_rng(repeat)), sinr])
+    return channels.model.frame.data_share * np.log2(1 + both)
+
+
+def centralized_rows() -> Iterator[list[str]]:
+    networks = [cfpipe.network_statistics(setup=setup).channels for setup in range(_NETWORKS)]
+    for name, kind in ("independent", Independent), ("Sobol", Centralized):
+        se = np.array([[centralized_se(kind, x, i) for x in networks] for i in range(_REPEATS)])
+        yield [name, *(f"{x:.4f}" for x in np.sqrt(se.var(axis=0, ddof=1).mean(axis=(0, 2))))]
+
+
 def main() -> None:
     print_machine()
     with threadpool_limits(1):
         errors = "error of the mean SE", "error of a UE's SE", "its stored estimate"
         print_table(("network", "draws", "time", *errors), rows())
+        print_table(("P-MMSE's draws", "error of a UE's SE", "in the downlink"), centralized_rows())
 
 
 if __name__ == "__main__":

@@ -1,28 +1,21 @@
 """Centralized combining and precoding, from the estimates of all of a UE's APs."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cfpipe.core.arrays import Array, Bools, Floats, abs2, adjoint, ratio
+from cfpipe.core.arrays import Bools, Floats, abs2, adjoint, ratio
 from cfpipe.statistics import precision
 from cfpipe.statistics.estimation import Estimates, summed, whiteners
+from cfpipe.statistics.joint_draws import WIDE, JointDraws
 
-_BLOCK_BYTES = 2e6
 _SHARED_GRAM_BYTES = 16e6
-_WIDE = 16
 _MANY_UES = 16
 #: Single precision stands while rounding errors grow by less in a solve, on average over the draws.
 _MOST_GROWTH = 2e4
 #: A UE whose p‖ĥ‖² is not between this and its inverse could leave the range of single precision.
 _FAINTEST = 1e-9
-
-
-class Draws(NamedTuple):
-    realizations: int
-    seed: tuple[int, ...]
 
 
 class Sums(NamedTuple):
@@ -60,7 +53,7 @@ class Centralized:
     power_mw: Floats
     counted: Bools
     errors: bool = True
-    _kept: dict[tuple[Draws, bool], Sums] = field(default_factory=dict, repr=False)
+    _kept: dict[tuple[JointDraws, bool], Sums] = field(default_factory=dict, repr=False)
 
     @property
     def matched(self) -> bool:
@@ -71,7 +64,7 @@ class Centralized:
         """The SINR with log2(1 + SINR) equal to the mean of that over the realizations."""
         heard = self.estimates.network.gain > 0
         if self.matched and (self.serves >= heard).all() and len(self.counted) >= _MANY_UES:
-            return np.expm1(self._rates_together(_draws(realizations, rng)) / realizations)
+            return np.expm1(self._rates_together(self._draws(realizations, rng)) / realizations)
         sums = self._simulated(realizations, rng, precode=not self.matched)
         return np.expm1(sums.rate / realizations)
 
@@ -93,32 +86,32 @@ class Centralized:
         interference = np.maximum(ratio(spread.T, norm) - np.diag(signal), 0)
         return Precoded(signal, interference, ratio(energy, norm))
 
-    def _rates_together(self, draws: Draws) -> Floats:
+    def _rates_together(self, draws: JointDraws) -> Floats:
         """Σ ln(1 + SINR) if the UEs have all the APs, and one system: SINR_k = 1 / A⁻¹_kk − 1."""
         task = self._task(precode=False)
         aps, ues, n, _ = task.mixing.shape
         whitener, rate = whiteners(task.floor)[:, None], np.zeros(ues)
         mixing = whitener @ task.mixing
         direct = whitener @ task.direct[..., None]
-        for block in self._blocks(draws, task.direct.shape[1]):
+        for block in draws.blocks():
             for white, phases in zip(*block, strict=True):
                 z = white[:, ::2] + 1j * white[:, 1::2]
-                x = mixing @ z.reshape(aps, -1, n, _WIDE)[:, task.pilot]
+                x = mixing @ z.reshape(aps, -1, n, WIDE)[:, task.pilot]
                 if direct.size:
                     x += direct * (phases[:, :, :1] + 1j * phases[:, :, 1:])
-                rows = x.transpose(3, 1, 0, 2).reshape(_WIDE, ues, aps * n)
+                rows = x.transpose(3, 1, 0, 2).reshape(WIDE, ues, aps * n)
                 inverse = np.linalg.inv(np.eye(ues) + rows @ adjoint(rows))
                 rate -= np.log(np.einsum("rkk->rk", inverse).real).sum(axis=0)
         return rate
 
     def _simulated(self, realizations: int, rng: np.random.Generator, precode: bool) -> Sums:
         """With `precode`, one simulation serves both links."""
-        key = _draws(realizations, rng), precode
+        key = self._draws(realizations, rng), precode
         if key not in self._kept:
             self._kept[key] = self._simulate(*key)
         return self._kept[key]
 
-    def _simulate(self, draws: Draws, precode: bool) -> Sums:
+    def _simulate(self, draws: JointDraws, precode: bool) -> Sums:
         """In single precision, which is twice as fast, unless the network is too hard for it."""
         task = self._task(precode)
         heard = abs2(task.mixing).sum(axis=(2, 3))
@@ -162,20 +155,12 @@ class Centralized:
             others.sum(axis=1) + 1, own, shared, floor, matched and not precode,
         )  # fmt: skip
 
-    def _blocks(self, draws: Draws, phased: int) -> Iterator[tuple[Array, Array]]:
-        """Blocks of white vectors and of phases, as (group, ap, ..., lane), padded with zeros."""
-        aps, _, n, _ = self.estimates.mixing.shape
-        rng, rows = np.random.Generator(np.random.SFC64(draws.seed)), self.estimates.pilots * n * 2
-        groups = max(1, int(_BLOCK_BYTES / (4 * _WIDE * aps * rows)))
-        for done in range(0, draws.realizations, groups * _WIDE):
-            used, spare = divmod(min(groups * _WIDE, draws.realizations - done) - 1, _WIDE)
-            white = rng.standard_normal((used + 1, aps, rows, _WIDE), np.float32)
-            angle = rng.random((used + 1, aps, phased, _WIDE), np.float32) * np.float32(2 * np.pi)
-            phases = np.stack([np.cos(angle), np.sin(angle)], axis=-2) * np.float32(np.sqrt(2))
-            white[used, ..., spare + 1 :] = phases[used, ..., spare + 1 :] = 0
-            yield white, phases
+    def _draws(self, realizations: int, rng: np.random.Generator) -> JointDraws:
+        law, seed = self.estimates, tuple(rng.integers(2**63, size=4).tolist())
+        aps, ues, n, _ = law.mixing.shape
+        return JointDraws(realizations, seed, aps, law.pilots * n, 0 if law.mean is None else ues)
 
-    def _sums(self, task: Any, draws: Draws, precode: bool, kind: Any) -> Sums | None:
+    def _sums(self, task: Any, draws: JointDraws, precode: bool, kind: Any) -> Sums | None:
         """In double. Nothing, as soon as single precision is seen to round too much."""
         from cfpipe.core.simd import LANES, aligned  # these import Numba
         from cfpipe.statistics.centralized_kernel import combine
@@ -192,14 +177,14 @@ class Centralized:
             np.zeros((ues, ues)),
             np.zeros(entries),
         )
-        for block in self._blocks(draws, task.direct.shape[1]):
+        for block in draws.blocks():
             if not single:
                 block = tuple(np.concatenate(np.split(x, 2, axis=-1), dtype=float) for x in block)  # type: ignore[assignment]
             sinr, growth = aligned(len(block[0]), ues, LANES).view(kind), np.zeros(ues)
             products = aligned(entries * LANES).view(kind)
             wanted, earlier = aligned(len(sinr), ues, 2, LANES).view(kind), cross.diagonal().copy()
             combine(unrolling(n), task, *block, sinr, wanted, cross, products, growth)
-            if single and not (growth < _MOST_GROWTH * _WIDE * len(sinr)).all():
+            if single and not (growth < _MOST_GROWTH * WIDE * len(sinr)).all():
                 return None
             # A strong UE's uᴴx_k hardly varies, so its variance needs these squares in double.
             own += wanted[:, :, 0].sum(axis=(0, 2), dtype=float)
@@ -207,7 +192,3 @@ class Centralized:
             rate += np.log1p(np.maximum(sinr, 0), dtype=float).sum(axis=(0, 2))
             outer += products.reshape(entries, sinr.shape[-1]) @ np.ones(sinr.shape[-1], kind)
         return Sums(rate, own, cross, outer)
-
-
-def _draws(realizations: int, rng: np.random.Generator) -> Draws:
-    return Draws(realizations, tuple(rng.integers(2**63, size=4).tolist()))
