@@ -239,19 +239,6 @@ def store(_: Any, memory: Any, slot: Any, value: Any) -> Any:
 
 
 @intrinsic
-def store_rounded(_: Any, memory: Any, index: Any, value: Any) -> Any:
-    """Write eight lanes to the elements from 8 × index on, in the array's own precision."""
-
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = ir.VectorType(context.get_value_type(memory.dtype), LANES)
-        first = builder.bitcast(_first_slot(context, builder, memory, args[0]), vector.as_pointer())
-        rounded = args[2] if vector == _VECTOR else builder.fptrunc(args[2], vector)
-        builder.store(rounded, builder.gep(first, [args[1]]), align=4)
-
-    return types.none(memory, types.intp, value), codegen
-
-
-@intrinsic
 def registers(_: Any, unrolled: Any, spare: Any) -> Any:
     """Room for an n × n complex matrix, n = len(unrolled), that LLVM may keep in registers.
 
@@ -302,6 +289,14 @@ def zero() -> Pair:
 @inner(forceinline=True, _nrt=False)
 def zero_like(memory: Floats) -> Pair:
     return like(memory, 0.0), like(memory, 0.0)
+
+
+@inner(forceinline=True, _nrt=False)
+def take(sums: Floats, slot: int) -> float:
+    """The sum over a slot's lanes, which then start from zero again."""
+    value = total(load(sums, slot))
+    store(sums, slot, like(sums, 0.0))
+    return value
 
 
 @inner(forceinline=True)

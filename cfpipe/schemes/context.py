@@ -108,10 +108,10 @@ class Statistics:
         partial: bool,
         packed: bool,
     ) -> Quadratic:
-        held: dict[Hashable, Quadratic] = self.remember("quadratics", dict)
-        key = association, power_mw.tobytes(), normalize, partial, packed
+        held: dict[Hashable, Quadratic] = self.remember(("quadratics", packed), dict)
+        key = association, power_mw.tobytes(), normalize, partial
         if key not in held:
-            if len(self.channels.cuts) > 1:  # a large network has room for one
+            if len(self.channels.cuts) > 1:  # a large network has room for one of each kind
                 held.clear()
             counted = neighbours(self.channels.serves[association]) if partial else None
             moments = self.moments(association, packed=packed)

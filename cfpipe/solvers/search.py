@@ -85,7 +85,7 @@ class LinkSearch:
         error, correlation = weight * law.error[each, tracked], weight * total[each, tracked]
         idle = floor(law.error, total, power_mw, np.zeros((aps, ues), bool))
         rest = summed(total, power_mw * (place[:, :ues] < 0)) + error.sum(axis=1) + np.eye(n)
-        white, phases = (x.reshape(len(x) * x.shape[1], *x.shape[2:]) for x in self.draws.lanes)
+        white, phases = (x.reshape(len(x) * x.shape[1], *x.shape[2:]) for x in self.draws.lanes())
         exponent, target = (
             (1.0, utility) if isinstance(utility, np.ndarray) else (utility, np.zeros(0))
         )

@@ -5,7 +5,7 @@ batch unbiased and independent of the others, so their spread measures the error
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -64,6 +64,8 @@ class Draws:
 
     white: Complexes
     phases: Complexes | None = None
+    _lanes: dict[type, tuple[Floats, Floats]] = field(default_factory=dict, init=False, repr=False)
+    _products: dict[type, Floats] = field(default_factory=dict, init=False, repr=False)
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.white, self.phases))
@@ -79,28 +81,25 @@ class Draws:
         white, phases = self.white.reshape(1, -1, *self.white.shape[2:]), self.phases
         return Draws(white, None if phases is None else phases.reshape(*white.shape[:2], -1))
 
-    @cached_property
-    def lanes(self) -> tuple[Floats, Floats]:
-        """Both, as the kernels take them."""
-        return self._in_lanes(np.float64)
-
-    @cached_property
-    def single_lanes(self) -> tuple[Floats, Floats]:
-        return self._in_lanes(np.float32)
-
-    @cached_property
-    def products(self) -> Floats:
-        """Each packed z zᴴ, as (realization, pilot and entry), in the order of the lanes."""
-        white = self.lanes[0]
-        z = np.moveaxis(white[..., 0, :] + 1j * white[..., 1, :], -1, 2)
-        z = z.reshape(-1, *white.shape[2:4])
-        return pack_hermitian(z[..., None] * z[..., None, :].conj()).reshape(len(z), -1)
-
-    def _in_lanes(self, kind: type) -> tuple[Floats, Floats]:
+    def lanes(self, kind: type = np.float64) -> tuple[Floats, Floats]:
+        """Both, as the kernels take them in this precision."""
         from cfpipe.statistics.small_matrices import in_lanes  # imports Numba
 
-        phases = self.white[..., :0, 0] if self.phases is None else self.phases
-        return in_lanes(self.white, kind), in_lanes(phases, kind)
+        if kind not in self._lanes:
+            phases = self.white[..., :0, 0] if self.phases is None else self.phases
+            self._lanes[kind] = in_lanes(self.white, kind), in_lanes(phases, kind)
+        return self._lanes[kind]
+
+    def products(self, kind: type) -> Floats:
+        """For each of those lanes: the pilots' packed z zᴴ, and a one in its batch's column."""
+        if kind not in self._products:
+            white = self.lanes(kind)[0]
+            z = np.moveaxis(white[..., 0, :] + 1j * white[..., 1, :], -1, 2)
+            z = z.reshape(-1, *white.shape[2:4])
+            packed = pack_hermitian(z[..., None] * z[..., None, :].conj()).reshape(len(z), -1)
+            ones = np.repeat(np.eye(len(white)), len(z) // len(white), axis=0)
+            self._products[kind] = np.hstack([packed, ones], dtype=kind)
+        return self._products[kind]
 
 
 def with_phases(

@@ -7,8 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from cfpipe.core.arrays import Bools, Complexes, Floats, ratio
-from cfpipe.statistics import precision
+from cfpipe.core.arrays import Bools, Complexes, Floats
 from cfpipe.statistics.by_pilot import add_by_pilot
 from cfpipe.statistics.by_ue import add_by_ue
 from cfpipe.statistics.draws import Draws
@@ -18,17 +17,15 @@ from cfpipe.statistics.moments import (
     Rows,
     pack_hermitian,
     pair_traces,
-    row_power,
     scatter_sharers,
     unpack_hermitian,
 )
 from cfpipe.statistics.monte_carlo import Batches
+from cfpipe.statistics.precision import COMPLEX, Scaled
 from cfpipe.statistics.small_matrices import unrolling
 
 #: With fewer, the kernel beats LAPACK however few UEs an AP serves.
 _MANY_ANTENNAS = 64
-#: An SNR that changes no digit beside the noise.
-_UNHEARD = 1e-20
 
 
 def local_moments(
@@ -90,32 +87,20 @@ def _by_pair(
     *sums: Complexes | Floats,
 ) -> None:
     """Each served UE against each UE, in the kernel. `sums` may have one batch for all."""
-    mixing, sharers, direct = estimates.mixing, estimates.sharers, estimates.mean
-    aps, ues, antennas, _ = mixing.shape
+    sharers, antennas = estimates.sharers, estimates.mixing.shape[-1]
     places = np.broadcast_to(np.arange(1, sharers.shape[1] + 1), sharers.shape)
-    position = np.ascontiguousarray(scatter_sharers(places, sharers) - 1)
-    links = estimates.pilot, position, serves
-    if direct is None and antennas == 1:
+    links = estimates.pilot, np.ascontiguousarray(scatter_sharers(places, sharers) - 1), serves
+    if estimates.mean is None and antennas == 1:
         block = block.merged if len(sums[0]) == 1 else block
-        single_antenna(mixing, floor, power_mw, *links, block.lanes[0], *sums)
+        single_antenna(estimates.mixing, floor, power_mw, *links, block.lanes()[0], *sums)
         return
-    energy = row_power(mixing.reshape(aps, ues, -1))
-    if direct is not None:
-        energy += row_power(direct)
-    size, heard = np.sqrt(energy), energy * power_mw * serves
-    heard[heard < _UNHEARD] = 0
-    shrink = ratio(1.0, size)[..., None]
-    direct = np.empty((aps, 0, antennas), complex) if direct is None else direct * shrink
-    law = mixing * shrink[..., None], direct, floor
-
-    load = serves.sum(axis=1)
-    strongest = heard.max(axis=1) + np.einsum("laa->l", floor).real
-    single = precision.SINGLE & (strongest < precision.STRONGEST)
-    for kind, suited in (np.complex64, single), (np.complex128, ~single):
-        if (own := np.flatnonzero(suited & (load > 0))).size:
-            white, phases = block.single_lanes if kind is np.complex64 else block.lanes
+    law, load = Scaled.of(estimates, serves, power_mw, floor), serves.sum(axis=1)
+    for kind, suited in (np.float32, law.single), (np.float64, ~law.single):
+        if (aps := np.flatnonzero(suited & (load > 0))).size:
+            matrices: list[Complexes] = [
+                x.astype(COMPLEX[kind], "C") for x in (law.mixing, law.direct, floor)
+            ]
             many_antennas(
-                unrolling(antennas), own, load.cumsum() - load, size,
-                *(x.astype(kind, "C", copy=False) for x in law), heard.astype(white.dtype),
-                *links, white, phases, *sums,
+                unrolling(antennas), aps, load.cumsum() - load, law.size, *matrices,
+                law.heard.astype(kind), *links, *block.lanes(kind), *sums,
             )  # fmt: skip

@@ -20,12 +20,12 @@ from cfpipe.core.simd import (
     add_inner,
     allocate,
     dot,
-    like,
     load,
     load_pair,
     registers,
     spread,
     store,
+    take,
     total,
     zero,
     zero_like,
@@ -119,14 +119,6 @@ def _gram(
                 store(mean, slot, (sums[0] + value[0], sums[1] + value[1]))
 
 
-@inner(_nrt=False, forceinline=True)
-def _take(sums: Floats, slot: int) -> float:
-    """The sum over a slot's lanes, which then start from zero again."""
-    value = total(load(sums, slot))
-    store(sums, slot, like(sums, 0.0))
-    return value
-
-
 @_kernel
 def many_antennas(
     unrolled: tuple[int, ...],
@@ -193,17 +185,17 @@ def many_antennas(
             for j in range(served):
                 own = size[ap, order[j]]
                 for x in range(n * n):
-                    outer[into, row + j, x] += own * own * _take(outer_sums, j * n * n + x)
+                    outer[into, row + j, x] += own * own * take(outer_sums, j * n * n + x)
                 for m in range(j, ues):
                     both = own * size[ap, order[m]]
-                    squares = both * both * _take(second_sums, at)
+                    squares = both * both * take(second_sums, at)
                     at += 1
                     second[row + j, order[m]] += squares
                     if j < m < served:
                         second[row + m, order[j]] += squares
                     if reordered[j, m] >= 0:
                         slot = 2 * (j * width + reordered[j, m])
-                        real, imaginary = _take(mean_sums, slot), _take(mean_sums, slot + 1)
+                        real, imaginary = take(mean_sums, slot), take(mean_sums, slot + 1)
                         value = complex(both * real, both * imaginary)
                         mean[into, row + j, reordered[j, m]] += value
                         if j < m < served:

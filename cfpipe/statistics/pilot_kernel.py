@@ -1,6 +1,7 @@
 """The kernels of `by_pilot`, for one AP under Rayleigh fading.
 
 A Hermitian matrix is packed: real parts on and below the diagonal, and imaginary parts above it.
+The draws, and what is made of them, have either precision.
 """
 
 import numpy as np
@@ -15,9 +16,8 @@ from cfpipe.core.simd import (
     load_pair,
     registers,
     store,
-    store_rounded,
-    totals,
-    zero,
+    take,
+    zero_like,
 )
 from cfpipe.statistics.small_matrices import backward, cholesky, draw_estimate, forward
 
@@ -42,10 +42,11 @@ def packed_maps(unrolled: tuple[int, ...], mixing: Complexes, maps: Floats) -> N
 
 @cached_kernel("statistics/small_matrices.py")
 def factorise(unrolled: tuple[int, ...], floor: Complexes, received: Floats, roots: Floats) -> None:
-    """roots[group] = chol(floor + received), where `received` is (packed entry, draw)."""
-    n, groups = len(unrolled) or len(floor), len(roots)
+    """Each group's chol(floor + received), in turn, where `received` is (packed entry, draw)."""
+    n = len(unrolled) or len(floor)
+    groups, step = received.shape[1] * received.itemsize // 64, 2 * n * n * 64 // roots.itemsize
     for group in range(groups):
-        root = roots[group]
+        root = roots[group * step :]
         for a in range(n):
             for b in range(a + 1):
                 real = load(received, (a * n + b) * groups + group) + floor[a, b].real
@@ -60,51 +61,59 @@ def combiner_products(
     mixing: Complexes,
     roots: Floats,
     pilot: Ints,
-    ues: Ints,
+    served: Ints,
+    rows: Ints,
     white: Floats,
     products: Floats,
     cross: Complexes,
 ) -> None:
-    """For u_j = Z⁻¹ ĥ of these UEs, one UE at a time, so that it writes in sequence.
+    """For u = Z⁻¹ ĥ of the UEs served[rows], one UE at a time, so that it writes in sequence.
 
-    `products` gets each draw's packed u uᴴ, as (UE and entry, draw), in either precision, and
-    cross[batch, j, a, b] = Σ conj(u_a) z_b, with the z of the UE's own pilot.
+    `products` gets each draw's packed u uᴴ, as (UE and entry, draw), and
+    cross[batch, row, a, b] = Σ conj(u_a) z_b, with the z of the UE's own pilot.
     """
-    n, (batches, groups) = len(unrolled) or mixing.shape[1], white.shape[:2]
-    spare = allocate(2 * n), allocate(2 * n)
-    sums, direct = allocate(2 * n * n), np.empty((0, n), np.complex128)
-    for j in range(len(ues)):
-        k, row = ues[j], j * n * n
+    n, (batches, groups), kind = len(unrolled) or mixing.shape[1], white.shape[:2], white.dtype
+    spare = allocate(2 * n).view(kind), allocate(2 * n).view(kind)
+    sums, direct = allocate(2 * n * n).view(kind), np.empty((0, n), mixing.dtype)
+    slots, step = batches * groups, 2 * n * n * white.shape[-1]
+    for j in range(len(rows)):
+        k, row = served[rows[j]], j * n * n
         for batch in range(batches):
             for group in range(batch * groups, (batch + 1) * groups):
-                z = white[batch, group - batch * groups]
+                z, root = white[batch, group - batch * groups], roots[group * step :]
                 # Numba frees `spare` after its last use, which must therefore be in the loop.
                 h, u = registers(unrolled, spare[0]), registers(unrolled, spare[1])
                 draw_estimate(n, mixing, direct, k, pilot[k], z, z, u, h, np.int64(0))
-                forward(n, roots[group], h, np.int64(0), u)
-                backward(n, roots[group], u, np.int64(0), h)
+                forward(n, root, h, np.int64(0), u)
+                backward(n, root, u, np.int64(0), h)
                 for a in range(n):
                     own = load_pair(h, a)
                     for b in range(n):
                         drawn = load_pair(z, pilot[k] * n + b)
                         store(sums, a * n + b, add_inner(load_pair(sums, a * n + b), own, drawn))
                     for b in range(a):
-                        x = add_inner(zero(), load_pair(h, b), own)
-                        store_rounded(products, (row + a * n + b) * len(roots) + group, x[0])
-                        store_rounded(products, (row + b * n + a) * len(roots) + group, x[1])
-                    store_rounded(products, (row + a * n + a) * len(roots) + group, dot(own, own))
+                        x = add_inner(zero_like(sums), load_pair(h, b), own)
+                        store(products, (row + a * n + b) * slots + group, x[0])
+                        store(products, (row + b * n + a) * slots + group, x[1])
+                    store(products, (row + a * n + a) * slots + group, dot(own, own))
             for a in range(n):
                 for b in range(n):
-                    real, imaginary = totals(load_pair(sums, a * n + b))
-                    cross[batch, j, a, b] = complex(real, imaginary)
-                    store(sums, a * n + b, zero())
+                    at = 2 * (a * n + b)
+                    cross[batch, rows[j], a, b] = complex(take(sums, at), take(sums, at + 1))
 
 
 @cached_kernel(fastmath={"reassoc", "contract"})
 def add_squares(
-    sums: Floats, maps: Floats, users: Ints, rows: Ints, first: int, mirror: bool, second: Floats
+    sums: Floats,
+    energy: Floats,
+    maps: Floats,
+    users: Ints,
+    rows: Ints,
+    first: int,
+    mirror: bool,
+    second: Floats,
 ) -> None:
-    """second[rows[j], i] += Σ |u_jᴴ ĥ_i|², for the users of the pilots from `first` on.
+    """second[rows[j], i] += energy[j] Σ |u_jᴴ ĥ_i|², for the users of the pilots from `first` on.
 
     `sums` is (j, entry of u uᴴ, pilot and entry of z zᴴ), and `users` is padded with −1. With
     `mirror`, each row is its UE's number, and the later pilots' users get the same.
@@ -130,6 +139,7 @@ def add_squares(
                     d += weighted[3, x] * maps[i, x]
                 values[0], values[1], values[2], values[3] = a, b, c, d
                 for j in range(top, min(top + 4, len(rows))):
-                    second[rows[j], i] += max(values[j - top], 0.0)
+                    value = energy[j] * max(values[j - top], 0.0)
+                    second[rows[j], i] += value
                     if mirror and used > first:
-                        second[i, rows[j]] += max(values[j - top], 0.0)
+                        second[i, rows[j]] += value
