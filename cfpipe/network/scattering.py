@@ -22,15 +22,17 @@ def local_scattering(
     of sin(a + b) and sin(a − b), the Jacobi–Anger expansion makes r_n a double Fourier series. Its
     terms have closed-form means, so it is exact for any N and any spread.
     """
-    from cfpipe.network.scattering_kernel import fill_toeplitz  # imports Numba
+    from cfpipe.core.simd import LANES  # these import Numba
+    from cfpipe.network.scattering_kernel import fill_toeplitz
 
     shape, links = azimuth.shape, azimuth.size
-    values = np.zeros((3, -(-links // 8) * 8))
+    values = np.zeros((3, -(-links // LANES) * LANES))
     values[:, :links] = np.reshape(
         [np.sin(azimuth), np.cos(elevation), np.broadcast_to(gain, shape)], (3, -1)
     )
     matrices = np.empty((links, antennas, antennas), complex)
-    fill_toeplitz(*values, *_all_series(antennas, spreads), matrices)
+    terms, sizes = _all_series(antennas, spreads)
+    fill_toeplitz(*values, terms.view(complex), sizes, int(sizes.max(initial=0)), matrices)
     return matrices.reshape(*shape, antennas, antennas)
 
 

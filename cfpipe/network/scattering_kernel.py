@@ -1,8 +1,10 @@
 """The Fourier series of `scattering`, summed for eight links at a time."""
 
+import numpy as np
+
 from cfpipe.core.arrays import Complexes, Floats, Ints
 from cfpipe.core.compiling import cached_kernel, inner
-from cfpipe.core.simd import LANES, Lanes, allocate, load, load_pair, spread, store, zero
+from cfpipe.core.simd import LANES, Lanes, Pair, allocate, load, load_pair, spread, store, zero
 
 
 @inner(_nrt=False)
@@ -17,15 +19,26 @@ def _harmonics(first: Lanes, step: Lanes, sign: float, count: int, waves: Floats
         before, now = now, (step * now[0] - before[0], step * now[1] - before[1])
 
 
+@inner(forceinline=True)
+def _add_by_parts(start: Pair, a: Pair, b: Pair) -> Pair:
+    return start[0] + a[0] * b[0], start[1] + a[1] * b[1]
+
+
 @cached_kernel()
 def fill_toeplitz(
-    sine: Floats, cosine: Floats, gain: Floats, terms: Floats, sizes: Ints, matrices: Complexes
+    sine: Floats,
+    cosine: Floats,
+    gain: Floats,
+    terms: Complexes,
+    sizes: Ints,
+    count: int,
+    matrices: Complexes,
 ) -> None:
-    """From sin φ, cos θ and the gain of each link, which are padded to whole lanes."""
+    """From sin φ, cos θ and the gain of each link, which are padded to whole lanes.
+
+    `count` is the largest of `sizes`.
+    """
     links, antennas, _ = matrices.shape
-    count = 0
-    for n in range(antennas - 1):
-        count = max(count, sizes[n, 0], sizes[n, 1])
     azimuth, elevation, row = allocate(2 * count), allocate(2 * count), allocate(2 * antennas)
     for group in range(len(gain) // LANES):
         s, c, scale = load(sine, group), load(cosine, group), load(gain, group)
@@ -36,17 +49,15 @@ def fill_toeplitz(
         for n in range(1, antennas):
             value, columns = zero(), sizes[n - 1, 1]
             for a in range(0, sizes[n - 1, 0], 2):
-                upper, lower = terms[start:], terms[start + 2 * columns :]
-                x, y, start = zero(), zero(), start + 4 * columns
+                x, y = zero(), zero()
                 for b in range(columns):
                     wave = load_pair(elevation, b)
-                    x = x[0] + upper[2 * b] * wave[0], x[1] + upper[2 * b + 1] * wave[1]
-                    y = y[0] + lower[2 * b] * wave[0], y[1] + lower[2 * b + 1] * wave[1]
-                one, two = load_pair(azimuth, a), load_pair(azimuth, a + 1)
-                value = (
-                    value[0] + x[0] * one[0] + y[0] * two[0],
-                    value[1] + x[1] * one[1] + y[1] * two[1],
-                )
+                    upper, lower = terms[np.uintp(start + b)], terms[np.uintp(start + columns + b)]
+                    x = _add_by_parts(x, (upper.real, upper.imag), wave)
+                    y = _add_by_parts(y, (lower.real, lower.imag), wave)
+                value = _add_by_parts(value, x, load_pair(azimuth, a))
+                value = _add_by_parts(value, y, load_pair(azimuth, a + 1))
+                start += 2 * columns
             store(row, n, (value[0] * scale, value[1] * scale))
         for lane in range(min(LANES, links - group * LANES)):
             link = group * LANES + lane

@@ -16,7 +16,7 @@ from cfpipe.pipeline.inputs import Related
 from cfpipe.pipeline.legacy import released_statistics
 from cfpipe.pipeline.plan import CacheEntry, StorePlan, plan_study
 from cfpipe.pipeline.stages import Computation, MomentsOf, Paths
-from cfpipe.pipeline.tasks import EVERY_AP, Batch, Work, WorkItem, fill_batches, warm_up_solver
+from cfpipe.pipeline.tasks import EVERY_AP, Batch, Work, WorkItem, fill_batches, warm_up
 from cfpipe.statistics.channels import ap_slices
 from cfpipe.storage.folder import Folder, try_open
 from cfpipe.storage.store import ArrayKey, Store
@@ -113,7 +113,8 @@ class Builder:
             waves[wave].append(due)
 
         stores: dict[StorePlan, Store] = {}
-        first = iter([Task(warm_up_solver, ())] if any(map(self._solves_follow, points)) else [])
+        ahead = [due["statistics"].point.model for due in points if self._solves_follow(due)]
+        first = (Task(warm_up, (model.network.antennas,)) for model in ahead[:1])
         for wave, phase in itertools.product(sorted(waves), range(Computation.phase + 1)):
             batches = (
                 x for due in waves[wave] for x in self._batches(due, phase, stores, cache_sources)
@@ -144,7 +145,7 @@ class Builder:
         return work
 
     def _solves_follow(self, due: Plans) -> bool:
-        """If so, on a first run one worker compiles the solver while another does these."""
+        """If so, on a first run one worker compiles their kernels while another does these."""
         if "statistics" not in due or "weights" in due:
             return False
         model = due["statistics"].point.model

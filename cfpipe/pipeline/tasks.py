@@ -20,6 +20,9 @@ from cfpipe.pipeline.plan import CacheEntry
 from cfpipe.pipeline.stages import STAGE_OF
 from cfpipe.solvers.certified import solve_path
 from cfpipe.solvers.problem import Penalty, Problem
+from cfpipe.statistics.coupling import coupling_of
+from cfpipe.statistics.estimation import COMPILED_ANTENNAS
+from cfpipe.statistics.moments import Rows
 from cfpipe.storage.store import ArrayKey, Store
 from cfpipe.study.catalogue import Extras, catalogue
 
@@ -137,8 +140,14 @@ def _fill(inputs: Inputs, setup: Setup, items: list[WorkItem], work: Work) -> No
         work.note(STAGE_OF[item.kind], time.perf_counter() - began)
 
 
-def warm_up_solver() -> Work:
-    """Have the sparse solver compiled, which takes longer than all the statistics' kernels."""
-    one = np.ones((1, 1), complex)
+def warm_up(antennas: int) -> Work:
+    """Have the later stages' kernels compiled, which takes as long as the statistics' own."""
+    from cfpipe.statistics.small_kernels import mr_rows  # imports Numba
+
+    one, first = np.ones((1, 1), complex), np.zeros((1, 1), np.int64)
     solve_path(Problem(one.real, one[None], one), [Penalty(0.1)])
+    coupling_of(Rows(first == 0, one, one.real, one.real[0]), first, one[0])
+    if antennas in COMPILED_ANTENNAS:
+        zeros = np.zeros((1, 1, antennas, antennas), complex)
+        mr_rows((0,) * antennas, zeros, zeros.reshape(1, 1, -1).view(float), first, first[0])
     return Work()
