@@ -18,7 +18,7 @@ from cfpipe.core.simd import LANES, spread, total
 from cfpipe.solvers import newton
 from cfpipe.statistics import local_kernel
 
-_ARITHMETIC = re.compile(r"^\s*v?(?:fn?m(?:add|sub)\d*|add|sub|mul|div|sqrt)([ps])d\s(.*)", re.M)
+_ARITHMETIC = re.compile(r"^\s*v?(?:fn?m(?:add|sub)\d*|add|sub|mul|div|sqrt)([ps])[sd]\s(.*)", re.M)
 _STEPS, _CHAINS = 2_000_000, 8
 
 
@@ -44,14 +44,17 @@ def kernel_flops(antennas: int, ues: int) -> int:
 
 def peak_rows() -> Iterator[tuple[str, ...]]:
     channels = cfpipe.network_statistics().channels
-    model, matrix = channels.model, np.ones((1000, 1000))
+    model, matrix = channels.model, np.ones((1000, 1000), np.float32)
     per_draw = kernel_flops(model.network.antennas, model.network.ues)
     work: dict[str, tuple[Any, float]] = {
-        "multiply-adds in registers": (
+        "multiply-adds in registers, in double precision": (
             partial(_multiply_add, _STEPS, 0.5),
             2 * _STEPS * _CHAINS * LANES,
         ),
-        "BLAS matrix product, 1000 × 1000": (partial(np.matmul, matrix, matrix), 2e9),
+        "BLAS matrix product, 1000 × 1000, in single precision": (
+            partial(np.matmul, matrix, matrix),
+            2e9,
+        ),
         "L-MMSE moments, L = 40, N = 4, draws included": (
             partial(moments_afresh, channels),
             per_draw * model.network.aps * model.realizations,
@@ -86,7 +89,7 @@ def main() -> None:
     print_machine()
     with threadpool_limits(1):
         print_table(("work", "time", "GFLOP/s", "of the peak"), peak_rows())
-    print_table(("kernel", "8 lanes", "4 lanes", "2 lanes", "scalar"), instruction_rows())
+    print_table(("kernel", "512 bits", "256 bits", "128 bits", "scalar"), instruction_rows())
 
 
 if __name__ == "__main__":

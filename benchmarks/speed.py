@@ -101,7 +101,7 @@ def block_rows() -> Iterator[Row]:
 
 
 def check_moments(name: str, peer: Peer, channels: Channels) -> None:
-    """On the same draws, the two must agree to rounding."""
+    """On the same draws, the two must agree to the rounding of single precision."""
 
     def kernel(estimates: Estimates, serves: Bools, power: Floats, white: Complexes) -> peers.Dense:
         moments = kernel_moments(estimates, serves, power, [white[None]])[0]
@@ -110,7 +110,7 @@ def check_moments(name: str, peer: Peer, channels: Channels) -> None:
     for association in ASSOCIATIONS:
         answers = (run_peer(side, channels, association) for side in (kernel, peer))
         for ours, theirs in zip(*answers, strict=True):
-            require_close(name, np.abs(ours - theirs).max() / np.abs(ours).max(), 1e-10)
+            require_close(name, np.abs(ours - theirs).max() / np.abs(ours).max(), 1e-5)
 
 
 def moment_rows() -> Iterator[Row]:

@@ -181,7 +181,7 @@ class Setup:
             return None
         rows = [self.inputs.row("weights", name, self.index) for name in variables.output(scheme)]
         index = () if scheme.own_combiner else combiners.index(combiner)
-        found = [np.ascontiguousarray(row[index]) for row in rows if row is not None]
+        found = [row[index].copy() for row in rows if row is not None]
         return (
             dict(zip(FIELDS[scheme.returns], found, strict=True))
             if len(found) == len(rows)

@@ -77,11 +77,11 @@ def _worker_bytes(plans: Plans) -> float:
         for p in plans["statistics"].cache_entries
     )
     everyone = everyone or bool(plans["weights"].cache_entries)
-    serving = min(aps, 8 * model.frame.pilots)  # the most APs that a UE has under DCC, about
+    serving = min(aps, 4 * model.frame.pilots)  # the rows of packed arrays that get used, about
     links = aps * ues if everyone else serving * ues
     working = (
         16 * aps * ues * ues / slices
-        + 8 * serving * ues * ues
+        + 24 * aps * min(model.frame.pilots, ues) * ues
         + 16 * links * 3.5 * costs.sharers(model)
         + 16 * aps * ues * antennas**2 * (4 if everyone else 1 / slices)
         + grid * (30 * links * everyone + 40 * ues**2)

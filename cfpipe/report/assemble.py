@@ -26,7 +26,7 @@ from cfpipe.report.tables import (
     write_summary_store,
 )
 
-_TASKS = 64
+_TASKS, _SETUPS_PER_TASK = 64, 60
 
 
 class Report:
@@ -59,10 +59,10 @@ class Report:
                 {k: store for k, x in wanted.items() if (store := self.builder.store(x))}
             )
 
-        size = sum(point.model.setups + 20 for point in self.points)
+        shares = sum(point.model.setups + 20 for point in self.points) // _SETUPS_PER_TASK
 
         def on_the_workers(wanted: list[Wanted]) -> list[Any]:
-            step = max(-(-len(wanted) // _TASKS), 1 if size > 1000 else 5)
+            step = -(-len(wanted) // min(_TASKS, shares))
             tasks = [Task(summarise, (wanted[i : i + step],)) for i in range(0, len(wanted), step)]
             done = dict(self.builder.executor.map(tasks, progress))
             return [result for task in tasks for result in done[task]]
@@ -70,7 +70,7 @@ class Report:
         if not self._summaries:
             baselines = Baselines(self.points, self.study.baseline)
             self._summaries = summarise_points(
-                self.points, baselines, on_the_workers if size > 200 else None
+                self.points, baselines, on_the_workers if shares > 2 else None
             )
             self.comparison = Comparison(self._summaries, baselines, self._figures.is_paper)
 

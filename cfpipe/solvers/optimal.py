@@ -67,8 +67,6 @@ def _together(inverse: Floats, factor: Complexes) -> Complexes:
 
 def _ue_by_ue(inverse: Floats, factor: Complexes) -> Complexes:
     """For a large network: on a UE's own links, with a row for each link or for each sharer."""
-    from scipy.linalg.lapack import zposv  # NumPy's overhead outweighs so small a solve
-
     weights, root = np.zeros(inverse.shape, complex), np.sqrt(inverse)
     first = np.eye(factor.shape[2])[0]
     for b, k in np.ndindex(len(inverse), factor.shape[1]):
@@ -79,6 +77,6 @@ def _ue_by_ue(inverse: Floats, factor: Complexes) -> Complexes:
         few = len(links) < len(first)
         system = own @ own.conj().T if few else own.conj().T @ own
         system.flat[:: len(system) + 1] += 1
-        solved = zposv(system, own[:, 0] if few else first)[1]
+        solved = np.linalg.solve(system, own[:, 0] if few else first)
         weights[b, links, k] = scale * (solved if few else own @ solved)
     return weights

@@ -141,10 +141,11 @@ def test_a_large_problem_whose_aps_are_regrouped_has_the_same_solution(monkeypat
 
 
 @pytest.mark.parametrize("entries", [0, 10**9], ids=["UE by UE", "together"])
-def test_optimal_weights_solve_the_dense_system_on_their_links(monkeypatch, entries):
+@pytest.mark.parametrize("share", [0.3, 0.9])
+def test_optimal_weights_solve_the_dense_system_on_their_links(monkeypatch, entries, share):
     monkeypatch.setattr("cfpipe.solvers.optimal._BATCHED_ENTRIES", entries)
     stats = small_statistics()
-    serves = np.random.default_rng(0).random((8, 5)) < 0.7
+    serves = np.random.default_rng(0).random((8, 5)) < share
     weights = cfpipe.optimal_weights(stats.uplink("dcc", packed=True), serves)
     for k, (delta, xi) in enumerate(zip(*stats.uplink("dcc").dense(), strict=True)):
         aps = serves[:, k] & stats.network.serves[:, k]
