@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
+from itertools import product
+from unittest.mock import patch
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -29,6 +31,7 @@ from cfpipe.solvers.conic import solve_cvxpy
 from cfpipe.solvers.newton import solve_newton, solve_newton_path
 from cfpipe.solvers.problem import Penalty, Problem
 from cfpipe.solvers.search import search_links
+from cfpipe.statistics import precision
 from cfpipe.statistics.channels import ASSOCIATIONS, Association, Channels
 from cfpipe.statistics.combiners import Floor
 from cfpipe.statistics.draws import Draws
@@ -101,16 +104,17 @@ def block_rows() -> Iterator[Row]:
 
 
 def check_moments(name: str, peer: Peer, channels: Channels) -> None:
-    """On the same draws, the two must agree to the rounding of single precision."""
+    """On the same draws, the two must agree to the rounding of each precision."""
 
     def kernel(estimates: Estimates, serves: Bools, power: Floats, white: Complexes) -> peers.Dense:
         moments = kernel_moments(estimates, serves, power, [white[None]])[0]
         return moments.dense_mean(), moments.second, moments.norm
 
-    for association in ASSOCIATIONS:
-        answers = (run_peer(side, channels, association) for side in (kernel, peer))
+    for association, (single, limit) in product(ASSOCIATIONS, [(False, 1e-10), (True, 1e-5)]):
+        with patch.object(precision, "SINGLE", single):
+            answers = [run_peer(side, channels, association) for side in (kernel, peer)]
         for ours, theirs in zip(*answers, strict=True):
-            require_close(name, np.abs(ours - theirs).max() / np.abs(ours).max(), 1e-5)
+            require_close(name, np.abs(ours - theirs).max() / np.abs(ours).max(), limit)
 
 
 def moment_rows() -> Iterator[Row]:
