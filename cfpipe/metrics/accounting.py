@@ -101,11 +101,11 @@ class Accountant:
                 f"{list(watts)[-1]}; return every component always, with zero where it is idle"
             )
         mbps = batch.config.propagation.bandwidth_mhz * batch.se.sum(axis=-1)
-        ee = ratio(mbps, sum(watts.values(), np.zeros(len(mbps))))
-        batch = replace(batch, components_w=watts, ee=ee, metrics={})
+        batch = replace(
+            batch, components_w=watts, ee=ratio(mbps, np.sum([*watts.values()], axis=0))
+        )
         values = {x.name: x.values(batch, where, per_ue) for x, per_ue in self.metrics.items()}
-        batch.metrics.update(values)
-        return batch
+        return replace(batch, metrics=values)
 
 
 def account(

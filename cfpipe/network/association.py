@@ -71,7 +71,7 @@ def master_links(gain: Floats) -> Bools:
 
 def neighbours(serves: Bools) -> Bools:
     """P_k as a (ue, ue) mask: the UEs that share an AP with k."""
-    links = (serves[:1] if serves[:1].all() else serves).astype(np.float32)  # one AP joins all
+    links = serves.astype(np.float32)
     return links.T @ links > 0
 
 

@@ -27,7 +27,7 @@ def correlated(network: Network) -> Fading:
     """Rayleigh, by local scattering about each link's angles, or with a file's own R."""
     if "correlation" in network.given:
         return Fading(network.given["correlation"], network.given.get("channel_mean"))
-    if network.config.network.file or network.antennas == 1:  # gains alone give no angles
+    if network.config.network.file or network.antennas == 1:  # no angles, or no use for them
         return uncorrelated(network)
     return Fading(_scattering(network, network.gain))
 

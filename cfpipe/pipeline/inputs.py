@@ -164,11 +164,13 @@ class Setup:
         if large and not serves.all() and store and names[0] in store:
             if not store.available([(x, None) for x in names], self.index, self.index + 1, aps):
                 return None
-            places = variables.moment_places(serves, sharers)
-            found = [
-                store.pick(x, self.index, aps, at) for x, at in zip(names, places, strict=True)
-            ]
-            return Rows(serves, found[0].T.copy(), *found[1:])
+            of_mean, links = variables.moment_places(serves, sharers)
+            return Rows(
+                serves,
+                store.pick(names[0], self.index, aps, of_mean).T.copy(),
+                store.pick(names[1], self.index, aps, links),
+                store.read((names[2], None), self.index, self.index + 1, aps)[0][links],
+            )
         part = aps if large else None
         mean, second, norm = (self.inputs.row("statistics", x, self.index, part) for x in names)
         if mean is None or second is None or norm is None:

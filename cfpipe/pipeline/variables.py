@@ -112,9 +112,9 @@ def moments(combiner: Combiner, association: str) -> dict[str, Variable]:
 
 
 def moment_places(serves: Bools, sharers: Ints) -> list[tuple[Ints, ...]]:
-    """Where a setup's `mean`, `second` and `norm` have the values of these links."""
+    """Where a setup's `mean` and `second` have the values of these links."""
     links = np.nonzero(serves)
-    return [(np.arange(sharers.shape[1])[:, None], *links), links, links]
+    return [(np.arange(sharers.shape[1])[:, None], *links), links]
 
 
 def output(scheme: Scheme) -> dict[str, Variable]:

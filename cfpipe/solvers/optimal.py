@@ -68,15 +68,15 @@ def _together(inverse: Floats, factor: Complexes) -> Complexes:
 def _ue_by_ue(inverse: Floats, factor: Complexes) -> Complexes:
     """For a large network: on a UE's own links, with a row for each link or for each sharer."""
     weights, root = np.zeros(inverse.shape, complex), np.sqrt(inverse)
-    first = np.eye(factor.shape[2])[0]
+    identity = np.eye(factor.shape[2])
     for b, k in np.ndindex(len(inverse), factor.shape[1]):
         if not (links := np.flatnonzero(root[b, :, k])).size:
             continue
         scale = root[b, links, k]
         own = factor[links, k] * scale[:, None]
-        few = len(links) < len(first)
-        system = own @ own.conj().T if few else own.conj().T @ own
-        system.flat[:: len(system) + 1] += 1
-        solved = np.linalg.solve(system, own[:, 0] if few else first)
-        weights[b, links, k] = scale * (solved if few else own @ solved)
+        if len(links) < len(identity):
+            solved = np.linalg.solve(own @ own.conj().T + np.eye(len(links)), own[:, 0])
+        else:
+            solved = own @ np.linalg.solve(own.conj().T @ own + identity, identity[0])
+        weights[b, links, k] = scale * solved
     return weights
