@@ -113,7 +113,14 @@ def _run(config: Path, cores: str, flags: list[str]) -> None:
     try:
         with redirect_stderr(said):
             parsed = cli.parse_args(
-                [*flags, "--snakefile", str(WORKFLOW_ROOT / "Snakefile"), "--cores", cores]
+                [
+                    *_profile_flags(),
+                    *flags,
+                    "--snakefile",
+                    str(WORKFLOW_ROOT / "Snakefile"),
+                    "--cores",
+                    cores,
+                ]
             )
     except SystemExit:  # without Snakemake's usage, which is pages long
         raise InputError(said.getvalue().rpartition("error: ")[2].strip()) from None
@@ -123,6 +130,20 @@ def _run(config: Path, cores: str, flags: list[str]) -> None:
         cli.print_exception(error)
         succeeded = False
     sys.exit(0 if succeeded else 1)
+
+
+def _profile_flags() -> list[str]:
+    """Our profiles/default as flags. As a profile, one in the user's folder would displace it."""
+    import yaml
+
+    profile = WORKFLOW_ROOT / "profiles" / "default" / "config.yaml"
+    flags = []
+    for key, value in yaml.safe_load(profile.read_text(encoding="utf-8")).items():
+        if not key.startswith("__"):
+            flags.append(f"--{key}" if value is True else f"--{key}={value}")
+    # Left to search, Snakemake would also take any folder named `default` for a profile.
+    users = Path("profiles", "default")
+    return [*flags, f"--workflow-profile={users if any(users.glob('*.yaml')) else 'none'}"]
 
 
 def _show_finished(config: Path) -> None:

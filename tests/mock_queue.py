@@ -13,6 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 
 COMMANDS = "sbatch", "squeue", "scancel", "condor_submit", "condor_q", "condor_rm"
+GREETING = "Welcome! 3 days are left until maintenance."
 
 
 def install(folder):
@@ -49,11 +50,11 @@ def submit(folder, command, script):
         quiet = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
         pid = subprocess.Popen(argv, env=environment, start_new_session=True, **quiet).pid
     (folder / f"{number}.job").write_text(str(pid))
-    print(
-        f"1 job(s) submitted to cluster {number}."
-        if environment == {}
-        else f"Submitted batch job {number}"
-    )
+    print(GREETING)
+    if command == "condor_submit":
+        print(f"1 job(s) submitted to cluster {number}.")
+    else:
+        print(f"Submitted batch job {number}")
 
 
 def main(command, *arguments):

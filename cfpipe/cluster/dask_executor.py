@@ -20,7 +20,6 @@ from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import psutil
 from threadpoolctl import threadpool_limits
 
 from cfpipe.cluster.executor import Executor, Task
@@ -36,6 +35,7 @@ if TYPE_CHECKING:  # Dask is imported only when there is work for it
     from distributed import Client
 
     from cfpipe.cluster.jobs import Jobs
+    from cfpipe.cluster.local import LocalWorkers
 
 _LOOPBACK = "127.0.0.1"
 _TASKS_PER_WORKER = 2
@@ -66,9 +66,13 @@ class DaskExecutor(Executor):
 
     def __init__(self, keys: Cluster, folder: Folder, local_workers: Callable[[], int]) -> None:
         super().__init__()
+        if keys.kind != "local":
+            from cfpipe.cluster.site import with_site_values  # imports Dask
+
+            keys = with_site_values(keys)
         self.keys, self.folder, self.local_workers = keys, folder, local_workers
         self._client: Client | None = None
-        self._jobs: Jobs | None = None
+        self._workers: Jobs | LocalWorkers | None = None
         self._cleanup = ExitStack()
         self._watch = Watch(keys)
         self._notes = folder.work / "running"
@@ -134,8 +138,8 @@ class DaskExecutor(Executor):
                     result = _result(fetching.pop(future)[1], self._notes / future.key)
                     (self._notes / future.key).unlink(missing_ok=True)
                     self._watch.progressed()
-                    if self._jobs:
-                        self._jobs.progressed()
+                    if self._workers:
+                        self._workers.progressed()
                     future.release()
                     yield pending.pop(future), result
         finally:
@@ -154,7 +158,7 @@ class DaskExecutor(Executor):
         return asyncio.run_coroutine_threadsafe(answer(), client.loop.asyncio_loop)
 
     def close(self) -> None:
-        self._client = self._jobs = self._asked = None
+        self._client = self._workers = self._asked = None
         self._cleanup.close()
 
     def _poll(self, progress: Progress) -> None:
@@ -178,13 +182,14 @@ class DaskExecutor(Executor):
             except (OSError, KeyError, AttributeError, CancelledError):
                 raise ClusterError(LOST) from None
             self._watch.see(workers, progress)
-            if self._jobs:
-                self._jobs.resubmit([str(worker["name"]) for worker in workers], progress.say)
+            if self._workers:
+                self._workers.resubmit([str(worker["name"]) for worker in workers], progress.say)
             progress.show()
 
     def _start(self, progress: Progress) -> "Client":
         from distributed import Client
 
+        importlib.import_module("cfpipe.cluster.tls")  # for a scheduler of the user's too
         self._notes.mkdir(parents=True, exist_ok=True)
         logging.getLogger("distributed").setLevel(logging.CRITICAL)
         if self.keys.address:
@@ -206,6 +211,8 @@ class DaskExecutor(Executor):
         import dask
         from distributed import Client, LocalCluster
 
+        from cfpipe.cluster import site
+        from cfpipe.cluster.local import LocalWorkers
         from cfpipe.cluster.security import throwaway_keys
         from cfpipe.cluster.worker import SETTINGS
 
@@ -219,36 +226,37 @@ class DaskExecutor(Executor):
         self._cleanup.enter_context(dask.config.set(settings))
         self._cleanup.callback(shutil.rmtree, self.folder.work / "keys", ignore_errors=True)
         security = throwaway_keys(self.folder.work / "keys")
+        options = {"host": _LOOPBACK} if local else site.scheduler_options(keys)
         try:
-            cluster = LocalCluster(
+            cluster: Any = LocalCluster(
                 n_workers=0,
-                threads_per_worker=1,
-                processes=True,
-                memory_limit=0,  # workers hold no results, so there is nothing to spill
-                host=_LOOPBACK if local else _reachable_host(keys),
+                host=options["host"],
                 protocol="tls://",
                 security=security,
                 dashboard_address=f"{_LOOPBACK}:0",
-                scheduler_kwargs={"dashboard": keys.dashboard},
+                scheduler_kwargs=options | {"dashboard": keys.dashboard},
                 silence_logs=logging.CRITICAL,
             )
         except (OSError, RuntimeError) as error:
-            raise ClusterError(f"the cluster did not start: {error.__cause__ or error}") from None
-        self._cleanup.callback(_close_cluster, cluster)
-        workers = self.local_workers() if local else 0
-        size = f"{workers} local workers" if local else f"{keys.kind} workers"
-        progress.say(f"scheduler at {cluster.scheduler_address}, for {size}")
-        if keys.dashboard:
-            progress.say(f"dashboard at {cluster.dashboard_link}")
+            where = f"; check {site.name_of(keys, 'scheduler-options')}" if len(options) > 1 else ""
+            cause = error.__cause__ or error
+            raise ClusterError(f"the cluster did not start: {cause}{where}") from None
+        self._cleanup.callback(_close, cluster)
+        address = cluster.scheduler_address
         if local:
-            cluster.scale(workers)  # which does not wait for them
+            count = self.local_workers()
+            progress.say(f"scheduler at {address}, for {count} local workers")
+            self._workers = LocalWorkers(count, address, security, cluster.loop.asyncio_loop)
         else:
             from cfpipe.cluster.jobs import Jobs
 
-            address, logs = cluster.scheduler_address, self.folder.logs
-            self._jobs = Jobs(keys, address, security, logs, self.check_stop)
-            self._cleanup.callback(self._jobs.cancel)
-        return Client(cluster.scheduler_address, security=security, set_as_default=False)
+            contact = options.get("contact_address", address)
+            progress.say(f"scheduler at {contact}, for {keys.kind} workers")
+            self._workers = Jobs(keys, contact, security, self.folder.logs, self.check_stop)
+        self._cleanup.callback(self._workers.cancel)
+        if keys.dashboard:
+            progress.say(f"dashboard at {cluster.dashboard_link}")
+        return Client(address, security=security, set_as_default=False)
 
 
 def _result(fetch: Future[Any], note: Path) -> Any:
@@ -277,26 +285,3 @@ def _result(fetch: Future[Any], note: Path) -> Any:
 def _close(closable: Any) -> None:
     with suppress(OSError, CancelledError, RuntimeError, AssertionError):  # a timeout is an OSError
         closable.close(timeout=_CLOSE_S)
-
-
-def _close_cluster(cluster: Any) -> None:
-    """Workers hold nothing that is not on disk, so they are not asked to finish."""
-    from distributed.core import Status
-
-    for nanny in cluster.workers.values():
-        nanny.status = Status.closing_gracefully  # or it would start another
-        if nanny.pid and nanny.is_alive():
-            with suppress(psutil.Error):
-                psutil.Process(nanny.pid).kill()
-    _close(cluster)
-
-
-def _reachable_host(keys: Cluster) -> str:
-    from distributed.utils import get_ip, get_ip_interface
-
-    key = "scheduler_interface" if keys.scheduler_interface else "interface"
-    interface = getattr(keys, key)
-    try:
-        return get_ip_interface(interface) if interface else get_ip()
-    except (OSError, ValueError) as error:
-        raise ClusterError(f"cluster.{key}: {error}; name one that the nodes reach") from None

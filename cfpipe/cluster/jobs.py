@@ -6,10 +6,10 @@ replace a job that has ended, and wait for ever on a command that does not answe
 
 import asyncio
 import getpass
-import os
 import re
 import shlex
 import subprocess
+import tempfile
 import time
 from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
@@ -19,25 +19,38 @@ from typing import Any
 
 from distributed import Security
 
-from cfpipe.cluster.queues import QUEUES, make_job, routing
+from cfpipe.cluster.queues import QUEUES, routing
+from cfpipe.cluster.scripts import make_job
+from cfpipe.cluster.worker import UNREACHABLE
 from cfpipe.config.cluster import Cluster
 from cfpipe.core.errors import ClusterError
 
 _MAX_FAILED_STARTS = 3
 _MAX_FRUITLESS = _MAX_REFUSALS = 8
 _ANSWER_S, _CANCEL_S = 120, 3
+_LOG_LINES = 8
+
+
+class _Refused(ClusterError):
+    """The queue did not take a job, which may be a passing fault."""
 
 
 def _call(
-    command: list[str], seconds: float, check: Callable[[], None], stdin: Path | None = None
+    command: list[str], seconds: float, check: Callable[[], None], stdin: str = ""
 ) -> subprocess.CompletedProcess[str]:
     """Run a queue's command. `check` may raise meanwhile, and so may the time limit."""
-    deadline, pipes = (
-        time.monotonic() + seconds,
-        dict.fromkeys(("stdout", "stderr"), subprocess.PIPE),
-    )
-    with open(stdin or os.devnull, "rb") as source:
-        process = subprocess.Popen(command, stdin=source, text=True, errors="replace", **pipes)  # type: ignore[call-overload]
+    deadline = time.monotonic() + seconds
+    with tempfile.TemporaryFile() as source:
+        source.write(stdin.encode())
+        source.seek(0)
+        process = subprocess.Popen(
+            command,
+            stdin=source,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+            errors="replace",
+        )
     try:
         while time.monotonic() < deadline:
             with suppress(subprocess.TimeoutExpired):
@@ -83,23 +96,47 @@ class Jobs:
             self._running, self._next_look, self._pause_s = running, 0.0, 2.0
         if len(running) == self.keys.jobs or time.monotonic() < self._next_look:
             return
-        listing, states = self._listing(bool(running)) if self._jobs else None, []
+        listing = self._listing(bool(running)) if self._jobs else None
+        rows = {}
         for name, job in list(self._jobs.items()):
             if name in running or listing is None:
                 continue
-            line = re.search(rf"(?m)^\s*({re.escape(job.job_id)}\b.*)", listing)
-            if line is None or re.search(self.queue.held, line[1]):
-                self._ended(
-                    name, f"is held ({' '.join(line[1].split())})" if line else "has ended", say
-                )
+            row = self.queue.row_of(job.job_id, listing)
+            if row is None:
+                self._ended(name, "has ended", say)
+            elif re.search(self.queue.held, row):
+                self._ended(name, f"is held ({row})", say)
             else:
-                states.append(" ".join(line[1].split()[:6]))
+                rows[name] = row
         self._fill_up(say)
         if self._jobs and not running:
-            jobs = "; ".join(states[:3]) or ", ".join(job.job_id for job in self._jobs.values())
-            say(f"waiting in the {self.keys.kind} queue for a first worker (jobs {jobs})")
+            jobs = ", ".join(job.job_id for job in self._jobs.values())
+            why = self._why_waiting(rows)
+            say(f"waiting in the {self.keys.kind} queue for a first worker (jobs {jobs}){why}")
         self._next_look = time.monotonic() + self._pause_s
         self._pause_s = min(1.5 * self._pause_s, 30)  # queues are shared: ask them rarely
+
+    def _why_waiting(self, rows: dict[str, str]) -> str:
+        """The jobs are all alike, so the queue is asked about one. If it never can start, raise."""
+        if not rows:
+            return ""
+        name, row = next(iter(rows.items()))
+        job = self._jobs[name]
+        waiting = self.queue.waiting(job.job_id, row, job.job_script(), self._ask)
+        if waiting.never:
+            raise ClusterError(
+                f"cluster: job {job.job_id} can never start, as {self.keys.kind} says: "
+                f"{waiting.reason}. Ask for less with cluster.cores, cluster.memory or "
+                f"cluster.walltime, or for another cluster.queue; see {self.logs / name}.job"
+            )
+        return f": {waiting.reason}" if waiting.reason not in ("", "None") else ""
+
+    def _ask(self, command: list[str], stdin: str) -> str:
+        try:
+            done = _call(command, 30, self.check_stop, stdin)
+        except OSError:  # the run can go on without a reason
+            return ""
+        return done.stdout + done.stderr
 
     def _fill_up(self, say: Callable[[str], None]) -> None:
         """A refusal ends the run only if the queue never took a job, or long has none left."""
@@ -107,7 +144,7 @@ class Jobs:
             while len(self._jobs) < self.keys.jobs:
                 self._submit(say)
                 self._accepted, self._refusals = True, 0
-        except ClusterError as error:
+        except _Refused as error:
             self._refusals += not self._jobs
             if not self._accepted or self._refusals > _MAX_REFUSALS:
                 raise
@@ -157,30 +194,28 @@ class Jobs:
         with ThreadPoolExecutor(1) as thread:  # and Snakemake's has this thread
             job = thread.submit(asyncio.run, make()).result()
         script.write_text(job.job_script(), encoding="utf-8", newline="\n")
-        command, piped = shlex.split(job.submit_command), getattr(job, "use_stdin", False)
+        command = shlex.split(job.submit_command)
         try:
-            done = _call(
-                command + [str(script)] * (not piped),
-                _ANSWER_S,
-                self.check_stop,
-                script if piped else None,
-            )
+            if getattr(job, "use_stdin", False):
+                done = _call(command, _ANSWER_S, self.check_stop, job.job_script())
+            else:
+                done = _call([*command, str(script)], _ANSWER_S, self.check_stop)
         except FileNotFoundError:
-            raise ClusterError(
+            raise _Refused(
                 f"cluster.kind: {command[0]} was not found; "
                 f"run this where {self.keys.kind} jobs can be submitted"
             ) from None
         except TimeoutError as error:
-            raise ClusterError(f"cluster: {error}; check that the queue is up") from None
-        found = (
-            None
-            if done.returncode
-            else re.search(self.queue.submitted or job.job_id_regexp, done.stdout)
-        )
-        job.job_id = found and found["job_id"] + self.queue.first_process
-        if not job.job_id:
-            said = " ".join((done.stdout + done.stderr).split())
-            raise ClusterError(f"cluster: {self.keys.kind} refused the job: {said}")
+            raise _Refused(f"cluster: {error}; check that the queue is up") from None
+        said = " ".join((done.stdout + done.stderr).split())
+        if done.returncode:
+            raise _Refused(f"cluster: {self.keys.kind} refused the job: {said}")
+        job.job_id = self.queue.job_id(done.stdout)
+        if job.job_id is None:
+            raise ClusterError(
+                f"cluster: {command[0]} printed no job id; if the queue has a new job named "
+                f"cfpipe, cancel it by hand. It said: {said}"
+            )
         self._jobs[name] = job
         say(f"submitted {self.keys.kind} job {job.job_id}")
 
@@ -190,16 +225,32 @@ class Jobs:
         self._failed_starts += name not in self._connected
         self._fruitless += name in self._connected
         log = self.logs / f"{name}.log"
-        tail = log.read_text(errors="replace").splitlines()[-15:] if log.exists() else []
-        last = f"Job {job.job_id} {how}. The end of {log}:\n" + "\n".join(tail)
+        lines = log.read_text(errors="replace").splitlines() if log.exists() else []
+        unreachable = next((line for line in lines if UNREACHABLE in line), "")
+        last = f"Job {job.job_id} {how}. {_excerpt(log, lines)}"
         if self._failed_starts >= _MAX_FAILED_STARTS + self.keys.jobs - 1:
+            failed = f"cluster: {self._failed_starts} jobs ended before a worker connected"
+            if unreachable:
+                raise ClusterError(
+                    f"{failed}: {unreachable}. Set cluster.interface, or "
+                    "cluster.scheduler_interface, to a network that the nodes share with this one"
+                )
             raise ClusterError(
-                f"cluster: {self._failed_starts} jobs ended before a worker connected; check "
-                f"cluster.interface, cluster.prologue and cluster.walltime. {last}"
+                f"{failed}; check cluster.interface, cluster.prologue and cluster.walltime. {last}"
             )
         if self._fruitless >= _MAX_FRUITLESS * self.keys.jobs:
             raise ClusterError(
-                f"cluster: {self._fruitless} jobs ended with no task finished; "
-                f"raise cluster.walltime or cluster.memory. {last}"
+                f"cluster: {self._fruitless} jobs ended with no task finished; raise "
+                f"cluster.walltime or cluster.memory. {last}"
             )
-        say(f"job {job.job_id} {how}; replacing it")
+        cause = f": {unreachable}" if unreachable else ""
+        say(f"job {job.job_id} {how}{cause}; replacing it")
+
+
+def _excerpt(log: Path, lines: list[str]) -> str:
+    """The first error is often the cause of all the others, and a traceback ends with its own."""
+    if not log.exists():
+        return f"It wrote no log; if it ran, its node may not see {log.parent}"
+    if len(lines) > 2 * _LOG_LINES:
+        lines = [*lines[:_LOG_LINES], "[...]", *lines[-_LOG_LINES:]]
+    return "\n".join([f"From {log}:", *lines])

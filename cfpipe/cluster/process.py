@@ -37,7 +37,7 @@ def hide_libraries_warnings() -> None:
 def start_worker_server() -> None:
     """The workers' imports then run beside this process's own."""
     spare_workers_the_main_script()
-    system.start_worker_server(["cfpipe.pipeline.preload"])
+    system.start_worker_server("cfpipe.pipeline.preload")
 
 
 def dask_setup(worker: Any) -> None:

@@ -7,6 +7,8 @@ from typing import Any
 
 from distributed import Security
 
+from cfpipe.cluster import tls  # noqa: F401  (every process of a cluster imports this module)
+
 #: Dask serves pages over plain HTTP even with no dashboard. These leave it nothing to serve.
 NO_PAGES: dict[str, Any] = {
     "distributed.scheduler.http.routes": [],

@@ -11,8 +11,11 @@ import tempfile
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
+
+import psutil
 
 #: For workers. More threads would compete for the cores, and change the rounding.
 WORKER_ENVIRONMENT = {
@@ -70,10 +73,10 @@ def environment_restored() -> Iterator[None]:
 
 def use_a_writable_cache() -> None:
     """Snakemake and Matplotlib keep caches in the home folder, which a node may not let them."""
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
     with suppress(OSError):
-        cache.mkdir(parents=True, exist_ok=True)
-    if not os.access(cache, os.W_OK):
+        folder.mkdir(parents=True, exist_ok=True)
+    if not os.access(folder, os.W_OK):
         os.environ["XDG_CACHE_HOME"] = str(private_folder("cache"))
         os.environ.setdefault("MPLCONFIGDIR", os.environ["XDG_CACHE_HOME"])
 
@@ -108,25 +111,42 @@ def start_method() -> str:
     return "forkserver" if sys.platform == "linux" and posix else "spawn"
 
 
-def start_worker_server(modules: Sequence[str]) -> None:
+@cache
+def start_worker_server(*modules: str) -> None:
     """Begin importing these modules for the workers to come, where the system can share them."""
     if start_method() != "forkserver":
         return
     from multiprocessing import forkserver
 
-    server: Any = forkserver._forkserver
-    if server._forkserver_pid:
-        return
     multiprocessing.set_forkserver_preload(list(modules))
     with environment_restored(), children_shielded():
         os.environ.update(WORKER_ENVIRONMENT)
+        before = set(psutil.Process().children())
         forkserver.ensure_running()
+        started = set(psutil.Process().children()) - before
 
     @atexit.register
-    def end(pid: int = server._forkserver_pid) -> None:  # or it would first finish its imports
-        with suppress(OSError):
-            if os.waitpid(pid, getattr(os, "WNOHANG", 0))[0] == 0:
-                os.kill(pid, signal.SIGTERM)
+    def end() -> None:  # or it would first finish its imports
+        for server in started:
+            with suppress(psutil.Error):
+                server.terminate()
+
+
+def has_file_locks(folder: Path) -> bool:
+    """Whether a lock in this folder would end with its process. An unwritable folder raises.
+
+    Some network file systems have none. `filelock` may then fall back on a file that outlives a
+    kill, so the system is asked directly.
+    """
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError:
+                return False
+    return True
 
 
 def private_folder(name: str) -> Path:

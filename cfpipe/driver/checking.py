@@ -51,7 +51,7 @@ def _understood(study: Study) -> dict[str, str]:
 def check_lines(study: Study) -> list[str]:
     run = Run(study, Path("results") / study.name, cores=1)
     run.check_fit()
-    first, size, keys = study.points[0].model, run.size, study.cluster
+    first, size, keys = study.points[0].model, run.size, run.study.cluster
     local = keys.kind == "local"
     workers = sizing.local_workers(size, sizing.granted()[0]) if local else keys.cores * keys.jobs
     figures = 0 if run.complete else costs.FIGURE_S * len(run.report.figures)
@@ -79,4 +79,8 @@ def check_lines(study: Study) -> list[str]:
         "memory": f"about {sizing.in_units(size.worker_bytes)} per worker",
         "disk": f"about {sizing.in_units(size.disk_bytes)} more, in results/{study.name}",
     }
-    return [*(f"{name:9}{value}" for name, value in lines.items()), *warning_lines(study.warnings)]
+    if not local:
+        each = f"{keys.cores} cores, {keys.memory} and {keys.walltime}"
+        lines["jobs"] = f"{keys.jobs} in the {keys.kind} queue, each with {each}"
+    warnings = warning_lines([*study.warnings, *keys.warnings])
+    return [*(f"{name:9}{value}" for name, value in lines.items()), *warnings]

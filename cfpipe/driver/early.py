@@ -1,10 +1,12 @@
-"""What profiles/default does before Snakemake reads its flags, and long before the Snakefile."""
+"""What cfpipe's profiles do before Snakemake reads its flags, and long before the Snakefile."""
 
 import inspect
+import os
 import re
 import sys
 
 from cfpipe.cluster.process import collect_rarely, start_worker_server
+from cfpipe.core.packaged import QUEUE_VARIABLE
 from cfpipe.core.system import use_a_writable_cache
 
 _NO_WORK = {"-n", "--dry-run", "--dryrun", "--dag", "--summary", "--touch", "--profile", "--report"}
@@ -18,6 +20,11 @@ def prepare_snakemake() -> None:
         start_worker_server()
     if any(re.match(r"[\w-]+\.[\w.]+=", word) for word in sys.argv):
         _allow_dotted_keys()
+
+
+def use_queue(kind: str) -> None:
+    """Send the studies that name no queue of their own to this one."""
+    os.environ[QUEUE_VARIABLE] = kind
 
 
 def _allow_dotted_keys() -> None:

@@ -7,7 +7,7 @@ import time
 import uuid
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
@@ -63,6 +63,7 @@ class Run:
         self.plan(study)
 
     def plan(self, study: Study) -> None:
+        study = replace(study, cluster=self.executor.keys)  # with the site's values
         self.study, self.builder = study, Builder(self.folder, study, self.executor)
         self.report = report = Report(self.builder)
         self.__dict__.pop("size", None)
@@ -154,7 +155,8 @@ class Run:
         opened = [
             path for path, code in self.folder.state["unlisted"].items() if code == self._code
         ]
-        return list(dict.fromkeys(self.study.warnings + self.study.unlisted(opened)))
+        found = [*self.study.warnings, *self.study.unlisted(opened), *self.study.cluster.warnings]
+        return list(dict.fromkeys(found))
 
     def execute(self, stage: str, log: Path) -> None:
         """A stage's job, over all the points."""

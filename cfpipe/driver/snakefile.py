@@ -7,8 +7,6 @@ one more input, a stamp under `.snakemake`, which is new exactly when the stage 
 import atexit
 import os
 import sys
-import time
-import uuid
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -19,16 +17,21 @@ from snakemake_interface_common.exceptions import WorkflowError
 from cfpipe.cluster.process import collect_rarely, hide_libraries_warnings
 from cfpipe.config.expand import Layer
 from cfpipe.core import system
-from cfpipe.core.errors import CfpipeError
-from cfpipe.core.packaged import CONFIG_VARIABLE, WORKFLOW_ROOT
-from cfpipe.driver import terminal
+from cfpipe.core.errors import CfpipeError, InputError
+from cfpipe.core.packaged import CONFIG_VARIABLE, QUEUE_VARIABLE, WORKFLOW_ROOT
+from cfpipe.driver import dates, terminal
 from cfpipe.driver.run import DEFAULT, SOLVERS, Run
 from cfpipe.inputs.yaml_file import read_override, read_yaml
 from cfpipe.pipeline.stages import STAGES
 from cfpipe.study.loading import Study, study_of
 
-#: The resource by which the Slurm profile is known. `--config` would replace a profile's config.
+#: Users' copies of the Slurm profile of earlier releases are known by this resource.
 _SLURM_RESOURCE = "cfpipe_slurm"
+_NO_PROFILE = (
+    "another workflow profile has replaced cfpipe's, so each stage starts a cluster of its own, "
+    "and a killed run needs --unlock; use `cfpipe run`, or add: "
+    "--force-use-threads --rerun-incomplete --nolock"
+)
 
 
 def _own_layers(workflow: Any) -> tuple[list[Layer], str]:
@@ -81,6 +84,7 @@ class Pipeline:
         self.cores = min(filter(None, [settings.cores, settings.local_cores]), default=1)
         self._due: set[str] | None = None
         self._in_dag: set[str] = set()
+        self._now_ns = 0  # by the file system's clock, once the study is part of the DAG
         self._failure: str | None = None
         self._closed = False
         if self.is_main:
@@ -98,8 +102,11 @@ class Pipeline:
     def _study(self, awaiting: bool) -> Study:
         layers, origin = self._layers
         study = study_of(layers, origin, awaiting=awaiting)
-        if _SLURM_RESOURCE in self.workflow.global_resources and study.cluster.kind == "local":
-            queued = [*layers, ({"cluster.kind": "slurm"}, Path())]
+        queue = os.environ.get(QUEUE_VARIABLE)
+        if _SLURM_RESOURCE in self.workflow.global_resources:
+            queue = "slurm"
+        if queue and study.cluster.kind == "local":
+            queued = [*layers, ({"cluster.kind": queue}, Path())]
             study = study_of(queued, origin, awaiting=awaiting)
         self._read_at = _times([*study.network_files, *study.code_files])
         return study
@@ -125,7 +132,7 @@ class Pipeline:
                     self._in_dag.add(stage)
                     self._plan_job(stage, due)
             needed = [name for other in after for name in self.outputs(other)]
-            needed += self._users_files(stage)
+            needed += filter(self._may_be_an_input, self._users_files(stage))
             # A finished folder stays finished when it is copied, and its files get new times.
             if self.is_main and self._begin().isdisjoint(DEFAULT) and not self._forcing:
                 needed = list(map(ancient, needed))
@@ -144,8 +151,28 @@ class Pipeline:
         paths = (x.relative_to(here) if x.is_relative_to(here) else x for x in map(Path, files))
         return [path.as_posix() for path in paths if not {"{", "}"} & set(str(path))]
 
+    def _may_be_an_input(self, name: str) -> bool:
+        """Snakemake fails a job whose input is dated after its output, as by a clock that is ahead.
+
+        cfpipe goes by a file's content, and needs it as an input only where a rule makes it.
+        """
+        path = self._prefixed(name, "input")
+        if not dates.is_ahead(Path(path), self._now_ns):
+            return True
+        if not any(rule.is_producer(path) for rule in self.workflow.rules):
+            return False
+        if self._executing:
+            dates.bring_back(Path(path), self._now_ns)
+        return True
+
     def _stamp(self, stage: str) -> str:
         return f".snakemake/cfpipe/{self.run.study.name}/{stage}.due"
+
+    def _stamp_path(self, stage: str) -> Path:
+        return Path(self._prefixed(self._stamp(stage), "input"))
+
+    def _output_paths(self, stage: str) -> list[Path]:
+        return [self.run.folder.root / name for name in self.run.stages[stage].files]
 
     @property
     def _forcing(self) -> bool:
@@ -176,11 +203,17 @@ class Pipeline:
         if self._executing:
             run.executor.prepare()
             system.on_stop_signals(self._interrupt, ["SIGINT"])
+        # All at once, since Snakemake lists their folder only when it meets the first of them.
+        self._now_ns = dates.create_stamps([self._stamp_path(stage) for stage in run.stages])
         if not workflow.is_main_process:  # a job that Snakemake has spawned
             return self._due
         terminal.warn(run.warnings)
+        if self.is_main and self._executing and not workflow.use_threads:
+            terminal.warn([_NO_PROFILE])
         self._due = run.due(excuse=not self._forcing)
         idle = self._due.isdisjoint(DEFAULT)
+        if self._executing and not workflow.touch and (self._forcing or not idle):
+            self._require_a_place_to_compute()
         if workflow.executor_plugin is not None and not workflow.touch and not idle:
             run.check_fit()
         deleting = "--delete-all-output" in sys.argv and not workflow.output_settings.dryrun
@@ -189,20 +222,29 @@ class Pipeline:
             if idle and not os.access(run.folder.root, os.W_OK):  # finished, and read-only
                 return self._due
             run.lock()
+            for stage in run.stages:
+                for path in self._output_paths(stage):
+                    dates.bring_back(path, self._now_ns)
             if self._executing and not workflow.touch:
                 run.force(self._forced_stores())
                 self._due = run.due(excuse=not self._forcing)
                 run.hold()
         return self._due
 
+    def _require_a_place_to_compute(self) -> None:
+        """Whoever names an executor plugin is on a login node, and expects no work to run there."""
+        keys = self.run.study.cluster
+        if self.workflow.non_local_exec and not (keys.address or "kind" in keys.model_fields_set):
+            raise InputError(
+                f"{self.run.study.origin}: cluster.kind: Snakemake's executor plugin does not "
+                "submit cfpipe's stages, so they would be computed on this node; set cluster.kind "
+                "to your queue (slurm, pbs, sge, lsf or htcondor), or to local if that is meant"
+            )
+
     def _plan_job(self, stage: str, due: bool) -> None:
-        run, stamp = self.run, Path(self._prefixed(self._stamp(stage), "input"))
-        if due or not stamp.exists():
-            stamp.parent.mkdir(parents=True, exist_ok=True)
-            stamp.write_text(uuid.uuid4().hex)
-            outputs = _times([str(run.folder.root / name) for name in run.stages[stage].files])
-            newer = max(time.time_ns(), max(outputs, default=0) + 10**7)
-            os.utime(stamp, ns=(newer, newer))
+        run = self.run
+        if due:
+            dates.renew_stamp(self._stamp_path(stage), self._output_paths(stage))
         if due and self.workflow.touch:
             run.folder.state["touched"][stage] = run.digest
             run.folder.save_state()
@@ -222,7 +264,7 @@ class Pipeline:
     def execute(self, stage: str, threads: int, log: Any) -> None:
         run = self.run
         try:
-            os.utime(self._prefixed(self._stamp(stage), "input"), (0, 0))
+            os.utime(self._stamp_path(stage), (0, 0))  # it may be dated just ahead of the outputs
             files = [*run.study.network_files, *run.study.code_files]
             if _times(files) != self._read_at:  # a rule has made one since
                 declared = self.outputs()

@@ -8,6 +8,7 @@ import psutil
 from filelock import FileLock, Timeout
 
 from cfpipe.core.errors import ResultsError
+from cfpipe.core.system import has_file_locks
 
 
 class Lock:
@@ -25,7 +26,7 @@ class Lock:
         if self.held:
             return
         self.folder.mkdir(parents=True, exist_ok=True)
-        if not self._supported():
+        if not has_file_locks(self.folder):
             self._claim()
         else:
             try:
@@ -40,18 +41,6 @@ class Lock:
         elif self.held:
             self._owner.unlink(missing_ok=True)
         self.held = False
-
-    def _supported(self) -> bool:
-        """By a file that no other run locks. A folder that cannot be written raises here."""
-        probe = self.folder / f"lock.{socket.gethostname()}.{os.getpid()}"
-        probe.touch()
-        try:
-            with FileLock(probe, timeout=0):
-                return True
-        except (OSError, NotImplementedError):
-            return False
-        finally:
-            probe.unlink(missing_ok=True)
 
     def _claim(self) -> None:
         here = socket.gethostname()

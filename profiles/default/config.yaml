@@ -1,4 +1,5 @@
-# Snakemake applies this profile to cfpipe's own workflow. It looks for it only beside the Snakefile.
+# Snakemake applies this profile to cfpipe's own workflow, unless the working folder has a
+# profiles/default too. `cfpipe run` passes these settings as flags, so they hold there as well.
 __use_yte__: true
 __definitions__:
   - from cfpipe.driver.early import prepare_snakemake

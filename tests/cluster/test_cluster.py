@@ -1,16 +1,18 @@
 import asyncio
+import os
 import re
 import shlex
+import signal
 import stat
 
 import psutil
 import pytest
 from distributed import Client, LocalCluster, Security
-from helpers import background, build, chunks, gated_study, run, small, write_config
+from helpers import background, build, chunks, gated_study, run, small, wait_for, write_config
 
 from cfpipe.cluster import watch
 from cfpipe.cluster.progress import Progress
-from cfpipe.cluster.queues import make_job
+from cfpipe.cluster.scripts import make_job
 from cfpipe.cluster.security import throwaway_keys
 from cfpipe.config.cluster import Cluster
 from cfpipe.core.errors import ClusterError
@@ -46,6 +48,33 @@ def test_nobody_gets_in_without_the_keys(tmp_path):
         sockets = [each for process in job.family() for each in process.net_connections("inet")]
         listening = [each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN]
         assert listening == ["127.0.0.1"] * 3  # scheduler, nanny and worker; no page is served
+
+
+#: Dask preloads this in each nanny. The first start fails, which makes a nanny give up for good.
+FAILS_ONCE = """
+import os, pathlib
+
+def dask_setup(nanny):
+    if not os.path.exists("failed"):
+        pathlib.Path("failed").touch()
+        async def fail():
+            raise OSError("no start")
+        nanny.instantiate = fail
+"""
+
+
+def test_a_local_worker_that_does_not_start_or_is_killed_is_replaced_and_the_run_says_so(tmp_path):
+    gated_study(tmp_path)
+    (tmp_path / "fails_once.py").write_text(FAILS_ONCE)
+    preload = {"DASK_DISTRIBUTED__NANNY__PRELOAD": str([str(tmp_path / "fails_once.py")])}
+    command = "cfpipe", "run", "study.yaml", "--cores", "1", "--until", "solves"
+    with background(tmp_path, *command, env=os.environ | preload) as job:
+        os.kill(job.held_workers()[0], signal.SIGKILL)
+        job.held_workers(2)
+        wait_for(lambda: "local worker 0 is gone; replacing it" in job.output, 10)
+        (tmp_path / "hold").unlink()
+        assert job.wait() == 0, job.output
+    assert "local worker 0 did not start (no start); replacing it" in job.output
 
 
 @pytest.mark.slow
@@ -86,7 +115,10 @@ def test_attaching_to_a_scheduler_leaves_it_running(tmp_path):
                 "rusage[mem=15259MB]",
             ],
         ),
-        ("htcondor", ["accounting_group = radio", "duration = 95400", "MY.DaskWorkerCores = 3"]),
+        (
+            "htcondor",
+            ["accounting_group = radio", "job_duration = 95400", "MY.DaskWorkerCores = 3"],
+        ),
     ],
 )
 def test_job_scripts_carry_the_keys_and_quote_the_paths(tmp_path, kind, lines):

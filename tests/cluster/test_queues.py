@@ -1,5 +1,7 @@
 """A run on a mock queue, whose workers die at the worst moment, and whose jobs are held."""
 
+import socket
+
 import mock_queue
 import pytest
 from helpers import TINY, build, chunks, run, write_config
@@ -27,9 +29,11 @@ def fatal(stats):
 """
 
 
-def queued(folder, config, kind, held=0, **cluster):
+def queued(folder, config, kind, held=0, site=None, **cluster):
     write_config(folder, config | {"cluster": CLUSTER | {"kind": kind} | cluster})
     environment = mock_queue.install(folder / "queue") | {"MOCK_HELD": str(held)}
+    write_config(folder / "site", {"jobqueue": {kind: site or {}}}, "jobqueue.yaml")
+    environment["DASK_CONFIG"] = str(folder / "site")
     environment["DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT"] = "8s"  # for a dead worker, not 30
     done = run(folder, "cfpipe", "run", "study.yaml", TARGET, env=environment, check=False)
     assert not mock_queue.running(folder / "queue")
@@ -68,3 +72,57 @@ def test_jobs_that_are_always_held_end_the_run_with_the_reason(tmp_path):
     assert done.returncode != 0
     assert "3 jobs ended before a worker connected" in done.stderr
     assert "gone over memory limit" in done.stderr.partition("error:")[2]
+
+
+def free_port():
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        return listener.getsockname()[1]
+
+
+@pytest.mark.slow
+def test_a_sites_interface_scheduler_options_and_worker_arguments_are_used(tmp_path):
+    port = free_port()
+    site = {
+        "interface": "lo",
+        "scheduler-options": {"port": port, "dashboard_address": "127.0.0.1:0"},
+        "worker-extra-args": [f"--pid-file {tmp_path}/worker.pid"],
+    }
+    done = queued(tmp_path, TINY, "slurm", site=site, interface=None)
+    assert done.returncode == 0, done.stderr
+    assert f"scheduler at tls://127.0.0.1:{port}," in done.stderr
+    assert "submitted slurm job 1\n" in done.stderr  # and not the 3 of the greeting
+    assert "--pid-file" in (tmp_path / "results/study/logs/job-1.job").read_text()
+
+
+@pytest.mark.slow
+def test_workers_that_cannot_reach_the_scheduler_say_so(tmp_path):
+    with socket.socket() as closed:  # bound, so that nothing else listens there
+        closed.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{closed.getsockname()[1]}"
+        site = {"scheduler-options": {"contact_address": address}}
+        done = queued(tmp_path, TINY, "slurm", site=site)
+    error = done.stderr.partition("error:")[2]
+    assert done.returncode and f"cannot reach the scheduler at tls://{address}" in error
+    assert "cluster.interface" in error
+
+
+@pytest.mark.slow
+def test_resources_on_the_command_line_leave_the_slurm_profile_in_force(tmp_path):
+    write_config(tmp_path, TINY | {"cluster": CLUSTER})
+    environment = mock_queue.install(tmp_path / "queue")
+    flags = "--profile", "slurm", "--until", "topology", "--resources", "mem_mb=4000"
+    said = run(tmp_path, "cfpipe", "run", "study.yaml", *flags, env=environment).stderr
+    assert "submitted slurm job 1" in said and "local workers" not in said
+
+
+@pytest.mark.slow
+def test_an_executor_plugin_is_refused_until_the_study_says_where_to_compute(tmp_path):
+    write_config(tmp_path, TINY)
+    site = {"executor": "cluster-generic", "cluster-generic-submit-cmd": "echo 1 #", "jobs": 2}
+    write_config(tmp_path / "site", site, "config.yaml")
+    command = "cfpipe", "run", "study.yaml", "--profile", "site", "--until", "topology"
+    done = run(tmp_path, *command, check=False)
+    assert done.returncode and "would be computed on this node; set cluster.kind" in done.stderr
+    assert "local workers" not in done.stderr
+    assert "local workers" in run(tmp_path, *command, "--config", "cluster.kind=local").stderr

@@ -13,8 +13,8 @@ import pytest
 from distributed import Security
 from helpers import BIN, TINY, run, write_config
 
-from cfpipe.cluster import watch
-from cfpipe.cluster.dask_executor import DaskExecutor, _reachable_host
+from cfpipe.cluster import site, watch
+from cfpipe.cluster.dask_executor import DaskExecutor
 from cfpipe.cluster.jobs import Jobs
 from cfpipe.config.cluster import Cluster
 from cfpipe.core import activity
@@ -65,7 +65,7 @@ def test_a_sites_settings_reach_the_script_and_mem_bind_leaves_the_memory(queue,
     assert "--mem=" in script and "module load site" in script and "#SBATCH -t " not in script
 
 
-@pytest.mark.parametrize("number", [errno.ENOLCK, 524])
+@pytest.mark.parametrize("number", [errno.ENOLCK, errno.ENOSYS, 524])
 def test_without_flock_a_second_run_is_still_refused(number, tmp_path, monkeypatch):
     def refuse(*_):
         raise OSError(number, "no locks here")
@@ -111,9 +111,10 @@ def test_a_block_that_exits_or_takes_all_memory_is_named(fault, tmp_path):
 
 
 def test_the_login_node_may_have_another_interface_than_the_workers():
-    assert _reachable_host(Cluster(interface="absent0", scheduler_interface="lo")) == "127.0.0.1"
-    with pytest.raises(ClusterError, match="cluster.scheduler_interface"):
-        _reachable_host(Cluster(interface="lo", scheduler_interface="absent0"))
+    keys = Cluster(kind="slurm", interface="absent0", scheduler_interface="lo")
+    assert site.scheduler_options(keys) == {"host": "127.0.0.1"}
+    with pytest.raises(ClusterError, match="^cluster.scheduler_interface"):
+        site.scheduler_options(Cluster(kind="slurm", interface="lo", scheduler_interface="absent0"))
 
 
 def on_a_read_only(folder, *command, **options):

@@ -27,6 +27,52 @@ def test_workers_that_fill_the_cache_at_once_compile_each_kernel_once(tmp_path):
     assert sum(map(int, misses)) == 2
 
 
+def used(folder, before="", **variables):
+    command = [sys.executable, "-c", before + USE.format(2)]
+    environment = os.environ | variables
+    return subprocess.check_output(command, cwd=folder, env=environment, text=True, timeout=50)
+
+
+@pytest.mark.parametrize(("files", "kept"), [("*.nbi", 0), ("*.nbi", 40), ("*.nbc", 100)])
+def test_a_cache_file_that_is_empty_or_cut_short_is_made_again(tmp_path, files, kept):
+    (tmp_path / "kernel.py").write_text(KERNEL)
+    used(tmp_path)
+    (file,) = tmp_path.rglob(files)
+    file.write_bytes(file.read_bytes()[:kept])
+    assert (used(tmp_path), used(tmp_path)) == ("4 1\n", "4 0\n")
+
+
+NO_FLOCK = """
+import errno, fcntl
+def refuse(*_):
+    raise OSError(errno.ENOSYS, "no locks here")
+fcntl.flock = refuse
+"""
+KILLED_ON_ANOTHER_NODE = """
+import os, socket
+from numba.core import compiler
+socket.gethostname = lambda: "another-node"
+compiler.compile_extra = lambda *_, **__: os._exit(9)
+"""
+
+
+def test_without_flock_a_worker_that_was_killed_while_compiling_holds_nobody_up(tmp_path):
+    (tmp_path / "kernel.py").write_text(KERNEL)
+    with pytest.raises(subprocess.CalledProcessError, match="status 9"):
+        used(tmp_path, NO_FLOCK + KILLED_ON_ANOTHER_NODE)
+    assert used(tmp_path, NO_FLOCK) == "4 1\n"
+
+
+def test_two_kinds_of_cpu_that_both_find_the_cache_empty_write_no_file_in_common(tmp_path):
+    (tmp_path / "kernel.py").write_text(KERNEL)
+    written = []
+    for cpu in {}, {"NUMBA_CPU_NAME": "generic"}:
+        used(tmp_path, **cpu)
+        written.append({file.name for file in tmp_path.rglob("*.nb?")})
+        shutil.rmtree(tmp_path / "__pycache__")
+    assert written[0] and written[1] and written[0].isdisjoint(written[1])
+
+
 def test_a_read_only_install_with_a_read_only_home_has_a_cache_elsewhere(tmp_path):
     (install := tmp_path / "install").mkdir()
     (install / "kernel.py").write_text(KERNEL)

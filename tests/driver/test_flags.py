@@ -1,10 +1,12 @@
 """Snakemake's flags, and the workflow inside a user's own. Each starts the real thing."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
 import tarfile
+import time
 
 import pytest
 import xarray as xr
@@ -38,8 +40,30 @@ def folder(original, tmp_path):
     return shutil.copytree(original, tmp_path / "copy")  # with its times
 
 
+@pytest.fixture(params=[1, 2, 3])
+def hash_seed(request, monkeypatch):
+    """Snakemake keeps targets and rules in sets, so the order of its work depends on this."""
+    monkeypatch.setenv("PYTHONHASHSEED", str(request.param))
+
+
+@pytest.mark.parametrize(
+    "targets",
+    [
+        pytest.param(["--until", "statistics"]),
+        pytest.param(
+            [f"{ROOT}/default/topology.zarr", f"{ROOT}/default/statistics.zarr"],
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_several_targets_in_a_fresh_folder(tmp_path, hash_seed, targets):
+    write_config(tmp_path, TINY)
+    planned = flags(tmp_path, *targets, "--dry-run").stdout
+    assert "rule statistics" in planned and "rule solves" not in planned
+
+
 @pytest.mark.slow
-def test_until_and_a_file_as_the_target_run_only_what_they_need_and_mix_nothing(folder):
+def test_until_and_a_file_as_the_target_run_only_what_they_need_and_mix_nothing(folder, hash_seed):
     write_config(folder, TINY | {"seed": 1})
     flags(folder, "--until", "topology")
     assert seeds(folder) == {"topology": 1}
@@ -53,7 +77,7 @@ def test_until_and_a_file_as_the_target_run_only_what_they_need_and_mix_nothing(
 
 
 @pytest.mark.slow
-def test_forcing_computes_that_and_what_follows_it_once(folder):
+def test_forcing_computes_that_and_what_follows_it_once(folder, hash_seed):
     before = chunks(folder / ROOT)
     flags(folder, "--force", f"{ROOT}/default/weights.zarr")
     assert list(computed(folder / ROOT)) == ["solves"]
@@ -66,7 +90,7 @@ def test_forcing_computes_that_and_what_follows_it_once(folder):
 
 
 @pytest.mark.slow
-def test_touch_passes_old_results_for_new_and_opening_them_says_so(folder):
+def test_touch_passes_old_results_for_new_and_opening_them_says_so(folder, hash_seed):
     write_config(folder, TINY | {"seed": 1})
     flags(folder, "--touch")
     assert "Nothing to be done" in flags(folder).stderr
@@ -79,7 +103,7 @@ def test_touch_passes_old_results_for_new_and_opening_them_says_so(folder):
 
 
 @pytest.mark.slow
-def test_the_flags_that_only_look_see_the_files_and_change_none(folder):
+def test_the_flags_that_only_look_see_the_files_and_change_none(folder, hash_seed):
     before = chunks(folder / ROOT)
     flags(folder, "--report", "report.html")
     assert "overview.png" in (folder / "report.html").read_text(encoding="utf-8")
@@ -114,6 +138,44 @@ def test_a_rerun_finds_a_chunk_that_is_cut_short(folder):
     assert computed(folder / ROOT) == {"statistics": {"L-MMSE all": 2}}
     assert chunks(folder / ROOT) == before
     assert cfpipe.open_results(folder / ROOT)["summary"].se.notnull().all()
+
+
+def date_ahead(*paths):
+    for path in paths:
+        os.utime(path, (time.time() + 3600,) * 2)
+
+
+@pytest.mark.slow
+def test_results_that_are_dated_ahead_hold_nothing_up(folder):
+    date_ahead(*(folder / ROOT).rglob("*"), *(folder / ".snakemake").rglob("*"))
+    write_config(folder, TINY | {"power_model.cpu_fixed_w": 1})
+    flags(folder)
+    assert list(computed(folder / ROOT)) == ["evaluation"]
+    assert "Nothing to be done" in flags(folder).stderr
+
+
+def test_an_input_that_is_dated_ahead_is_read_by_its_content_and_keeps_its_date(tmp_path):
+    write_config(tmp_path, TINY | {"network.ap_positions": "aps.csv"})
+    for x in 100, 120:
+        (tmp_path / "aps.csv").write_text(f"x,y\n0,0\n{x},50\n")
+        date_ahead(tmp_path / "aps.csv")
+        flags(tmp_path, "--until", "topology")
+        assert xr.open_zarr(tmp_path / ROOT / "default/topology.zarr").ap_position_m.max() == x
+    assert (tmp_path / "aps.csv").stat().st_mtime > time.time() + 3000
+
+
+@pytest.mark.slow
+def test_the_users_own_default_profile_adds_to_ours(tmp_path):
+    write_config(tmp_path, TINY)
+    write_config(tmp_path / "profiles/default", {"config": {"name": "theirs"}}, "config.yaml")
+    (tmp_path / "default").mkdir()  # Snakemake looks for a profile here too
+    assert flags(tmp_path, "--until", "statistics").stderr.count("scheduler at") == 1
+    assert (tmp_path / "results/theirs/default/statistics.zarr").exists()
+
+    (tmp_path / "default").rmdir()
+    bare = "snakemake", "-s", cfpipe.SNAKEFILE, "--configfile", "study.yaml", "--cores", "1"
+    said = run(tmp_path, *bare, "--until", "statistics").stderr
+    assert "another workflow profile has replaced cfpipe's" in said
 
 
 MODULES = """
