@@ -18,7 +18,7 @@ USES = {
     "distributed": ("http_server", "cluster/test_cluster.py", "test_nobody_gets_in"),
     "numba": ("kernel._cache", "core/test_compiling.py", "test_workers_that_fill_the_cache"),
     "scipy": ("_sobol_direction_numbers", "statistics/test_moments.py", "qmc.Sobol"),
-    "sionna-rt": ("_candidate_generator", "network/test_scenes.py", "def test_"),
+    "sionna-rt": ("_candidate_generator", "network/test_scenes.py", "test_in_a_metal_room"),
     "snakemake": ("parse_config", "test_private_parts.py", "test_snakemakes_parser"),
 }
 

@@ -66,10 +66,12 @@ class DaskExecutor(Executor):
 
     def __init__(self, keys: Cluster, folder: Folder, local_workers: Callable[[], int]) -> None:
         super().__init__()
+        self.warnings: list[str] = []
         if keys.kind != "local":
-            from cfpipe.cluster.site import with_site_values  # imports Dask
+            from cfpipe.cluster import site  # imports Dask
 
-            keys = with_site_values(keys)
+            keys = site.with_site_values(keys)
+            self.warnings = site.warnings(keys)
         self.keys, self.folder, self.local_workers = keys, folder, local_workers
         self._client: Client | None = None
         self._workers: Jobs | LocalWorkers | None = None

@@ -213,7 +213,7 @@ class Jobs:
         job.job_id = self.queue.job_id(done.stdout)
         if job.job_id is None:
             raise ClusterError(
-                f"cluster: {command[0]} printed no job id; if the queue has a new job named "
+                f"cluster: {command[0]} printed no clear job id; if the queue has a new job named "
                 f"cfpipe, cancel it by hand. It said: {said}"
             )
         self._jobs[name] = job
@@ -232,8 +232,8 @@ class Jobs:
             failed = f"cluster: {self._failed_starts} jobs ended before a worker connected"
             if unreachable:
                 raise ClusterError(
-                    f"{failed}: {unreachable}. Set cluster.interface, or "
-                    "cluster.scheduler_interface, to a network that the nodes share with this one"
+                    f"{failed}: {unreachable}. Set cluster.interface and "
+                    "cluster.scheduler_interface to a network that the nodes share with this one"
                 )
             raise ClusterError(
                 f"{failed}; check cluster.interface, cluster.prologue and cluster.walltime. {last}"

@@ -54,7 +54,7 @@ class _Worker:
         self.seen_at = time.monotonic()
 
     def failure(self) -> str:
-        """Why it is not to be waited for any longer, or nothing. The scheduler does not have it."""
+        """For a worker that is not connected: why to give it up, or "" to keep waiting."""
         absent_s = time.monotonic() - self.seen_at
         if not self.started.done():
             return f"did not start in {_START_S} s" if absent_s > _START_S else ""

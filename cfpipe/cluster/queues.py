@@ -93,10 +93,13 @@ class Queue:
     id_suffix: str = ""
 
     def job_id(self, printed: str) -> str | None:
-        """With --parsable or -terse, a queue prints the bare number, after any greeting."""
+        """Nothing if there is doubt, since a wrong id would cancel another job.
+
+        With --parsable or -terse, a queue prints the bare number.
+        """
         for pattern in self.submitted, r"(\d+)(?:;\S+)?\s*$":
-            if found := re.findall(rf"(?m)^\s*{pattern}", printed):
-                return found[-1] + self.id_suffix
+            if found := set(re.findall(rf"(?m)^\s*{pattern}", printed)):
+                return found.pop() + self.id_suffix if len(found) == 1 else None
         return None
 
     def row_of(self, job_id: str, listing: str) -> str | None:
@@ -113,7 +116,7 @@ QUEUES = {
         held=r"(?i)held",
     ),
     "pbs": Queue(
-        submitted=r"(\d+)\.[\w.-]*[A-Za-z][\w.-]*\s*$",
+        submitted=r"(\d+)\.(?!\d+[KMGTP]i?B?\s*$)[\w.-]*[A-Za-z][\w.-]*\s*$",  # not 2.5TB
         listing="qselect -u {user} -s QRWET",  # a held job then counts as ended
         row=r"(?=(\.\S+)? *$)",
         waiting=_pbs_waiting,

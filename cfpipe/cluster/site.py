@@ -5,6 +5,7 @@ A `cluster` key that the study sets wins. One that it leaves out takes the site'
 
 import math
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import dask
@@ -23,20 +24,42 @@ _OTHER_NAMES = {
     "job-script-prologue": "env-extra",
     "worker-extra-args": "extra",
 }
-#: How a line of each queue's header asks for cores, and for memory. The group is the amount.
-CORES_ASKED = {
-    "slurm": r"(?:--cpus-per-task[= ]|(?<!\S)-c ?)(\d+)",
-    "pbs": r"\b(?:ncpus|ppn)=(\d+)",
-    "sge": r"-pe +\S+ +(\d+)",
-    "lsf": r"(?<!\S)-n *(\d+)",
-    "htcondor": r"(?i)request_?cpus *= *(\d+)",
-}
-MEMORY_ASKED = {
-    "slurm": r"--mem(?:-per-\w+)?[= ](\S+)",
-    "pbs": r"\bmem=(\w+)",
-    "sge": r"(?:mem\w*|\bvf|virtual_free|rss)=([\w.]+)",
-    "lsf": r"rusage\[[^]]*\bmem=(\w+)",
-    "htcondor": r"(?i)request_?memory *= *(.+)",
+#: How a line of each queue's header asks for what a `cluster` key sets. The group is the value.
+REQUESTS = {
+    "slurm": {
+        "cores": r"(?:--cpus-per-task[= ]|(?<!\S)-c ?)(\d+)",
+        "memory": r"--mem(?:-per-\w+)?[= ](\S+)",
+        "walltime": r"(?:--time[= ]|(?<!\S)-t ?)(\S+)",
+        "queue": r"(?:--partition[= ]|(?<!\S)-p ?)(\S+)",
+        "account": r"(?:--account[= ]|(?<!\S)-A ?)(\S+)",
+    },
+    "pbs": {
+        "cores": r"\b(?:ncpus|ppn)=(\d+)",
+        "memory": r"\bmem=(\w+)",
+        "walltime": r"\bwalltime=([\d:]+)",
+        "queue": r"(?<!\S)-q +(\S+)",
+        "account": r"(?<!\S)-A +(\S+)",
+    },
+    "sge": {
+        "cores": r"-pe +\S+ +(\d[\d-]*)",  # it may be a range, as in 4-8
+        "memory": r"(?:mem\w*|\bvf|virtual_free|rss)=([\w.]+)",
+        "walltime": r"\bh_rt=([\d:]+)",
+        "queue": r"(?<!\S)-q +(\S+)",
+        "account": r"(?<!\S)-P +(\S+)",
+        "parallel_environment": r"-pe +(\S+)",
+    },
+    "lsf": {
+        "cores": r"(?<!\S)-n *(\d+)",
+        "memory": r"rusage\[[^]]*\bmem=(\w+)",
+        "walltime": r"(?<!\S)-W +(\S+)",
+        "queue": r"(?<!\S)-q +(\S+)",
+        "account": r"(?<!\S)-P +(\S+)",
+    },
+    "htcondor": {
+        "cores": r"(?i)request_?cpus *= *(\d+)",
+        "memory": r"(?i)request_?memory *= *(.+)",
+        "walltime": r"(?i)allowed_job_duration *= *(\d+)",
+    },
 }
 #: The scheduler keeps TLS, and serves no page unless `cluster.dashboard` asks for it.
 _OUR_SCHEDULER_OPTIONS = "security", "protocol", "dashboard", "dashboard_address"
@@ -48,7 +71,11 @@ def name_of(keys: Cluster, option: str) -> str:
 
 
 def setting(keys: Cluster, option: str) -> Any:
-    """The site's value, or None. dask-jobqueue's own defaults are not the site's."""
+    """The site's value, or None.
+
+    dask-jobqueue's own defaults, such as a wall time of 30 minutes, are not the site's. A value
+    that equals one counts only if a file has it too.
+    """
     for name in option, _OTHER_NAMES.get(option, option):
         key = f"jobqueue.{keys.kind}.{name}"
         value = dask.config.get(key, None)
@@ -60,7 +87,7 @@ def setting(keys: Cluster, option: str) -> Any:
     return None
 
 
-def lines(keys: Cluster, option: str) -> list[str]:
+def listed(keys: Cluster, option: str) -> list[str]:
     """A setting that is a list, which may be written as one line, or as HTCondor's mapping."""
     value = setting(keys, option) or []
     if isinstance(value, dict):
@@ -79,35 +106,92 @@ def with_site_values(keys: Cluster) -> Cluster:
     for key in "queue", "account", "cores", "memory", "walltime", "interface":
         if is_given(keys, key):
             continue
-        value = _cores(keys) if key == "cores" else setting(keys, key)
-        if value is None:
-            continue
         try:
-            if key == "memory":
-                value = f"{math.ceil(parse_bytes(value) / 2**20)}MiB"
-            if key == "walltime":
-                value = _walltime(value, keys.kind)
-            values[key] = getattr(validate(Cluster, {key: value}), key)
+            if key == "cores":
+                value = _cores(keys)
+            elif key == "memory":
+                value = _memory(keys, values["cores"])
+            elif key == "walltime":
+                value = _walltime(keys)
+            else:
+                value = setting(keys, key)
+            if value is not None:
+                values[key] = getattr(validate(Cluster, {key: value}), key)
         except ValueError as error:
             problem = str(error).removeprefix(f"{key}: ")
             raise InputError(f"{name_of(keys, key)}: {problem}, or set cluster.{key}") from None
     return Cluster.model_construct(keys.model_fields_set, **values)
 
 
+def request(keys: Cluster, key: str, lines: Sequence[str]) -> re.Match[str] | None:
+    """Where these lines of a header ask for what this key sets."""
+    pattern = REQUESTS[keys.kind].get(key)
+    return re.search(pattern, "\n".join(lines)) if pattern else None
+
+
+def cores_in(asked: re.Match[str]) -> int:
+    return int(asked[1].partition("-")[0])
+
+
+def is_for_each_core(keys: Cluster, memory_asked: re.Match[str]) -> bool:
+    return keys.kind == "sge" or "--mem-per-cpu" in memory_asked[0]
+
+
+def _header(keys: Cluster) -> list[str]:
+    return [*listed(keys, "resource-spec"), *listed(keys, "job-extra-directives")]
+
+
 def _cores(keys: Cluster) -> Any:
-    """A job runs a worker on each core, so a header that asks for cores also says how many."""
-    site = [*lines(keys, "resource-spec"), *lines(keys, "job-extra-directives")]
-    by_study = re.search(CORES_ASKED[keys.kind], "\n".join(keys.directives))
-    by_site = re.search(CORES_ASKED[keys.kind], "\n".join(site))
-    if by_study:
-        return by_study[1]
+    """A job runs a worker on each core, so a header that asks for cores also says how many.
+
+    The study's directives come first, then the site's `cores`, and then the site's header.
+    """
+    if asked := request(keys, "cores", keys.directives):
+        return cores_in(asked)
     if cores := setting(keys, "cores"):
         return cores
-    return by_site[1] if by_site else setting(keys, "job-cpu") or setting(keys, "ncpus")
+    if asked := request(keys, "cores", _header(keys)):
+        return cores_in(asked)
+    return setting(keys, "job-cpu") or setting(keys, "ncpus")
 
 
-def _walltime(value: Any, kind: str) -> str:
+def _memory(keys: Cluster, cores: int) -> str | None:
+    """What the header asks for, since the workers must fit in that, or else the site's `memory`."""
+    asked = request(keys, "memory", [*keys.directives, *_header(keys)])
+    text = asked[1] if asked else str(setting(keys, "job-mem"))
+    # The queues count in powers of 1024. Without a unit they differ, and --mem=0 asks for all.
+    if amount := re.fullmatch(r"(?i)([1-9]\d*(?:\.\d+)?) ?([KMGT])B?", text):
+        size = parse_bytes(f"{amount[1]}{amount[2]}iB")
+        size *= cores if asked and is_for_each_core(keys, asked) else 1
+    elif memory := setting(keys, "mem") or setting(keys, "memory"):
+        size = parse_bytes(memory)
+    else:
+        return None
+    return f"{math.ceil(size / 2**20)}MiB"
+
+
+def warnings(keys: Cluster) -> list[str]:
+    """About keys that will not have the effect that they seem to have."""
+    found = []
+    if keys.kind == "htcondor" and is_given(keys, "queue"):
+        found.append(
+            "cluster.queue is not used, since HTCondor has no named queues; choose machines "
+            "with cluster.directives, as in 'requirements = ...'"
+        )
+    asked = request(keys, "cores", keys.directives)
+    if asked and cores_in(asked) < keys.cores:
+        found.append(
+            f"cluster.directives: {asked[0]} asks for fewer cores than the {keys.cores} workers "
+            "of cluster.cores; remove one of the two"
+        )
+    return found
+
+
+def _walltime(keys: Cluster) -> str | None:
     """From the queue's own way of writing a time to that of `cluster.walltime`."""
+    value, kind = setting(keys, "walltime"), keys.kind
+    if value is None:
+        return None
     found = re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", str(value).strip())
     if found is None:
         raise ValueError(f"{value!r} is not valid; write it like '01:30:00'")
@@ -142,6 +226,7 @@ def scheduler_options(keys: Cluster) -> dict[str, Any]:
     site_interface = options.pop("interface", None)
     if keys.scheduler_interface:
         options["host"] = _address_on(keys.scheduler_interface, "cluster.scheduler_interface")
+        options.pop("contact_address", None)
     elif site_interface:
         options["host"] = _address_on(site_interface, name_of(keys, "scheduler-options.interface"))
     elif "host" not in options:

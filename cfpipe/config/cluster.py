@@ -68,14 +68,5 @@ class Cluster(Section):
         return self
 
     @property
-    def warnings(self) -> list[str]:
-        if self.kind == "htcondor" and self.queue:
-            return [
-                "cluster.queue is not used, since HTCondor has no named queues; choose machines "
-                "with cluster.directives, as in 'requirements = ...'"
-            ]
-        return []
-
-    @property
     def walltime_s(self) -> int:
         return _seconds(self.walltime)

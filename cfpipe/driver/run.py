@@ -155,7 +155,7 @@ class Run:
         opened = [
             path for path, code in self.folder.state["unlisted"].items() if code == self._code
         ]
-        found = [*self.study.warnings, *self.study.unlisted(opened), *self.study.cluster.warnings]
+        found = [*self.study.warnings, *self.study.unlisted(opened), *self.executor.warnings]
         return list(dict.fromkeys(found))
 
     def execute(self, stage: str, log: Path) -> None:

@@ -212,7 +212,7 @@ class Pipeline:
             terminal.warn([_NO_PROFILE])
         self._due = run.due(excuse=not self._forcing)
         idle = self._due.isdisjoint(DEFAULT)
-        if self._executing and not workflow.touch and (self._forcing or not idle):
+        if self._forcing or not idle:
             self._require_a_place_to_compute()
         if workflow.executor_plugin is not None and not workflow.touch and not idle:
             run.check_fit()
@@ -233,8 +233,9 @@ class Pipeline:
 
     def _require_a_place_to_compute(self) -> None:
         """Whoever names an executor plugin is on a login node, and expects no work to run there."""
-        keys = self.run.study.cluster
-        if self.workflow.non_local_exec and not (keys.address or "kind" in keys.model_fields_set):
+        keys, workflow = self.run.study.cluster, self.workflow
+        plugin = self._executing and workflow.non_local_exec and not workflow.touch
+        if plugin and not (keys.address or "kind" in keys.model_fields_set):
             raise InputError(
                 f"{self.run.study.origin}: cluster.kind: Snakemake's executor plugin does not "
                 "submit cfpipe's stages, so they would be computed on this node; set cluster.kind "
@@ -244,6 +245,7 @@ class Pipeline:
     def _plan_job(self, stage: str, due: bool) -> None:
         run = self.run
         if due:
+            self._require_a_place_to_compute()  # also for a figure that is made on request
             dates.renew_stamp(self._stamp_path(stage), self._output_paths(stage))
         if due and self.workflow.touch:
             run.folder.state["touched"][stage] = run.digest

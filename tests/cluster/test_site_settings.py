@@ -17,7 +17,7 @@ from cfpipe.storage.folder import Folder
 pytestmark = pytest.mark.filterwarnings("ignore:.* has been renamed to:FutureWarning")
 
 SECURITY = Security(tls_ca_file="ca", tls_worker_cert="cert", tls_worker_key="key")
-GREETING = "*** 7 nodes are down until 3 May ***\n3 days are left of your allocation\n2026\n"
+GREETING = "*** 7 nodes are down until 3 May ***\n3 days are left of your allocation\n2.5TB\n"
 #: The commands that submit, list, explain and cancel, and what the first prints for job 41.
 QUEUES = {
     "slurm": ("sbatch", "squeue", None, "scancel", "Submitted batch job 41 on cluster a2"),
@@ -41,7 +41,7 @@ def submit(tmp_path, monkeypatch):
 
     def submitted(kind, site=(), printed=None, listed="", explained="", **keys):
         *commands, usual = QUEUES[kind]
-        answers = GREETING + (usual if printed is None else printed), listed, explained, ""
+        answers = f"{GREETING}{printed or usual}\n{GREETING}", listed, explained, ""
         for name, answer in zip(commands, answers, strict=True):
             if name:
                 note = f'echo "{name} $@" >> {tmp_path}/calls'
@@ -78,10 +78,10 @@ def test_a_greeting_in_the_listing_does_not_keep_a_job_alive(submit, kind):
     assert "has ended; replacing it" in looked_again(jobs)
 
 
-def test_a_submission_without_an_id_is_not_repeated(submit, monkeypatch):
-    monkeypatch.setitem(globals(), "GREETING", "Node 3 is down. ")
-    with pytest.raises(ClusterError, match="printed no job id.*Node 3 is down"):
-        submit("slurm", printed="Accepted.")
+@pytest.mark.parametrize("printed", ["Accepted.", "41\nhours left:\n300"])
+def test_a_submission_without_a_clear_id_is_not_repeated(submit, printed):
+    with pytest.raises(ClusterError, match="printed no clear job id.*nodes are down"):
+        submit("slurm", printed=printed)
 
 
 SITE = {"cores": 6, "memory": "12 GiB", "walltime": "03:00:00", "queue": "q", "project": "p"}
@@ -110,6 +110,21 @@ SPEC = "select=1:ncpus=1:mem=4GB:model=bro"
             {"cores": 4, "memory": "8GiB"},
             ["--mem-per-cpu=2048M"],
         ),
+        (
+            "slurm",
+            {"job-extra-directives": ["--time=10", "--partition=short -A x"]},
+            {"walltime": "4:00:00", "queue": "long"},
+            ["--time=04:00:00", "--partition=long -A x"],
+        ),
+        ("slurm", {"log-directory": "/dev/null/logs"}, {}, ["-J cfpipe\n#SBATCH -n 1"]),
+        ("pbs", {"job-extra-directives": ["-l select=1:x=y"]}, {"cores": 16}, ["ncpus=16:mem="]),
+        ("pbs", {"resource-spec": "select=1:ncpus=4", "memory": "1GiB"}, {}, ["mem=1024MB"]),
+        (
+            "sge",
+            {"job-extra-directives": ["-pe smp 4-8"]},
+            {"cores": 16, "parallel_environment": "omp"},
+            ["-pe omp 16\n"],
+        ),
         ("slurm", {"extra": ["--lifetime", "55m"]}, {}, ["--lifetime 55m"]),
         ("pbs", SITE | {"walltime": 7200}, {}, ["ncpus=6:mem=12288MB", "walltime=02:00:00"]),
         ("pbs", {"resource-spec": SPEC}, {}, [SPEC, "nworkers 1 "]),
@@ -137,6 +152,27 @@ def test_unset_keys_take_the_sites_values_and_set_ones_win(
     submit(kind, site, **keys)
     script = (tmp_path / "job-1.job").read_text()
     assert [line for line in lines if line not in script] == [], script
+
+
+@pytest.mark.parametrize(
+    ("kind", "site", "memory"),
+    [
+        ("slurm", {"job-mem": "1G", "memory": "8GB"}, "1024MiB"),
+        ("slurm", {"cores": 4, "job-extra-directives": ["--mem-per-cpu=2G"]}, "8192MiB"),
+        ("slurm", {"job-extra-directives": ["--mem=0"]}, "16GB"),
+        ("pbs", {"resource-spec": "select=1:ncpus=36:mem=109GB"}, "111616MiB"),
+    ],
+)
+def test_the_memory_that_a_study_must_fit_in_is_what_the_header_asks_for(
+    submit, kind, site, memory
+):
+    assert submit(kind, site).keys.memory == memory
+
+
+def test_directives_with_fewer_cores_than_workers_are_warned_of(tmp_path):
+    keys = Cluster(kind="slurm", cores=16, directives=["-c 2"])
+    (warning,) = DaskExecutor(keys, Folder(tmp_path), lambda: 0).warnings
+    assert "-c 2 asks for fewer cores than the 16 workers" in warning
 
 
 @pytest.mark.parametrize("site", [{"walltime": "soon"}, {"walltime": 43200}, {"cores": "many"}])

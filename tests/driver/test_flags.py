@@ -51,7 +51,11 @@ def hash_seed(request, monkeypatch):
     [
         pytest.param(["--until", "statistics"]),
         pytest.param(
-            [f"{ROOT}/default/topology.zarr", f"{ROOT}/default/statistics.zarr"],
+            [f"{ROOT}/default/{name}.zarr" for name in ("topology", "weights")],
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            [f"{ROOT}/default/{name}.zarr" for name in ("statistics", "uplink")],
             marks=pytest.mark.slow,
         ),
     ],
@@ -59,7 +63,7 @@ def hash_seed(request, monkeypatch):
 def test_several_targets_in_a_fresh_folder(tmp_path, hash_seed, targets):
     write_config(tmp_path, TINY)
     planned = flags(tmp_path, *targets, "--dry-run").stdout
-    assert "rule statistics" in planned and "rule solves" not in planned
+    assert "rule statistics" in planned and "rule figures" not in planned
 
 
 @pytest.mark.slow
