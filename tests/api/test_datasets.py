@@ -21,6 +21,19 @@ def test_the_terms_and_powers_give_the_se(scheme):
     np.testing.assert_allclose(data.data_share * np.log2(1 + sinr), data.se, atol=1e-9)
 
 
+def test_a_data_set_is_that_of_its_own_point_of_the_grid():
+    grid = {"sparsity.lam": [0.01, 1], "sparsity.gamma": [0.01, 1]}
+    results = cfpipe.simulate(small(schemes=["S-LSFD"], combiners=["MR", "L-MMSE"]) | grid)
+    stored = results["default/uplink"].sel(scheme="S-LSFD", combiner="L-MMSE")
+    weights = results["default/weights"]["S-LSFD"].sel(combiner="L-MMSE")
+    assert (stored.se.sel(lam=0.01, gamma=1) != stored.se.sel(lam=1, gamma=0.01)).any()
+    for point in {"lam": 0.01, "gamma": 1}, {"lam": 1, "gamma": 0.01}:
+        data = cfpipe.dataset(results, "S-LSFD", "L-MMSE", **point)
+        assert {key: data.attrs[key] for key in point} == point
+        np.testing.assert_array_equal(data.se, stored.se.sel(point))
+        np.testing.assert_array_equal(data.serves, weights.sel(point) != 0)
+
+
 @pytest.fixture(scope="module")
 def exported(finished, tmp_path_factory):
     folder, results = tmp_path_factory.mktemp("exported"), finished[0] / "results" / "my study"
@@ -35,8 +48,9 @@ def test_each_format_holds_the_dataset(exported):
         for name, values in data.items():
             np.testing.assert_array_equal(np.load(folder / "set.npz")[name], values)
             np.testing.assert_array_equal(netcdf[name], values)
-    gains = scipy.io.loadmat(folder / "set.mat")["gainOverNoisedB"]
-    np.testing.assert_array_equal(gains, data.gain_db.transpose("ap", "ue", "setup"))
+    mat = scipy.io.loadmat(folder / "set.mat")
+    np.testing.assert_array_equal(mat["gainOverNoisedB"], data.gain_db.transpose("ap", "ue", ...))
+    np.testing.assert_array_equal(mat["pilotIndex"], data.pilot.T + 1)  # MATLAB counts from 1
 
 
 def test_the_mat_file_is_a_network_file(exported):

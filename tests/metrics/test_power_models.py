@@ -8,7 +8,7 @@ from helpers import DATA, small
 
 import cfpipe
 from cfpipe.config.schema import Model
-from cfpipe.metrics import power_model
+from cfpipe.metrics import measures, power_model
 from cfpipe.metrics.result import example
 
 
@@ -66,3 +66,19 @@ def test_the_built_in_metrics_and_a_users_own():
     for name, values in expected.items():
         np.testing.assert_allclose(uplink[name], values)
         np.testing.assert_allclose(results["summary"][name][0], values.mean("setup"))
+
+
+def test_the_fronthaul_load_counts_samples_or_links():
+    schemes = ["P-LSFD", "P-MMSE", "small-cell"]
+    results = cfpipe.simulate(small(schemes=schemes, combiners=["MR"], network__antennas=3))
+    load = results["default/uplink"].fronthaul_load.isel(combiner=0, lam=0, gamma=0)
+    links = results["default/topology"].serves.sum(["ap", "ue"])
+    np.testing.assert_allclose(load.sel(scheme="P-LSFD"), 198 * links)  # one for each data symbol
+    np.testing.assert_allclose(load.sel(scheme="P-MMSE"), 200 * 3 * 8)  # each antenna's samples
+    assert (load.sel(scheme="small-cell") == 0).all()
+
+
+def test_a_target_is_met_from_a_twentieth_of_a_bit_below_it():
+    result = example(Model(network={"ues": 4}))
+    result = replace(result, se=np.array([[1.94, 1.96, 2.04, 2.5]]), target_se=np.full((1, 4), 2))
+    assert measures.targets_met(result) == [0.75]

@@ -6,6 +6,7 @@ from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
+import pytest
 from helpers import build, chunks, run, small, write_config
 
 from cfpipe.core import digests
@@ -191,3 +192,17 @@ def test_cfpipes_comments_do_not_count_and_scipys_version_does(tmp_path, monkeyp
         assert digests.installation()["SciPy"] == "9.9"
     finally:
         digests.digest_code.cache_clear()
+
+
+@pytest.mark.parametrize(
+    "change", [{"power_model.name": "o-ran-8"}, {"power_model.fronthaul_fixed_w": 100}]
+)
+def test_the_link_search_is_done_again_under_other_costs(tmp_path, change):
+    config = small(setups=1, schemes=["A-LSFD", "S-LSFD"], combiners=["L-MMSE"])
+    build(tmp_path / "edited", config)
+    before = chunks(tmp_path / "edited")
+    assert build(tmp_path / "edited", config | change)["solves"] == {"A-LSFD": 1}
+    build(tmp_path / "fresh", config | change)
+    after = chunks(tmp_path / "edited")
+    assert after == chunks(tmp_path / "fresh")
+    assert any(after[name] != before[name] for name in after if "weights.zarr/A-LSFD" in name)

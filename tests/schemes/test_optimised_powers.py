@@ -72,6 +72,17 @@ def test_a_plan_meets_its_targets_in_a_brute_force_simulation_with_less_power(ta
         assert (0.99 * np.log2(total / (total - signal)) > plan.target_se - 0.08).all()
 
 
+def test_under_o_ran_a_plan_puts_most_aps_to_sleep_and_takes_a_third_of_the_power():
+    # The README's case, on two of its networks. There, 11 of 40 APs take 29% of the power.
+    config = {"setups": 2, "combiners": ["L-MMSE+R"], "schemes": ["O-LSFD", "T-LSFD"]}
+    config |= {"uplink.theta": 0, "power_model.name": "o-ran-8"}
+    results = cfpipe.simulate(config | {"targets": {"se": 2, "share": 0.95}})["default/uplink"]
+    everyone, plan = (results.sel(scheme=name) for name in config["schemes"])
+    assert plan.active_aps.mean() <= 13 and plan.aps_per_ue.mean() < 3
+    assert plan.power_w.sum() < 0.35 * everyone.power_w.sum()
+    assert plan.targets_met.mean() >= 0.95
+
+
 def test_a_downlink_plan_meets_its_targets():
     results = cfpipe.simulate(PLAN | {"schemes": ["T-LSFP"], "targets": {"share": 0.9, "se": 2}})
     plans = cfpipe.dataset(results, "T-LSFP")
