@@ -10,9 +10,11 @@ import xarray as xr
 import cfpipe
 from benchmarks.timing import print_table
 from cfpipe.core.arrays import Bools, Floats
-from cfpipe.metrics.accounting import Transmission, account
+from cfpipe.core.registry import BUILT_IN
+from cfpipe.metrics.accounting import Accountant, result_of
 from cfpipe.solvers.greedy import rank_aps
 from cfpipe.statistics.coupling import uplink_coupling
+from cfpipe.statistics.scoring import Transmission
 
 _LOSSES = np.array([0.5, 1, 2])
 _GRID = np.geomspace(1e-3, 1, 37)
@@ -47,7 +49,9 @@ def uplink_sinr(stats: cfpipe.Statistics, serves: Bools) -> Floats:
     problem = stats.uplink()
     weights = np.array([cfpipe.optimal_weights(problem, links) for links in serves])
     power_mw = np.broadcast_to(problem.power_mw, weights[:, 0].shape)
-    return uplink_coupling(stats.moments(), weights).sinr(power_mw)
+    return uplink_coupling(stats.channels.moments("all", stats.combiner, "uplink"), weights).sinr(
+        power_mw
+    )
 
 
 def put_to_sleep(stats: cfpipe.Statistics, serves: Bools, price: float) -> Bools:
@@ -74,7 +78,11 @@ def with_sleep(best_se: float) -> Floats:
         ranking, share = rank_aps(stats.uplink()), stats.config.frame.data_share
         serves = np.array([put_to_sleep(stats, ranking.association(p / share), p) for p in prices])
         sent = Transmission(uplink_sinr(stats, serves), stats.uplink().power_mw, serves)
-        results = account(stats.config, sent)
+        config, network = stats.config, stats.network
+        result = result_of(
+            sent, direction="uplink", config=config, gain=network.gain, pilot=network.pilot[None]
+        )
+        results = Accountant.of(config, BUILT_IN).account(result, f"on setup {setup}").metrics
         se.append(results["se"].mean(axis=1))
         ee.append(results["ee"])
     return at_losses(np.mean(se, axis=0), np.mean(ee, axis=0), best_se)

@@ -16,7 +16,8 @@ import cfpipe
 from benchmarks.timing import print_table
 from cfpipe.core.arrays import Bools, Floats
 from cfpipe.schemes.deployed import sleep_weight
-from cfpipe.statistics.coupling import uplink_coupling
+from cfpipe.schemes.transmission import as_deployed
+from cfpipe.statistics.scoring import score
 
 Config = dict[str, Any]
 _PRICES = [0.0025, 0.005, 0.01, 0.02, 0.04, 0.08]
@@ -106,10 +107,7 @@ def gain_row(name: str, seed: int) -> list[str]:
 
 def objective(stats: cfpipe.Statistics, serves: Bools, prices: Floats) -> Floats:
     """What the search maximises, on the draws that it never saw."""
-    moments, problem = stats.deployed(serves, "uplink")
-    assert moments.packing is not None
-    weights = moments.packing.gather(cfpipe.optimal_weights(problem))
-    sinr = uplink_coupling(moments, weights[None]).sinr(problem.power_mw[None])
+    sinr = score(as_deployed(stats, "uplink", serves, stats.channels.power_mw["all"])).sinr
     cost = serves.sum() + sleep_weight(stats.config) * serves.any(axis=1).sum()
     return stats.config.frame.data_share * np.log2(1 + sinr).sum() - prices * cost
 

@@ -11,7 +11,6 @@ from numba import njit
 from threadpoolctl import threadpool_limits
 
 import cfpipe
-from benchmarks.runs import PAPER
 from benchmarks.speed import moments_afresh
 from benchmarks.timing import duration, print_machine, print_table, race
 from cfpipe.core.simd import LANES, spread, total
@@ -68,11 +67,9 @@ def peak_rows() -> Iterator[tuple[str, ...]]:
 
 def instruction_rows() -> Iterator[tuple[object, ...]]:
     """Floating-point instructions in each kernel's x86 code, by the width of their registers."""
-    for scenario in PAPER["scenarios"]:  # shows Numba the types that the kernels get
-        cfpipe.network_statistics(PAPER, scenario=scenario).weights("S-LSFD", 0.1, 0)
+    cfpipe.network_statistics().weights("S-LSFD", 0.1, 0)  # shows Numba the kernels' types
     kernels: dict[str, Any] = {
-        "moments, N = 4": local_kernel.many_antennas,
-        "moments, N = 1": local_kernel.single_antenna,
+        "moments, N = 4": local_kernel.add_pairs,
         "Newton solver": newton._solve,
     }
     for name, cached in kernels.items():

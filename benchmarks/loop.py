@@ -75,7 +75,7 @@ def candidate_rows(combiner: str) -> Iterator[Row]:
         return np.array([numpy_se(net, white, *each) for each in zip(*batch, strict=True)])
 
     def ours(together: bool) -> None:
-        net._by_pilot.clear()  # so that no round reuses the one before
+        net._by_pilots.clear()  # so that no round reuses the one before
         for each in [batch] if together else zip(*batch, strict=True):
             net.uplink(*each)
 

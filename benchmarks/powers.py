@@ -12,12 +12,13 @@ import cfpipe
 from benchmarks.speed import moments_afresh
 from benchmarks.timing import PEER_HEADER, print_machine, print_table, race, require_close, row
 from cfpipe.core.arrays import Floats, abs2
-from cfpipe.metrics.evaluation import downlink_coupling, split_powers
 from cfpipe.schemes.per_link import MAX_MIN_TOLERANCE, sum_se_downlink
 from cfpipe.schemes.power_control import Powers, sum_se
 from cfpipe.solvers.link_powers import LinkProblem, link_problem
 from cfpipe.solvers.max_min import max_min_links
+from cfpipe.statistics.coupling import downlink_coupling
 from cfpipe.statistics.moments import scatter_sharers
+from cfpipe.statistics.scoring import split_powers
 
 _SETUPS = 5
 
@@ -142,10 +143,10 @@ def cvxpy_max_min(p: LinkProblem) -> float:
 def network_times(setup: int) -> dict[str, float]:
     stats = cfpipe.network_statistics(setup=setup)
     network, limit_mw = stats.network, stats.config.downlink.max_power_mw
-    rows = stats.channels.association_rows(stats.combiner, "dcc")
-    problem = link_problem(rows, network.sharers, limit_mw)
+    (moments,) = stats.channels.moments("dcc", stats.combiner, "downlink")
+    problem = link_problem(moments, limit_mw)
     weights = stats.weights("P-LSFP")[None]
-    coupling = downlink_coupling(stats.moments("dcc"), weights)
+    coupling = downlink_coupling([moments], weights)
     terms = coupling.signal, coupling.interference, coupling.noise
     virtual_mw, shares = stats.virtual_power_mw(), split_powers(weights)[0]
     link = Powers(*terms, limit_mw, network.gain, shares > 0, virtual_mw, stats.config, shares)

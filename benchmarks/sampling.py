@@ -19,8 +19,9 @@ from cfpipe.statistics.channels import Channels
 from cfpipe.statistics.coupling import uplink_coupling
 from cfpipe.statistics.draws import batch_sizes, white_blocks
 from cfpipe.statistics.joint_draws import JointDraws
-from cfpipe.statistics.moments import Moments, quadratic
+from cfpipe.statistics.moments import LinkMoments
 from cfpipe.statistics.monte_carlo import Batches, error_shares, main_sharers, rate_error
+from cfpipe.statistics.quadratic import quadratic
 
 _NETWORKS, _REPEATS = 10, 50
 Draws = Callable[[int, int, int, int, int], Iterable[Complexes]]
@@ -31,7 +32,7 @@ def independent(seed: int, setup: int, count: int, pilots: int, antennas: int) -
     return [white.reshape(len(batch_sizes(count)), -1, pilots, antennas)]
 
 
-def simulate(channels: Channels, draws: Draws, repeat: int) -> tuple[Moments, Batches]:
+def simulate(channels: Channels, draws: Draws, repeat: int) -> tuple[LinkMoments, Batches]:
     model = channels.model
     blocks = draws(0, repeat, model.realizations, model.frame.pilots, model.network.antennas)
     links = channels.serves["all"], channels.power_mw["all"]
@@ -44,8 +45,8 @@ def se_and_error(channels: Channels, draws: Draws, repeat: int) -> Floats:
     """O-LSFD's SE of each UE, and the estimate of its error that the pipeline would store."""
     model, power_mw = channels.model, channels.power_mw["all"]
     moments, parts = simulate(channels, draws, repeat)
-    weights = optimal_weights(quadratic(moments, power_mw))
-    rate = np.log2(1 + uplink_coupling(moments, weights[None]).sinr(power_mw[None])[0])
+    weights = optimal_weights(quadratic([moments], channels.network, power_mw))
+    rate = np.log2(1 + uplink_coupling([moments], weights[None]).sinr(power_mw[None])[0])
     sizes, kept = batch_sizes(model.realizations), main_sharers(channels.network)
     error = rate_error(error_shares(parts, sizes, moments.sharers, kept, power_mw))[0]
     return model.frame.data_share * np.array([rate, error])

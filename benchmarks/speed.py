@@ -33,12 +33,14 @@ from cfpipe.solvers.problem import Penalty, Problem
 from cfpipe.solvers.search import search_links
 from cfpipe.statistics import precision
 from cfpipe.statistics.channels import ASSOCIATIONS, Association, Channels
-from cfpipe.statistics.combiners import Floor
+from cfpipe.statistics.combiners import Regulariser
 from cfpipe.statistics.draws import Draws
 from cfpipe.statistics.estimation import Estimates
 from cfpipe.statistics.local import local_moments
-from cfpipe.statistics.moments import Moments
+from cfpipe.statistics.local_sums import LocalCombining
+from cfpipe.statistics.moments import LinkMoments
 from cfpipe.statistics.monte_carlo import Batches
+from cfpipe.statistics.view import Moments
 
 Peer = Callable[..., peers.Dense]
 
@@ -63,17 +65,18 @@ def run_peer(peer: Peer, channels: Channels, association: Association = "all") -
 
 def kernel_moments(
     estimates: Estimates, serves: Bools, power_mw: Floats, blocks: Iterable[Complexes]
-) -> tuple[Moments, Batches | None]:
+) -> tuple[LinkMoments, Batches | None]:
     """Those of L-MMSE, on the given draws."""
-    floor = Floor(True, False)(estimates.error, estimates.error, power_mw, serves)
-    rows, batches = local_moments(estimates, serves, power_mw, floor, map(Draws, blocks))
-    return rows.dense(estimates.sharers), batches
+    regulariser = Regulariser(errors=True, unserved=False).of(estimates, serves, power_mw)
+    return local_moments(
+        LocalCombining(estimates, serves, power_mw, regulariser), map(Draws, blocks)
+    )
 
 
 def moments_afresh(channels: Channels, combiner: str = "L-MMSE") -> None:
     """With their draws, which `channels` would otherwise keep."""
     channels._draws.clear()
-    channels.simulate(channels.serves["all"], channels.power_mw["all"], combiner)
+    channels.simulate("all", combiner, channels.slices[0])
 
 
 def block_rows() -> Iterator[Row]:
@@ -107,7 +110,8 @@ def check_moments(name: str, peer: Peer, channels: Channels) -> None:
     """On the same draws, the two must agree to the rounding of each precision."""
 
     def kernel(estimates: Estimates, serves: Bools, power: Floats, white: Complexes) -> peers.Dense:
-        moments = kernel_moments(estimates, serves, power, [white[None]])[0]
+        rows = kernel_moments(estimates, serves, power, [white[None]])[0]
+        moments = Moments([rows], rows.sharers)
         return moments.dense_mean(), moments.second, moments.norm
 
     for association, (single, limit) in product(ASSOCIATIONS, [(False, 1e-10), (True, 1e-5)]):

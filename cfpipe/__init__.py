@@ -36,7 +36,7 @@ _HOMES = {
     "power_control": "schemes.power_control",
     "Powers": "schemes.power_control",
     "scheme": "schemes.registry",
-    "Decoded": "schemes.registry",
+    "Decoded": "schemes.kinds",
     "Statistics": "schemes.context",
     "metric": "metrics.measures",
     "power_model": "metrics.power_model",
@@ -94,8 +94,9 @@ if TYPE_CHECKING:
     from cfpipe.network.pilots import Unassigned, pilot_assignment
     from cfpipe.network.topology import Network
     from cfpipe.schemes.context import Statistics
+    from cfpipe.schemes.kinds import Decoded
     from cfpipe.schemes.power_control import Powers, power_control
-    from cfpipe.schemes.registry import Decoded, scheme
+    from cfpipe.schemes.registry import scheme
     from cfpipe.solvers.certified import optimal_weights
     from cfpipe.solvers.problem import Solution
     from cfpipe.statistics.combiners import AccessPoint, combiner

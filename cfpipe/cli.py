@@ -149,14 +149,13 @@ def _profile_flags() -> list[str]:
 def _show_finished(config: Path) -> None:
     """Snakemake cannot start in a folder that it cannot write to."""
     from cfpipe.driver.run import Run
-    from cfpipe.driver.terminal import show_results
     from cfpipe.study.loading import load_study
 
     study = load_study([config])
     run = Run(study, Path("results") / study.name)
     if not run.complete:
         raise InputError(f"{Path.cwd()} cannot be written; run the study from another folder")
-    show_results(run)
+    run.show_results()
 
 
 def _examples() -> dict[str, Path]:
@@ -202,9 +201,9 @@ def _list(arguments: argparse.Namespace) -> None:
     ).blocks.kinds.items():
         print(f"{kind.value}:")
         for block in blocks.values():
-            link = f"({block.link}) " if hasattr(block, "link") else ""
+            direction = f"({block.direction}) " if hasattr(block, "direction") else ""
             more = "".join(f" parameters.{key}={value}" for key, value in block.parameters.items())
-            print(f"  {block.name:20}{link}{block.summary}{more}")
+            print(f"  {block.name:20}{direction}{block.summary}{more}")
     print("cfpipe init --from:")
     for name, path in _examples().items():
         print(f"  {name:20}{path.read_text(encoding='utf-8').splitlines()[0].lstrip('# ')}")

@@ -19,7 +19,7 @@ from cfpipe.schemes.runner import Runner
 from cfpipe.schemes.sum_se import uplink_steps
 from cfpipe.statistics.channels import Channels
 from cfpipe.statistics.coupling import Coupling
-from cfpipe.statistics.moments import Moments
+from cfpipe.statistics.moments import LinkMoments
 from cfpipe.study.catalogue import catalogue
 
 FOLDERS = [Path(os.environ.get("CFPIPE_REFERENCE", DATA)), DATA]
@@ -60,14 +60,20 @@ def runner_on_their_moments(config, expected, combiner):
     stats = cfpipe.network_statistics(config)
     sharers = stats.network.sharers
 
-    def theirs(_, association, aps):
-        mean, second, norm = (
-            expected[f"{combiner}_{association}_{name}"] for name in ("mean", "second", "norm")
-        )
-        mean = np.take_along_axis(mean, sharers[None], axis=2) * (sharers >= 0)
-        return Moments(mean, second, norm, sharers)
+    class Theirs:
+        def has(self, block, association):
+            return True
 
-    return Runner(Channels(stats.network, stats.config, theirs), stats.config, catalogue())
+        def read(self, block, association, aps):
+            serves = stats.channels.serves[association]
+            mean, second, norm = (
+                expected[f"{combiner}_{association}_{name}"] for name in ("mean", "second", "norm")
+            )
+            mean = np.take_along_axis(mean, sharers[None], axis=2) * (sharers >= 0)
+            rows = {"mean": mean[serves], "second": second[serves], "norm": norm[serves]}
+            return LinkMoments.of(serves, sharers, **rows)
+
+    return Runner(Channels(stats.network, stats.config, Theirs()), stats.config, catalogue())
 
 
 @pytest.mark.parametrize("combiner", ["lmmse", "mr"])

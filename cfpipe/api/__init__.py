@@ -5,6 +5,11 @@ from cfpipe.api.studies import Config, open_results, simulate
 from cfpipe.api.tables import chosen_links
 
 __all__ = [
-    "Config", "chosen_links", "delta_xi", "network_statistics", "open_results", "simulate",
+    "Config",
+    "chosen_links",
+    "delta_xi",
+    "network_statistics",
+    "open_results",
+    "simulate",
     "solve_sparse",
-]  # fmt: skip
+]

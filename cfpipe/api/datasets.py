@@ -16,7 +16,6 @@ from cfpipe.config.fields import known_spelling
 from cfpipe.core.arrays import Array
 from cfpipe.core.errors import InputError, ResultsError, suggest
 from cfpipe.core.registry import Kind, Registry
-from cfpipe.metrics.evaluation import transmit
 from cfpipe.pipeline import variables
 from cfpipe.pipeline.inputs import Inputs, Setup
 from cfpipe.report.methods import Method, methods_of, select
@@ -43,7 +42,7 @@ _PIECE_BYTES = 3e7
 
 
 @dataclass(frozen=True)
-class Source:
+class StoredMethod:
     """The stores keep no terms, which are large, so those are computed again from the weights."""
 
     method: Method
@@ -64,7 +63,7 @@ class Source:
         keys, store = self.method.point.model.network, self.method.point.stores["topology"]
         row_bytes = 8 * keys.ues * (keys.ues + keys.aps * (3 + 2 * channels * keys.antennas**2))
         step = max(1, int(_PIECE_BYTES / row_bytes))
-        for start, stop in store.blocks():
+        for start, stop in store.batches():
             for first in range(start, stop, step):
                 yield self.arrays(first, min(first + step, stop), channels)
 
@@ -75,10 +74,10 @@ class Source:
         with threadpool_limits(1):
             rows = [self._row(Setup(inputs, setup), channels) for setup in range(start, stop)]
         found = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-        for name in ("se", "ee", "target_se")[: 3 if entry.planned else 2]:
+        again = found.pop("se")
+        for name in ("se", "ee", "target_se") if entry.planned else ("se", "ee"):
             stored = point.stores[entry.link].read((name, entry.index), start, stop)
             found[name] = stored[(slice(None), *place)]
-        again = point.model.frame.data_share * np.log2(1 + found.pop("sinr"))
         if not np.allclose(again, found["se"], rtol=0, atol=_AGREEMENT):
             raise ResultsError(
                 f"{entry.name} no longer gives its stored SE, as its code or data have changed; "
@@ -87,34 +86,33 @@ class Source:
         return found
 
     def _row(self, setup: Setup, channels: bool) -> dict[str, Array]:
-        model, (c, lam, gamma) = self.method.point.model, self.method.place
-        scheme, keys = self.blocks.find(Kind.SCHEME, self.method.entry.name), model.sparsity
-        alone = keys.model_copy(
-            update={"lam": keys.lam[lam : lam + 1], "gamma": keys.gamma[gamma : gamma + 1]}
+        model, network = self.method.point.model, setup.channels.network
+        combiner, lam, gamma = self.method.place
+        sent = setup.runner.transmit(
+            scheme=self.blocks.find(Kind.SCHEME, self.method.entry.name),
+            combiner=model.combiners[combiner],
+            config=model,
+            only={"lam": lam, "gamma": gamma},
         )
-        index = tuple(
-            {"lam": slice(lam, lam + 1), "gamma": slice(gamma, gamma + 1)}[x] for x in scheme.axes
-        )
-        output = setup.runner.output(scheme, model.combiners[c])
-        stats = setup.runner.statistics(
-            model.combiners[c], model.model_copy(update={"sparsity": alone})
-        )
-        sent = transmit(scheme, {name: x[index] for name, x in output.items()}, stats, setup.runner)
-        row, ues = {name: setup.arrays[name] for name in variables.TOPOLOGY}, model.network.ues
-        row |= {"signal": np.full(ues, np.nan), "noise": np.full(ues, np.nan)}
+        ues = model.network.ues
+        row = {name: setup.arrays[name] for name in variables.TOPOLOGY}
+        row["se"] = sent.se(model.frame.data_share)[0]
+        # A scheme that has no coupling keeps these.
+        row["signal"] = row["noise"] = np.full(ues, np.nan)
         row["interference"] = np.full((ues, ues), np.nan)
-        for name in "serves", "power_mw", "sinr", "signal", "interference", "noise":
+        for name in "serves", "power_mw", "signal", "interference", "noise", "link_power_mw":
             if (values := getattr(sent, name)) is not None:
-                row[name] = values[0, 0]
-        if sent.shares is not None:
-            row["link_power_mw"] = sent.shares[0, 0] * row["power_mw"]
+                row[name] = values[0]
         if channels:
-            row["correlation"] = stats.network.correlation
-            row |= {} if stats.network.mean is None else {"channel_mean": stats.network.mean}
+            row["correlation"] = network.correlation
+        if channels and network.mean is not None:
+            row["channel_mean"] = network.mean
         return row
 
 
-def _source(results: Results, scheme: str, scenario: str | None, **where: Any) -> Source:
+def _stored_method(
+    results: Results, scheme: str, scenario: str | None, **where: Any
+) -> StoredMethod:
     tree = tree_of(results)
     points, config = tree_results(tree)
     folders = {point.folder: point for point in points}
@@ -126,11 +124,11 @@ def _source(results: Results, scheme: str, scenario: str | None, **where: Any) -
     given = {key: value for key, value in where.items() if value is not None}
     methods = select(methods, {"scheme": scheme} | given)
     for key in "lam", "gamma":
-        if len(values := list(dict.fromkeys(x.keys[key] for x in methods))) > 1 and not (
-            key == "gamma" and 0 in values
-        ):
+        values = list(dict.fromkeys(method.keys[key] for method in methods))
+        has_a_default = key == "gamma" and 0 in values
+        if len(values) > 1 and not has_a_default:
             raise InputError(f"{key}: {methods[0].entry.name} has several; give one of {values}")
-    return Source.of(tree, config, methods[0])
+    return StoredMethod.of(tree, config, methods[0])
 
 
 def dataset(
@@ -172,12 +170,12 @@ def dataset(
     >>> dataset(results, "P-LSFD").interference.shape
     (3, 20, 20)
     """
-    source = _source(results, scheme, scenario, combiner=combiner, lam=lam, gamma=gamma)
-    pieces, arrays = list(source.pieces()), {}
+    stored = _stored_method(results, scheme, scenario, combiner=combiner, lam=lam, gamma=gamma)
+    pieces, arrays = list(stored.pieces()), {}
     for name in pieces[0]:
         attrs = {"long_name": _VARIABLES[name].long_name, "units": _VARIABLES[name].units}
         arrays[name] = _VARIABLES[name].dims, np.concatenate([x[name] for x in pieces]), attrs
-    return xr.Dataset(arrays, {"setup": np.arange(source.method.point.model.setups)}, source.attrs)
+    return xr.Dataset(arrays, {"setup": np.arange(stored.method.point.model.setups)}, stored.attrs)
 
 
 def export(
@@ -187,13 +185,13 @@ def export(
     path = Path(out)
     if (kind := path.suffix.lower()) not in (".npz", ".nc", ".mat"):
         raise InputError(f"--out: {path} has no known ending; use .npz, .nc or .mat")
-    source = _source(results, scheme, scenario, **where)
-    model, label = source.method.point.model, source.method.label(source.method.keys)
+    stored = _stored_method(results, scheme, scenario, **where)
+    model, label = stored.method.point.model, stored.method.label(stored.method.keys)
     said = [f"Wrote {model.setups} networks of {label} to {path}."]
     keys = model.network
     fits = 16 * model.setups * keys.aps * keys.ues * keys.antennas**2 <= writers.MAX_MAT_BYTES
     if kind == ".mat" and not fits:
         said.append("R is left out, since a variable of a .mat file holds at most 2 GB.")
-    pieces = source.pieces(channels=kind == ".mat" and fits)
-    writers.write(path, pieces, model.setups, _VARIABLES, source.attrs)
+    pieces = stored.pieces(channels=kind == ".mat" and fits)
+    writers.write(path, pieces, model.setups, _VARIABLES, stored.attrs)
     return said

@@ -1,24 +1,25 @@
 """One network in a loop: the SE and EE under any pilots, links and powers."""
 
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cfpipe.api.candidates import Candidates
 from cfpipe.api.networks import network_of
 from cfpipe.api.studies import Config, Functions
-from cfpipe.core.arrays import Array, Bools, Floats
+from cfpipe.core.arrays import Bools, Floats, Ints
 from cfpipe.core.errors import InputError
 from cfpipe.core.registry import Kind
-from cfpipe.metrics import evaluation
-from cfpipe.metrics.accounting import Accountant, Transmission
+from cfpipe.metrics.accounting import Accountant, result_of
 from cfpipe.metrics.result import Result
 from cfpipe.network.drawing import associate
 from cfpipe.schemes.context import Statistics
+from cfpipe.schemes.transmission import as_deployed, power_rule, refit, refits
 from cfpipe.statistics.channels import fractional_power
+from cfpipe.statistics.scoring import Transmission, score
 
-_ROUNDING = 1 + 1e-6
 _KEPT_PILOTS = 16
 _NAME = "the evaluator"
 
@@ -28,6 +29,7 @@ class Evaluator:
 
     Each AP builds its combiners from its own UEs' estimates, and the weights are the optimal ones
     on the links. Every call uses the same draws, and recomputes only what its arguments change.
+    Threads may share one evaluator.
 
     Parameters
     ----------
@@ -64,23 +66,20 @@ class Evaluator:
         extra_schemes: Functions = (),
     ) -> None:
         found = network_of(config, setup, scenario, extra_schemes)
-        inputs, self._channels = found.inputs, found.channels
-        self.config, self.network, self._blocks = (
-            inputs.model,
-            found.channels.network,
-            inputs.blocks,
-        )
+        inputs = found.inputs
+        self.config = inputs.model
+        self.network = found.channels.network
         self.combiner = inputs.blocks.find(Kind.COMBINER, combiner, "combiner").name
+        self._blocks = inputs.blocks
         self._accountant = Accountant.of(self.config, self._blocks)
+        self._stats = Statistics(found.channels, self.combiner, self.config)
+        self._by_pilots: dict[bytes, Statistics] = {}
         self._arrays = dict(found.arrays)
         # Only a network file's own links outlast a change of the pilots.
         if not self.config.network.file or (
             inputs.source and "serves" not in inputs.source.names(self.config, self._blocks)
         ):
             del self._arrays["serves"]
-        self._by_pilot = {
-            self.network.pilot.tobytes(): Statistics(self._channels, self.combiner, self.config)
-        }
 
     def uplink(
         self,
@@ -111,28 +110,11 @@ class Evaluator:
         >>> Evaluator(combiner="MR").uplink(power_mw=[[10] * 20, [100] * 20]).ee.shape
         (2,)
         """
-        given, count = self._checked(pilot=pilot, serves=serves, power_mw=power_mw)
-        if "power_mw" in given:
-            _within(given["power_mw"], "power_mw", "UE", self.config.uplink.max_power_mw, "uplink")
-        parts = []
-        for i in range(count or 1):
-            stats, links = self._candidate(given, i)
-            rebuild = partial(evaluation.deploy, stats, "uplink", links)
-            if "power_mw" in given:
-                own = _member(given["power_mw"], i)
-                weights, coupling = rebuild(own)
-                parts.append(
-                    evaluation.under(coupling, own[None], links[None], weights=weights[None])
-                )
-                continue
-            start = self._fractional_mw(links)
-            if evaluation.refits(stats):
-                parts.append(evaluation.refit(stats, _NAME, links, start, rebuild))
-            else:
-                weights, coupling = rebuild(start)
-                terms = coupling, links[None], start, weights[None]
-                parts.append(evaluation.controlled(stats, "uplink", _NAME, *terms))
-        return self._result("uplink", parts, given, count)
+        given = Candidates(self.config, pilot=pilot, serves=serves, power_mw=power_mw)
+        if power_mw is not None:
+            given.require_within_limit("power_mw", "uplink", given.arrays["power_mw"])
+        sent = [self._receive(given, index) for index in range(given.count)]
+        return self._result("uplink", Transmission.joined(sent), given)
 
     def downlink(
         self,
@@ -166,141 +148,82 @@ class Evaluator:
         """
         if power_mw is not None and link_power_mw is not None:
             raise InputError("link_power_mw: cannot be combined with power_mw; give one")
-        given, count = self._checked(
-            pilot=pilot, serves=serves, power_mw=power_mw, link_power_mw=link_power_mw
+        given = Candidates(
+            self.config, pilot=pilot, serves=serves, power_mw=power_mw, link_power_mw=link_power_mw
         )
-        powers = {name: given[name] for name in ("power_mw", "link_power_mw") if name in given}
-        if all(len(given[name]) == 1 for name in given if name not in powers):
-            parts = [self._send(given, 0, **powers)]  # one set of precoders serves the whole batch
-        else:
-            parts = [
-                self._send(given, i, **{name: _member(x, i)[None] for name, x in powers.items()})
-                for i in range(count)
-            ]
-        result = self._result("downlink", parts, given, count)
-        if powers:
-            loads = result.link_power_mw.sum(axis=-1).reshape(-1, len(self.network.gain))  # type: ignore[union-attr]
-            _within(loads, next(iter(powers)), "AP", self.config.downlink.max_power_mw, "downlink")
-        return result
+        name = "power_mw" if link_power_mw is None else "link_power_mw"
+        powers = given.arrays.get(name)
+        if given.varies("pilot") or given.varies("serves"):
+            batches = []
+            for index in range(given.count):
+                own = given.one(name, index)
+                batches.append(self._send(given, index, None if own is None else own[None]))
+            sent = Transmission.joined(batches)
+        else:  # one set of precoders serves all the candidates
+            sent = self._send(given, 0, powers)
+        if powers is not None and sent.shares is not None:
+            by_ap = (sent.shares @ sent.power_mw[..., None])[..., 0]
+            given.require_within_limit(name, "downlink", by_ap)
+        return self._result("downlink", sent, given)
 
-    def _send(
-        self,
-        given: dict[str, Array],
-        index: int,
-        power_mw: Floats | None = None,
-        link_power_mw: Floats | None = None,
-    ) -> Transmission:
-        stats, links = self._candidate(given, index)
-        start = self._fractional_mw(links)
-        if link_power_mw is not None:
-            if (stray := np.argwhere((link_power_mw > 0) & ~links & (self.network.gain > 0))).size:
-                raise InputError(
-                    f"link_power_mw: AP {stray[0, 1]} does not serve UE {stray[0, 2]}; "
-                    "give it no power, or add the link to `serves`"
-                )
-            weights = np.sqrt(link_power_mw * links).astype(complex)
-            moments = stats.channels.rows(links, start, self.combiner).packed(stats.network.sharers)
-            shares, power_mw = evaluation.split_powers(weights)
-            coupling = evaluation.downlink_coupling(moments, weights)
-            return evaluation.under(coupling, power_mw, shares > 0, weights=weights, shares=shares)
-        direction, coupling = evaluation.deploy(stats, "downlink", links, start)
-        shares, _ = evaluation.split_powers(weights := direction[None])
-        if power_mw is None:
-            terms = coupling, shares > 0, start, weights, shares
-            return evaluation.controlled(stats, "downlink", _NAME, *terms)
-        power_mw = power_mw * links.any(axis=0)  # nothing can send to a UE with no link
-        sent = evaluation.under(coupling, power_mw, shares > 0, weights=weights, shares=shares)
-        arrays: list[Any] = [
-            x if x is None else np.broadcast_to(x, (len(power_mw), *x.shape[1:]))
-            for x in vars(sent).values()
-        ]
-        return Transmission(*arrays)
+    def _receive(self, given: Candidates, index: int) -> Transmission:
+        stats, serves = self._candidate(given, index)
+        choose = partial(as_deployed, stats, "uplink", serves)
+        power_mw = given.one("power_mw", index)
+        if power_mw is not None:
+            return score(choose(power_mw))
+        start_mw = fractional_power(self.network.gain, serves, self.config.uplink)
+        if refits(self.config, "uplink"):
+            return refit(stats, _NAME, start_mw, choose)
+        return score(replace(choose(start_mw), powers=power_rule(stats, "uplink", _NAME, start_mw)))
 
-    def _fractional_mw(self, serves: Bools) -> Floats:
-        return fractional_power(self.network.gain, serves, self.config.uplink)
-
-    def _candidate(self, given: dict[str, Array], index: int) -> tuple[Statistics, Bools]:
-        network = self.network
-        pilot = _member(given["pilot"], index) if "pilot" in given else network.pilot
-        if (key := pilot.tobytes()) not in self._by_pilot:
-            if len(self._by_pilot) >= _KEPT_PILOTS:
-                del self._by_pilot[next(iter(self._by_pilot))]
-            channels = self._channels.of(network.with_pilots(pilot))
-            self._by_pilot[key] = Statistics(channels, self.combiner, self.config)
-        stats = self._by_pilot[key]
-        if "serves" in given:
-            serves = _member(given["serves"], index)
-        elif "pilot" in given:
-            terms = self._arrays | {"pilot": pilot}, network.gain, self.config, network.setup
-            serves = stats.remember("serves", lambda: associate(*terms, self._blocks))
-        else:
-            serves = network.serves
-        return stats, serves & (network.gain > 0)
-
-    def _checked(self, **arguments: Any) -> tuple[dict[str, Array], int]:
-        """Copies with a batch axis each, and the number of candidates, or zero without a batch."""
-        links, given, counts = self.network.gain.shape, {}, {}
-        for name, value in arguments.items():
-            if value is None:
-                continue
-            shape, axes = (
-                (links, "ap, ue") if name in ("serves", "link_power_mw") else (links[1:], "ue")
-            )
-            try:
-                array = np.asarray(value)
-            except (ValueError, TypeError, RuntimeError) as error:
-                raise InputError(f"{name}: is no array of numbers ({error})") from None
-            if array.dtype.kind not in "biuf":
-                raise InputError(f"{name}: has the type {array.dtype}; give real numbers")
-            if array.shape[-len(shape) :] != shape or array.ndim > len(shape) + 1 or not array.size:
-                raise InputError(
-                    f"{name}: has the shape {array.shape}; give ({axes}), which is {shape}, "
-                    "with or without a first axis over candidates"
-                )
-            if array.ndim > len(shape):
-                counts[name] = len(array)
-            given[name] = self._valid(name, array.reshape(-1, *shape))
-        if len(set(counts.values()) - {1}) > 1:
-            sizes = " and ".join(f"{name} has {count}" for name, count in counts.items())
-            raise InputError(f"candidates: {sizes}; give each as many")
-        return given, max(counts.values(), default=0)
-
-    def _valid(self, name: str, array: Array) -> Array:
-        kind: type
-        if name == "pilot":
-            last = self.config.frame.pilots - 1
-            right, kind = (array >= 0) & (array <= last) & (array % 1 == 0), np.int64
-            fix = f"whole numbers from 0 to {last}"
-        elif name == "serves":
-            right, kind, fix = (array == 0) | (array == 1), bool, "true or false"
-        else:
-            right, kind, fix = (array >= 0) & (array < np.inf), float, "finite powers from 0 mW"
-        if not right.all():
-            place = tuple(np.argwhere(~right)[0])
+    def _send(self, given: Candidates, index: int, powers: Floats | None) -> Transmission:
+        """`powers` is a batch of those of the UEs or of the links, whichever were given."""
+        stats, serves = self._candidate(given, index)
+        start_mw = fractional_power(self.network.gain, serves, self.config.uplink)
+        choice = as_deployed(stats, "downlink", serves, start_mw)
+        if powers is None:
+            return score(replace(choice, powers=power_rule(stats, "downlink", _NAME, start_mw)))
+        if "power_mw" in given.arrays:  # nothing can be sent to a UE that has no link
+            return score(replace(choice, powers=powers * serves.any(axis=0)))
+        stray = np.argwhere((powers > 0) & ~serves & (self.network.gain > 0))
+        if stray.size:
             raise InputError(
-                f"{name}: UE {place[-1]} has {array[place]:g}, which is out of range; give {fix}"
+                f"link_power_mw: AP {stray[0, 1]} does not serve UE {stray[0, 2]}; "
+                "give it no power, or add the link to `serves`"
             )
-        return array.astype(kind, order="C")
+        return score(replace(choice, weights=np.sqrt(powers * serves).astype(complex)))
 
-    def _result(
-        self, link: str, parts: list[Transmission], given: dict[str, Array], count: int
-    ) -> Result:
-        sent, pilot = Transmission.joined(parts), given.get("pilot", self.network.pilot[None])
-        if len(pilot) < len(sent.sinr):
+    def _candidate(self, given: Candidates, index: int) -> tuple[Statistics, Bools]:
+        """The statistics under a candidate's pilots, and its links."""
+        pilot, serves = given.one("pilot", index), given.one("serves", index)
+        stats = self._stats if pilot is None else self._with_pilots(pilot)
+        if serves is None and pilot is None:
+            serves = self.network.serves
+        elif serves is None:
+            serves = stats.remember("serves", partial(self._associate, stats.network.pilot))
+        return stats, serves & (self.network.gain > 0)
+
+    def _associate(self, pilot: Ints) -> Bools:
+        arrays, network = self._arrays | {"pilot": pilot}, self.network
+        return associate(arrays, network.gain, self.config, network.setup, self._blocks)
+
+    def _with_pilots(self, pilot: Ints) -> Statistics:
+        stats = self._by_pilots.get(pilot.tobytes())
+        if stats is None:
+            channels = self._stats.channels.with_network(self.network.with_pilots(pilot))
+            stats = Statistics(channels, self.combiner, self.config)
+            # A new dict each time, since other threads may be reading the old one.
+            latest = list(self._by_pilots.items())[1 - _KEPT_PILOTS :]
+            self._by_pilots = dict([*latest, (pilot.tobytes(), stats)])
+        return stats
+
+    def _result(self, direction: str, sent: Transmission, given: Candidates) -> Result:
+        pilot = given.arrays.get("pilot", self.network.pilot[None])
+        if len(pilot) < given.count:
             pilot = np.broadcast_to(pilot, sent.sinr.shape)
-        result = sent.result(link, self.config, self.network.gain, pilot)
-        result = self._accountant.account(result, f"on setup {self.network.setup}")
-        return result if count else result.member(0)
-
-
-def _member(batch: Array, index: int) -> Array:
-    return batch[index % len(batch)]
-
-
-def _within(sent_mw: Floats, name: str, who: str, limit_mw: float, link: str) -> None:
-    if sent_mw.max() > limit_mw * _ROUNDING:
-        raise InputError(
-            f"{name}: {who} {sent_mw.max(axis=0).argmax()} would send {sent_mw.max():.6g} mW, "
-            f"over its limit of {limit_mw:g} mW; scale the powers down, or raise "
-            f"{link}.max_power_mw"
+        result = result_of(
+            sent, direction=direction, config=self.config, gain=self.network.gain, pilot=pilot
         )
+        result = self._accountant.account(result, f"on setup {self.network.setup}")
+        return result if given.is_batch else result.member(0)

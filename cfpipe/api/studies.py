@@ -107,8 +107,8 @@ def simulate(
             folder.root / "summary.zarr", report.summarised, study.resolved_config()
         )
         stores = {"summary": Store(folder.root / "summary.zarr")}
-        for plan in (plan for plan in builder.kept if plan.kind != "statistics"):
-            stores[f"{plan.point.folder}/{plan.kind}"] = builder.built[plan]
+        for spec in (spec for spec in builder.kept if spec.kind != "statistics"):
+            stores[f"{spec.point.folder}/{spec.kind}"] = builder.built[spec]
         tree = xr.DataTree.from_dict({name: load_store(store) for name, store in stores.items()})
     tree.encoding["blocks"] = study.extras  # for `dataset`, which runs them again
     return tree

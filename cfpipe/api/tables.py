@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from cfpipe.api.datasets import Source
+from cfpipe.api.datasets import StoredMethod
 from cfpipe.api.networks import check_setup, chosen
 from cfpipe.api.studies import Results, tree_of
 from cfpipe.report import links, method_charts
@@ -130,7 +130,7 @@ def chosen_links(
     needed = [x for x in points if x is point or x.scenario == point.model.sparsity.baseline]
     summary = summarise_points(needed, Baselines(needed, next(iter(point.entries))))[point]
     method = links.chosen_method(point, summary, scheme, combiner)
-    arrays = Source.of(tree, config, method).arrays(setup, setup + 1)
+    arrays = StoredMethod.of(tree, config, method).arrays(setup, setup + 1)
     network = {name: values[0] for name, values in arrays.items()}
     table = pd.DataFrame(links.link_rows(network)).astype({"ue": "Int64"})
     table.attrs = {key: method.keys[key] for key in ("scheme", "combiner")}

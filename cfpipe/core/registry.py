@@ -203,8 +203,12 @@ def names(values: str | Iterable[str]) -> tuple[str, ...]:
 
 def registering(
     kind: Kind, name: str, uses: Iterable[str], record: type[Block] = Block, **traits: Any
-) -> Callable[[Function], Function]:
-    """The decorator behind every kind of block. `traits` are further fields of its `record`."""
+) -> Callable[..., Any]:
+    """The decorator behind every kind of block.
+
+    `traits` are further fields of its `record`. Those that follow from the function itself are
+    given beside the function.
+    """
     if not isinstance(name, str):
         raise InputError(f'give the {kind.noun} a name in its decorator, like ("Mine")')
     if not re.fullmatch(r"[A-Za-z0-9]([\w .+%-]{0,38}[\w+%-])?", name):
@@ -213,8 +217,8 @@ def registering(
         )
     uses = names(uses)
 
-    def register(function: Function) -> Function:
-        block = record(kind=kind, name=name, function=function, uses=uses, **traits)
+    def register(function: Function, **more: Any) -> Function:
+        block = record(kind=kind, name=name, function=function, uses=uses, **traits, **more)
         # For `simulate`, which takes a notebook's functions.
         function.__dict__["blocks"] = (*getattr(function, "blocks", ()), block)
         target = BUILT_IN if function.__module__.startswith("cfpipe.") else _target.get()

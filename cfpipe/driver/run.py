@@ -22,14 +22,14 @@ from cfpipe.driver import terminal
 from cfpipe.driver.solver_figures import SOLVER_FIGURES, write_solver_figures
 from cfpipe.pipeline import costs, sizing
 from cfpipe.pipeline.builder import Builder
-from cfpipe.pipeline.plan import ALL_CODE, StorePlan
+from cfpipe.pipeline.specs import ALL_CODE, StoreSpec
 from cfpipe.pipeline.stages import STAGES
 from cfpipe.report.answer import terminal_lines
 from cfpipe.report.assemble import Report
 from cfpipe.report.drawing import FORMATS
 from cfpipe.report.solver_claims import SOLVER_CLAIMS, read_claims
 from cfpipe.report.tables import write_csv
-from cfpipe.storage.folder import MANIFEST, PREVIOUS, Folder, read_json, try_open
+from cfpipe.storage.folder import MANIFEST, PREVIOUS, Folder, read_json, read_manifest, try_open
 from cfpipe.storage.store import FORMAT_VERSION, write_atomically
 from cfpipe.study.loading import Study
 
@@ -47,7 +47,7 @@ class Outputs:
 
     files: tuple[str, ...]
     digest: str = ""
-    plans: tuple[StorePlan, ...] = ()
+    specs: tuple[StoreSpec, ...] = ()
 
 
 def _figure_files(names: Collection[str]) -> tuple[str, ...]:
@@ -60,22 +60,22 @@ class Run:
         self.executor = DaskExecutor(study.cluster, self.folder, self._workers)
         self.worked = False
         self._progress: Progress | None = None
-        self.plan(study)
+        self.prepare(study)
 
-    def plan(self, study: Study) -> None:
+    def prepare(self, study: Study) -> None:
         study = replace(study, cluster=self.executor.keys)  # with the site's values
         self.study, self.builder = study, Builder(self.folder, study, self.executor)
         self.report = report = Report(self.builder)
         self.__dict__.pop("size", None)
         self.stages: dict[str, Outputs] = {}
         for stage, kinds in STAGES.items():
-            plans = tuple(plan for plan in self.builder.kept if plan.kind in kinds)
-            self.stages[stage] = Outputs(tuple(plan.name for plan in plans), plans=plans)
+            specs = tuple(spec for spec in self.builder.kept if spec.kind in kinds)
+            self.stages[stage] = Outputs(tuple(spec.name for spec in specs), specs=specs)
         code = digest_code(*ALL_CODE, "report/*.py", "report/*.html", "driver/solver_figures.py")
-        stores = [plan.digest for plan in self.builder.kept]
+        stores = [spec.digest for spec in self.builder.kept]
         self.digest = digest(code, study.resolved_config(), study.warnings, stores)
         first = digest(
-            code, study.points[0].model.flat(), self.builder.plans[0]["statistics"].digest
+            code, study.points[0].model.flat(), self.builder.specs[0]["statistics"].digest
         )
         self.stages |= {
             SUMMARY: Outputs((*report.tables, MANIFEST), self.digest),
@@ -111,7 +111,7 @@ class Run:
         outputs, made = self.stages[stage], self.folder.state["files"]
         if stage in STAGES:
             # Each is looked at, so that the whole ones among them can be put back unread.
-            return None not in [self.builder.published(plan) for plan in outputs.plans]
+            return None not in [self.builder.published(spec) for spec in outputs.specs]
         return all(made.get(x) == outputs.digest for x in outputs.files) and self._is_whole(stage)
 
     def due(self, excuse: bool = False) -> set[str]:
@@ -132,13 +132,13 @@ class Run:
             self.folder.lock.acquire()
         before = self.folder.__dict__.pop("state")
         if self.folder.state != before:
-            self.plan(self.study)
+            self.prepare(self.study)
 
     def force(self, stores: Collection[str]) -> None:
         """Nothing from before is reused for these, or for what follows from them."""
         if stores:
             self.folder.state["tokens"].update(dict.fromkeys(stores, uuid.uuid4().hex))
-            self.plan(self.study)
+            self.prepare(self.study)
 
     def hold(self) -> None:
         """Call this before Snakemake starts any job."""
@@ -179,7 +179,7 @@ class Run:
         folder, self.worked = self.folder, True
         self._progress = progress = Progress(self.study.name, folder.logs / "run.log")
         progress.expect(self.size.core_seconds + costs.FIGURE_S * len(self.report.figures))
-        stores = {plan.name: plan.digest for plan in self.builder.kept}
+        stores = {spec.name: spec.digest for spec in self.builder.kept}
         run = folder.state["held"].get("copy")
         self._work = read_json(folder.work / "work.json")
         if self._work.get("run", "") != run:
@@ -203,13 +203,13 @@ class Run:
         self._save_work()
 
     def _build(self, stage: str, progress: Progress) -> None:
-        plans, said = self.stages[stage].plans, self.warnings
-        self.builder.restore(plans)
-        work = self.builder.build(plans, progress)
+        specs, said = self.stages[stage].specs, self.warnings
+        self.builder.restore(specs)
+        work = self.builder.build(specs, progress)
         self.folder.state["unlisted"] |= dict.fromkeys(work.opened, self._code)
         self.folder.save_state()
         terminal.warn([warning for warning in self.warnings if warning not in said])
-        self.builder.publish(plans)
+        self.builder.publish(specs)
         for name, seconds in work.seconds.items():
             self._record(name, seconds, work.computed[name])
 
@@ -253,9 +253,9 @@ class Run:
                 "folder": point.folder,
                 "scenario": point.scenario,
                 "config": point.model.model_dump(),
-                "stores": {kind: plan.digest for kind, plan in plans.items() if plan in kept},
+                "stores": {kind: spec.digest for kind, spec in specs.items() if spec in kept},
             }
-            for point, plans in zip(self.study.points, self.builder.plans, strict=True)
+            for point, specs in zip(self.study.points, self.builder.specs, strict=True)
         ]
         return {
             "format_version": FORMAT_VERSION,
@@ -266,6 +266,13 @@ class Run:
             "answer": terminal_lines(self.report.comparison),
             "points": points,
         }
+
+    def show_results(self) -> None:
+        root = self.root.as_posix()
+        if self.is_current(SUMMARY):
+            terminal.say("", *read_manifest(self.root)["answer"])
+        page = f"; open {root}/report.html" if self.is_current(PAGE) else ""
+        terminal.say(f"The results are in {root}{page}")
 
     def end_work(self) -> None:
         """End the cluster and the progress bar."""

@@ -130,7 +130,7 @@ class Pipeline:
                 due = stage in self._begin()
                 if stage not in self._in_dag:
                     self._in_dag.add(stage)
-                    self._plan_job(stage, due)
+                    self._prepare_job(stage, due)
             needed = [name for other in after for name in self.outputs(other)]
             needed += filter(self._may_be_an_input, self._users_files(stage))
             # A finished folder stays finished when it is copied, and its files get new times.
@@ -145,7 +145,7 @@ class Pipeline:
         study, files = self.run.study, []
         if stage in ("tracing", "topology", SOLVERS):
             files += study.network_files
-        if stage == SOLVERS or any(plan.has_users_code for plan in self.run.stages[stage].plans):
+        if stage == SOLVERS or any(spec.has_users_code for spec in self.run.stages[stage].specs):
             files += study.code_files
         here = Path(self._prefixed("file", "input")).resolve().parent
         paths = (x.relative_to(here) if x.is_relative_to(here) else x for x in map(Path, files))
@@ -242,7 +242,7 @@ class Pipeline:
                 "to your queue (slurm, pbs, sge, lsf or htcondor), or to local if that is meant"
             )
 
-    def _plan_job(self, stage: str, due: bool) -> None:
+    def _prepare_job(self, stage: str, due: bool) -> None:
         run = self.run
         if due:
             self._require_a_place_to_compute()  # also for a figure that is made on request
@@ -270,7 +270,7 @@ class Pipeline:
             files = [*run.study.network_files, *run.study.code_files]
             if _times(files) != self._read_at:  # a rule has made one since
                 declared = self.outputs()
-                run.plan(self._study(awaiting=stage != "evaluation"))
+                run.prepare(self._study(awaiting=stage != "evaluation"))
                 terminal.warn(run.warnings)
                 if self.outputs() != declared:
                     raise CfpipeError(
@@ -304,4 +304,4 @@ class Pipeline:
             sys.exit(2)
         succeeded = self._executing and not (failed or self.workflow.touch)
         if self.is_main and succeeded and (self.run.worked or self.run.complete):
-            terminal.show_results(self.run)
+            self.run.show_results()

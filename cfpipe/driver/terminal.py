@@ -5,13 +5,9 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from cfpipe.core.errors import CfpipeError
-from cfpipe.storage.folder import read_manifest
-
-if TYPE_CHECKING:
-    from cfpipe.driver.run import Run
 
 _MAX_WARNINGS = 8
 
@@ -61,11 +57,3 @@ def warning_lines(warnings: list[str]) -> list[str]:
 def warn(warnings: list[str]) -> None:
     if warnings:
         say(*warning_lines(warnings))
-
-
-def show_results(run: "Run") -> None:
-    root = run.root.as_posix()
-    if run.is_current("summary_tables"):
-        say("", *read_manifest(run.root)["answer"])
-    page = f"; open {root}/report.html" if run.is_current("report_page") else ""
-    say(f"The results are in {root}{page}")

@@ -1,81 +1,81 @@
 """From SINRs and powers to a `Result`, with its power consumption and its metrics."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from cfpipe.config.schema import Model
-from cfpipe.core.arrays import Array, Bools, Complexes, Floats, Ints, ratio
+from cfpipe.core.arrays import Floats, Ints, ratio
 from cfpipe.core.errors import SchemeError
-from cfpipe.core.registry import BUILT_IN, Kind, Registry
+from cfpipe.core.registry import Kind, Registry
 from cfpipe.metrics.measures import Metric
-from cfpipe.metrics.power_model import PowerModel
-from cfpipe.metrics.result import Processing, Result
+from cfpipe.metrics.power_model import PowerModelBlock
+from cfpipe.metrics.result import Result
+from cfpipe.schemes.definition import Processing
+from cfpipe.statistics.scoring import Transmission
 
 
-@dataclass(frozen=True)
-class Transmission:
-    """One link in use, with batch axes first. Its arrays are those of a `Result`.
-
-    `shares` is (ap, ue): in the downlink, the part of each UE's power that each AP sends.
-    """
-
-    sinr: Floats
-    power_mw: Floats
-    serves: Bools
-    signal: Floats | None = None
-    interference: Floats | None = None
-    noise: Floats | None = None
-    weights: Complexes | None = None
-    shares: Floats | None = None
-    target_se: Floats | None = None
-
-    @classmethod
-    def joined(cls, parts: list[Self]) -> Self:
-        """Along their one batch axis."""
-        if len(parts) == 1:
-            return parts[0]
-        columns = ([getattr(part, each.name) for part in parts] for each in fields(cls))
-        arrays: list[Any] = [None if x[0] is None else np.concatenate(x) for x in columns]
-        return cls(*arrays)
-
-    def result(
-        self,
-        link: str,
-        model: Model,
-        gain: Floats,
-        pilot: Ints,
-        share: float = 1.0,
-        processing: Processing = "local",
-    ) -> Result:
-        """When the link has this share of the data symbols. `pilot` has a batch axis too."""
-        share *= model.frame.data_share
-        link_power_mw = None if self.shares is None else self.shares * self.power_mw[:, None]
-        return Result(
-            link, share * np.log2(1 + self.sinr), self.sinr, self.power_mw, pilot, self.serves,
-            gain, model.network.antennas, model, share, processing, self.signal, self.interference,
-            self.noise, self.weights, link_power_mw, self.target_se,
-        )  # fmt: skip
+def result_of(
+    sent: Transmission,
+    *,
+    direction: str,
+    config: Model,
+    gain: Floats,
+    pilot: Ints,
+    share: float = 1.0,
+    processing: Processing = "local",
+) -> Result:
+    """When the direction has this `share` of the data symbols. `pilot` has a batch axis too."""
+    data_share = share * config.frame.data_share
+    return Result(
+        link=direction,
+        se=sent.se(data_share),
+        sinr=sent.sinr,
+        power_mw=sent.power_mw,
+        pilot=pilot,
+        serves=sent.serves,
+        gain=gain,
+        antennas=config.network.antennas,
+        config=config,
+        data_share=data_share,
+        processing=processing,
+        signal=sent.signal,
+        interference=sent.interference,
+        noise=sent.noise,
+        weights=sent.weights,
+        link_power_mw=sent.link_power_mw,
+        target_se=sent.target_se,
+    )
 
 
 def in_one_frame(uplink: Result, downlink: Result) -> Result:
     """A link that both directions use is charged once."""
     parts = tuple(part for part in (uplink, downlink) if part.data_share > 0)
-    se, share = uplink.se + downlink.se, uplink.data_share + downlink.data_share
+    se = uplink.se + downlink.se
+    data_share = uplink.data_share + downlink.data_share
     centralized = any(part.processing == "centralized" for part in parts)
     return Result(
-        "joint", se, np.exp2(se / share) - 1, uplink.power_mw + downlink.power_mw, uplink.pilot,
-        parts[0].serves | parts[-1].serves, uplink.gain, uplink.antennas, uplink.config, share,
-        "centralized" if centralized else "local", parts=parts,
-    )  # fmt: skip
+        link="joint",
+        se=se,
+        sinr=np.exp2(se / data_share) - 1,
+        power_mw=uplink.power_mw + downlink.power_mw,
+        pilot=uplink.pilot,
+        serves=parts[0].serves | parts[-1].serves,
+        gain=uplink.gain,
+        antennas=uplink.antennas,
+        config=uplink.config,
+        data_share=data_share,
+        processing="centralized" if centralized else "local",
+        parts=parts,
+    )
 
 
 @dataclass(frozen=True)
 class Accountant:
     """A config's power model with its components, and its metrics with whether each is per UE."""
 
-    power_model: PowerModel
+    power_model: PowerModelBlock
     components: tuple[str, ...]
     metrics: dict[Metric, bool]
 
@@ -101,24 +101,7 @@ class Accountant:
                 f"{list(watts)[-1]}; return every component always, with zero where it is idle"
             )
         mbps = batch.config.propagation.bandwidth_mhz * batch.se.sum(axis=-1)
-        batch = replace(
-            batch, components_w=watts, ee=ratio(mbps, np.sum([*watts.values()], axis=0))
-        )
+        total_w = np.sum(list(watts.values()), axis=0)
+        batch = replace(batch, components_w=watts, ee=ratio(mbps, total_w))
         values = {x.name: x.values(batch, where, per_ue) for x, per_ue in self.metrics.items()}
         return replace(batch, metrics=values)
-
-
-def account(
-    model: Model,
-    uplink: Transmission | None = None,
-    downlink: Transmission | None = None,
-    uplink_share: float | None = None,
-) -> dict[str, Array]:
-    """A batch's metrics and `power_w` under a built-in model, which needs no gains or pilots."""
-    share = float(uplink is not None) if uplink_share is None else uplink_share
-    unknown = model, np.empty(0), np.empty((1, 0), int)
-    links = ("uplink", uplink, share), ("downlink", downlink, 1 - share)
-    results = [sent.result(link, *unknown, own) for link, sent, own in links if sent]
-    result = in_one_frame(*results) if len(results) > 1 else results[0]
-    result = Accountant.of(model, BUILT_IN).account(result, "")
-    return result.metrics | {"power_w": np.transpose([*result.components_w.values()])}

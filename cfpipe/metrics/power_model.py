@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from cfpipe.network.topology import Network
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class PowerModel(Block):
+class PowerModelBlock(Block):
     """A `batched` one gets many results at once, on a first axis, and is trusted."""
 
     describes: tuple[str, ...]
@@ -28,7 +27,7 @@ class PowerModel(Block):
             return False
         return all(
             {"all", x.name}.intersection(self.describes)
-            or ("local" in self.describes and x.has_power_model)
+            or ("local" in self.describes and x.processing != "centralized")
             for x in schemes
         )
 
@@ -38,8 +37,8 @@ class PowerModel(Block):
             small = model.network.model_copy(update={"aps": 1, "ues": 1})
             model = model.model_copy(update={"network": small})
         found = [
-            self.watts(example(model, link), "on made-up numbers")
-            for link in ("uplink", "downlink")
+            self.watts(example(model, direction), "on made-up numbers")
+            for direction in ("uplink", "downlink")
         ]
         return tuple(found[0] | found[1])
 
@@ -64,23 +63,28 @@ class PowerModel(Block):
         return found
 
     def total_watts(
-        self, model: Model, link: str, serves: Bools, power_mw: Floats, network: Network
+        self, model: Model, direction: str, serves: Bools, power_mw: Floats, network: Network
     ) -> float:
         """Of one network's plan, at made-up SEs that are the same for all its plans."""
         shares = ratio(serves, serves.sum(axis=0))
         batch = replace(
-            example(model, link, serves[None]), power_mw=power_mw[None], gain=network.gain,
-            pilot=network.pilot[None], link_power_mw=(shares * power_mw)[None],
-        )  # fmt: skip
+            example(model, direction, serves[None]),
+            power_mw=power_mw[None],
+            gain=network.gain,
+            pilot=network.pilot[None],
+            link_power_mw=(shares * power_mw)[None],
+        )
         return float(sum(x[0] for x in self.watts(batch, f"on setup {network.setup}").values()))
 
-    def marginal_watts(self, model: Model, link: str) -> tuple[float, float]:
+    def marginal_watts(self, model: Model, direction: str) -> tuple[float, float]:
         """What one more link costs, and one more AP that is awake, on average over a network."""
         aps, ues = model.network.aps, model.network.ues
         ap = np.arange(aps)
         serves = np.zeros((3, aps, ues), bool)
-        serves[0, 0, 0] = serves[1, ap, ap % ues] = serves[2] = True
-        parts = self.watts(example(model, link, serves), "on made-up numbers")
+        serves[0, 0, 0] = True  # one link
+        serves[1, ap, ap % ues] = True  # one link at each AP
+        serves[2] = True
+        parts = self.watts(example(model, direction, serves), "on made-up numbers")
         one, spread, full = np.sum(list(parts.values()), axis=0)
         link_w = (full - spread) / (aps * (ues - 1)) if ues > 1 else 0.0
         ap_w = (spread - one) / (aps - 1) - link_w if aps > 1 else 0.0
@@ -100,7 +104,7 @@ def power_model(
     name : str
     describes : str or list of str, optional
         The schemes that get an EE: "all", "local" for all but the centralized ones, or their names.
-        Add "joint" if it can account for a frame with both links, from `result.directions`.
+        Add "joint" if it can account for a frame with both directions, from `result.directions`.
     uses : list of str, optional
         Config keys that it reads without naming them in its code.
 
@@ -111,7 +115,7 @@ def power_model(
     ...     return {"aps": ap_w * result.serves.any(axis=1).sum(), "links": result.serves.sum()}
     """
     return registering(
-        Kind.POWER_MODEL, name, uses, PowerModel, describes=names(describes), **traits
+        Kind.POWER_MODEL, name, uses, PowerModelBlock, describes=names(describes), **traits
     )
 
 
@@ -150,13 +154,12 @@ _PROCESSOR_GOPS, _PROCESSOR_IDLE_W, _PROCESSOR_SLOPE_W = 180, 20.8, 74
 
 def _o_ran(result: Result, filters_at_the_site: bool) -> dict[str, Any]:
     """Demir, Masoudi, Björnson and Cavdar (2024). Loads are in giga-operations a second."""
-    frame, n, load = result.config.frame, result.antennas, result.load()
-    links, awake, pilots = load.sum(axis=-1), (load > 0).sum(axis=-1), frame.pilots
-    blocks, width, rate = (
-        _SUBCARRIERS / (_SYMBOL_S * frame.coherence * 1e9),
-        _BITS / 16,
-        result.se / 6,
-    )
+    frame, n, pilots = result.config.frame, result.antennas, result.config.frame.pilots
+    links = result.load().sum(axis=-1)
+    awake = (result.load() > 0).sum(axis=-1)
+    blocks = _SUBCARRIERS / (_SYMBOL_S * frame.coherence * 1e9)  # billions of them in a second
+    width = _BITS / 16  # the model's loads are for 16 bits, and for an SE of 6
+    rate = result.se / 6
     filtering = (40 * n * _SAMPLING_HZ + 8 * n * 2048 * 11 / _SYMBOL_S) / 1e9
     per_ap = blocks * (8 * n * pilots**2 + (12 * n**2 + 4 * n) * pilots + 8 * (n**3 - n) / 3)
     per_ap += 1.3 * n * width**1.2 + 2.7 * n**0.5 * width**0.2
@@ -197,12 +200,3 @@ def o_ran_8(result: Result) -> dict[str, Any]:
 def o_ran_7_2(result: Result) -> dict[str, Any]:
     """The same with the filter and the DFT at each AP."""
     return _o_ran(result, filters_at_the_site=True)
-
-
-def __getattr__(name: str) -> Any:
-    """What release 0.2 had here."""
-    if name == "COMPONENTS":
-        return tuple(paper(example(Model())))
-    if name not in ("Transmission", "account"):
-        raise AttributeError(name)
-    return getattr(import_module("cfpipe.metrics.accounting"), name)

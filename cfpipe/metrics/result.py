@@ -3,18 +3,28 @@
 import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 
 from cfpipe.config.schema import Model
 from cfpipe.core.arrays import Array, Bools, Complexes, Floats, Ints
+from cfpipe.schemes.definition import Processing
 
-Processing = Literal["local", "centralized", "cell"]
 _ALONG_THE_BATCH = (
-    "se", "sinr", "power_mw", "pilot", "serves", "signal", "interference", "noise", "weights",
-    "link_power_mw", "target_se", "ee",
-)  # fmt: skip
+    "se",
+    "sinr",
+    "power_mw",
+    "pilot",
+    "serves",
+    "signal",
+    "interference",
+    "noise",
+    "weights",
+    "link_power_mw",
+    "target_se",
+    "ee",
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,7 +52,7 @@ class Result:
     config : Model
         The config's keys, as in ``result.config.frame.pilots``.
     data_share : float
-        The share of the coherence block that carries this link's data.
+        The share of the coherence block that carries this direction's data.
     processing : str
         "local" combining with central decoding, "centralized", or one "cell" alone.
     signal, interference, noise : (ue,), (ue, other_ue) and (ue,) float, or None
@@ -128,16 +138,27 @@ class Result:
         return f"<{self.link} Result: mean SE {self.se.mean():.3f}, EE {np.mean(self.ee):.3f}>"
 
 
-def example(model: Model, link: str = "uplink", serves: Bools | None = None) -> Result:
+def example(model: Model, direction: str = "uplink", serves: Bools | None = None) -> Result:
     """A made-up batch of a model's size: to ask a block for its shape, or for a link's cost."""
     aps, ues = model.network.aps, model.network.ues
     serves = np.ones((1, aps, ues), bool) if serves is None else serves
     se = np.broadcast_to(np.linspace(1, 3, ues), (len(serves), ues))
-    sinr, ones = 2 ** (se / model.frame.data_share) - 1, np.ones_like(se)
-    power_mw = ones * model.uplink.max_power_mw
+    sinr = 2 ** (se / model.frame.data_share) - 1
+    power_mw = np.full(se.shape, model.uplink.max_power_mw, float)
     return Result(
-        link, se, sinr, power_mw, np.arange(ues)[None] % model.frame.pilots, serves,
-        np.linspace(0.1, 1, aps * ues).reshape(aps, ues), model.network.antennas, model,
-        model.frame.data_share, signal=sinr / power_mw, interference=np.zeros((1, ues, ues)),
-        noise=ones, weights=serves.astype(complex), link_power_mw=serves * power_mw[:, None] / aps,
-    )  # fmt: skip
+        link=direction,
+        se=se,
+        sinr=sinr,
+        power_mw=power_mw,
+        pilot=np.arange(ues)[None] % model.frame.pilots,
+        serves=serves,
+        gain=np.linspace(0.1, 1, aps * ues).reshape(aps, ues),
+        antennas=model.network.antennas,
+        config=model,
+        data_share=model.frame.data_share,
+        signal=sinr / power_mw,
+        interference=np.zeros((1, ues, ues)),
+        noise=np.ones(se.shape),
+        weights=serves.astype(complex),
+        link_power_mw=serves * power_mw[:, None] / aps,
+    )

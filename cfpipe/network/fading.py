@@ -1,4 +1,4 @@
-"""The law of the small-scale fading."""
+"""The distribution of the small-scale fading."""
 
 from collections.abc import Callable
 from typing import Any

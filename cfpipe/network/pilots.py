@@ -129,10 +129,11 @@ def greedy(network: Unassigned) -> Ints:
     gain, power_mw = network.gain, network.config.uplink.pilot_power_mw
     pilot = np.array(at_random(network) if network.start is None else network.start)
     energy, each = network.pilots * power_mw, np.arange(len(pilot))
-    received = power_mw * gain.sum(axis=1) + 1
+    noise = network.network.noise_level(np.full(len(pilot), power_mw))
+    received = power_mw * gain.sum(axis=1) + noise
     for _ in each:
         shared = pilot == pilot[:, None]
-        accuracy = energy * gain / (energy * gain @ shared + 1)  # γ / β
+        accuracy = energy * gain / (energy * gain @ shared + noise[:, None])  # γ / β
         coherent = power_mw * (accuracy.T @ gain) ** 2 * shared
         signal = coherent[each, each]
         coherent[each, each] = 0
@@ -153,5 +154,11 @@ def swaps(network: Unassigned, swap_exponent: float = 0.8) -> Ints:
 
     keys = network.config.uplink
     dealt = np.arange(network.gain.shape[1]) % network.pilots
-    energy = network.pilots * keys.pilot_power_mw
-    return swap_pilots(network.network, dealt, energy, keys.max_power_mw, swap_exponent)
+    return swap_pilots(
+        network.network,
+        start=dealt,
+        pilots=network.pilots,
+        pilot_power_mw=keys.pilot_power_mw,
+        power_mw=keys.max_power_mw,
+        exponent=swap_exponent,
+    )

@@ -2,11 +2,13 @@
 
 From δ = 0, four times:
 
-    T_l = (I + Σ_i p C_il + Σ_i p B_il / (1 + δ_il))⁻¹        δ_il = p tr(B_il T_l)
+    T_l = (ν_l I + Σ_i p C_il + Σ_i p B_il / (1 + δ_il))⁻¹      δ_il = p tr(B_il T_l)
 
 Then SE_k ≈ log₂(1 + Σ_l δ_kl). An AP tracks only the UEs that it hears best, and a UE tries only
 those near it, so the cost grows with the network's size and not with its square.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,27 +21,55 @@ _ROUNDS = 4
 _MAX_SWEEPS = 50
 
 
+class _Heard(NamedTuple):
+    """What the APs hear. An index j is a place among an AP's `tracked` UEs."""
+
+    tracked: Ints
+    scattered: Complexes  # [ap, j]: τp p_p R
+    direct: Complexes  # [ap, j]: p h̄ h̄ᴴ of the line of sight
+    pilot_noise: Floats  # each AP's noise level under the pilots
+    power_ratio: float  # p / (τp p_p)
+
+
 def swap_pilots(
-    network: Network, start: Ints, energy: float, power_mw: float, exponent: float
+    network: Network,
+    *,
+    start: Ints,
+    pilots: int,
+    pilot_power_mw: float,
+    power_mw: float,
+    exponent: float,
 ) -> Ints:
-    """Swap while Σ_k SE_k^exponent rises. `energy` is τp times the pilot power."""
+    """Swap while Σ_k SE_k^exponent rises."""
+    energy = pilots * pilot_power_mw
     gain, antennas = network.gain, network.antennas
     each = np.arange(len(gain))[:, None]
     tracked = np.ascontiguousarray(np.argsort(-gain, axis=1, kind="stable")[:, :_TRACKED])
     place = np.full(gain.shape, -1)
     place[each, tracked] = np.arange(tracked.shape[1])
-    heard = ratio(np.sqrt(gain), np.sqrt(gain.sum(axis=0)))
-    near = np.argsort(-(heard.T @ heard), axis=1, kind="stable")[:, :_TRACKED]
+    profile = ratio(np.sqrt(gain), np.sqrt(gain.sum(axis=0)))  # UEs are near if these are alike
+    near = np.argsort(-(profile.T @ profile), axis=1, kind="stable")[:, :_TRACKED]
     scattered = network.correlation[each, tracked]
     direct = network.total_correlation[each, tracked] - scattered
-    # I + Σ p C + Σ p B / (1 + δ) is this, less Σ p B δ / (1 + δ).
-    received = power_mw * network.total_correlation.sum(axis=1) + np.eye(antennas)
+    # ν I + Σ p C + Σ p B / (1 + δ) is this, less Σ p B δ / (1 + δ).
+    received = power_mw * network.total_correlation.sum(axis=1)
+    received += network.noise_covariance(np.full(len(start), power_mw))
     pilot = start.copy()
     _search(
-        (0,) * antennas if antennas <= 4 else (), np.ascontiguousarray(scattered * energy),
-        np.ascontiguousarray(direct * power_mw), received, power_mw / energy, tracked, place,
-        np.ascontiguousarray(near), float(exponent), pilot,
-    )  # fmt: skip
+        unrolled=(0,) * antennas if antennas <= 4 else (),
+        heard=_Heard(
+            tracked=tracked,
+            scattered=np.ascontiguousarray(scattered * energy),
+            direct=np.ascontiguousarray(direct * power_mw),
+            pilot_noise=network.noise_level(np.full(len(start), pilot_power_mw)),
+            power_ratio=power_mw / energy,
+        ),
+        received=received,
+        place=place,
+        near=np.ascontiguousarray(near),
+        exponent=float(exponent),
+        pilot=pilot,
+    )
     return pilot
 
 
@@ -62,20 +92,20 @@ def invert(unrolled: tuple[int, ...], matrix: Complexes) -> None:
 @inner(_nrt=False, fastmath={"contract"})
 def _estimate(
     unrolled: tuple[int, ...],
-    scattered: Complexes,
-    direct: Complexes,
-    scale: float,
-    ues: Ints,
+    heard: _Heard,
+    ap: int,
     pilot: Ints,
     used: int,
     known: Complexes,
     spare: Complexes,
 ) -> None:
-    """known[j] = p B for one AP's tracked UEs on the pilot `used`. `scattered` is τp p_p R."""
+    """known[j] = p B for one AP's tracked UEs on the pilot `used`."""
+    ues = heard.tracked[ap]
+    scattered = heard.scattered[ap]
     n, psi, half = len(unrolled) or len(spare[0]), spare[0], spare[1]
     for a in range(n):
         for b in range(n):
-            psi[a, b] = a == b
+            psi[a, b] = (a == b) * heard.pilot_noise[ap]
     for j in range(len(ues)):
         if pilot[ues[j]] == used:
             for a in range(n):
@@ -95,7 +125,7 @@ def _estimate(
                     value = 0j
                     for c in range(n):
                         value += half[a, c] * scattered[j, c, b]
-                    known[j, a, b] = scale * value + direct[j, a, b]
+                    known[j, a, b] = heard.power_ratio * value + heard.direct[ap, j, a, b]
 
 
 @inner(_nrt=False, fastmath={"contract", "reassoc"})
@@ -130,28 +160,26 @@ def _predict(
 @cached_kernel()
 def _search(
     unrolled: tuple[int, ...],
-    scattered: Complexes,
-    direct: Complexes,
+    heard: _Heard,
     received: Complexes,
-    scale: float,
-    tracked: Ints,
     place: Ints,
     near: Ints,
     exponent: float,
     pilot: Ints,
 ) -> None:
-    aps, width, n, _ = scattered.shape
+    tracked = heard.tracked
+    aps, width, n, _ = heard.scattered.shape
     ues = len(pilot)
-    known, spare = np.zeros(scattered.shape, np.complex128), np.zeros((2, n, n), np.complex128)
+    known, spare = (
+        np.zeros(heard.scattered.shape, np.complex128),
+        np.zeros((2, n, n), np.complex128),
+    )
     delta, tried = np.zeros((aps, width)), np.zeros((aps, width))
     sinr, change = np.zeros(ues), np.zeros(ues)
     touched = np.zeros(aps, np.int64)
     for ap in range(aps):
         for j in range(width):
-            _estimate(
-                unrolled, scattered[ap], direct[ap], scale, tracked[ap], pilot,
-                pilot[tracked[ap, j]], known[ap], spare,
-            )  # fmt: skip
+            _estimate(unrolled, heard, ap, pilot, pilot[tracked[ap, j]], known[ap], spare)
         _predict(unrolled, known[ap], received[ap], delta[ap], spare[0])
         for j in range(width):
             sinr[tracked[ap, j]] += delta[ap, j]
@@ -177,10 +205,7 @@ def _search(
                         touched[count] = ap
                         count += 1
                         for used in pilot[k], pilot[i]:
-                            _estimate(
-                                unrolled, scattered[ap], direct[ap], scale, tracked[ap], pilot,
-                                used, trial[ap], spare,
-                            )  # fmt: skip
+                            _estimate(unrolled, heard, ap, pilot, used, trial[ap], spare)
                         _predict(unrolled, trial[ap], received[ap], tried[ap], spare[0])
                         for j in range(width):
                             change[tracked[ap, j]] += tried[ap, j] - delta[ap, j]

@@ -1,6 +1,5 @@
 """One network."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -100,14 +99,32 @@ class Network:
         """The users of each UE's pilot, itself first: (ue, sharer), padded with −1."""
         return pilot_sharers(self.pilot)
 
+    def noise_level(self, power_mw: Floats) -> Floats:
+        """ν, the noise power at each antenna of each AP while the UEs send these powers: (ap,).
+
+        The gains are over the thermal noise, so it is one. The estimates, the combiners, the
+        searches and the uplink's SINR all take their noise from here.
+        """
+        return np.ones(len(self.gain_db))
+
+    def noise_covariance(self, power_mw: Floats) -> Floats:
+        """ν I, (ap, antenna, antenna)."""
+        return self.noise_level(power_mw)[:, None, None] * np.eye(self.antennas)
+
     def with_pilots(self, pilot: Ints) -> Self:
         """The same channels."""
-        other = copy.copy(self)
-        other.__dict__.update(pilot=pilot, fading=self.fading, sharers=pilot_sharers(pilot))
+        other = replace(self, pilot=pilot)
+        other._take_over(gain=self.gain, fading=self.fading)
         return other
+
+    def _take_over(self, **properties: object) -> None:
+        """Fill these cached properties. Computing them again would slow the evaluator's loop."""
+        self.__dict__.update(properties)
 
     def part(self, aps: slice) -> Self:
         """The same UEs, as some of the APs see them."""
+        if aps == slice(0, len(self.gain_db)):
+            return self
         given = {name: x if name.startswith("ue_") else x[aps] for name, x in self.given.items()}
         part = replace(
             self,
@@ -116,7 +133,7 @@ class Network:
             ap_position_m=self.ap_position_m[aps],
             given=given,
         )
-        part.__dict__.update(sharers=self.sharers, gain=self.gain[aps])
+        part._take_over(sharers=self.sharers, gain=self.gain[aps])
         return part
 
 

@@ -14,16 +14,16 @@ from cfpipe.core.errors import ResultsError
 from cfpipe.pipeline import costs
 from cfpipe.pipeline.inputs import Related
 from cfpipe.pipeline.legacy import released_statistics
-from cfpipe.pipeline.plan import CacheEntry, StorePlan, plan_study
-from cfpipe.pipeline.stages import Computation, MomentsOf, Paths
-from cfpipe.pipeline.tasks import EVERY_AP, Batch, Work, WorkItem, fill_batches, warm_up
+from cfpipe.pipeline.specs import CacheEntry, StoreSpec, store_specs
+from cfpipe.pipeline.stages import Computation, MomentsOf, TracedPaths
+from cfpipe.pipeline.tasks import Batch, Work, WorkItem, fill_batches, warm_up
 from cfpipe.statistics.channels import ap_slices
 from cfpipe.storage.folder import Folder, try_open
-from cfpipe.storage.store import ArrayKey, Store
+from cfpipe.storage.store import EVERY_AP, ArrayKey, Store
 from cfpipe.study.loading import Study, schemes_of
 
 CacheSources = dict[str, list[tuple[Store, tuple[ArrayKey, ...]]]]
-Plans = dict[str, StorePlan]
+Specs = dict[str, StoreSpec]
 
 _TASKS_PER_LARGE_NETWORK = 32
 _SHORT_TASK_S, _SLICES_TASK_S = 0.3, 1.0
@@ -34,25 +34,25 @@ class Builder:
 
     def __init__(self, folder: Folder, study: Study, executor: Executor) -> None:
         self.folder, self.study, self.executor = folder, study, executor
-        self.plans = plan_study(study, folder.state["tokens"])
-        self.built: dict[StorePlan, Store] = {}
+        self.specs = store_specs(study, folder.state["tokens"])
+        self.built: dict[StoreSpec, Store] = {}
         self.formerly: list[Store] = []
-        self._published: dict[StorePlan, Store | None] = {}
+        self._published: dict[StoreSpec, Store | None] = {}
 
     @cached_property
-    def kept(self) -> list[StorePlan]:
+    def kept(self) -> list[StoreSpec]:
         """The stores that the study publishes."""
         keep = self.study.keep.flat()
-        return [x for plans in self.plans for kind, x in plans.items() if keep.get(kind, True)]
+        return [x for specs in self.specs for kind, x in specs.items() if keep.get(kind, True)]
 
-    def published(self, plan: StorePlan) -> Store | None:
-        if plan not in self._published:
-            self._published[plan] = self.folder.published(plan.name, plan.digest)
-        return self._published[plan]
+    def published(self, spec: StoreSpec) -> Store | None:
+        if spec not in self._published:
+            self._published[spec] = self.folder.published(spec.name, spec.digest)
+        return self._published[spec]
 
-    def store(self, plan: StorePlan) -> Store | None:
+    def store(self, spec: StoreSpec) -> Store | None:
         """The store, wherever it is now."""
-        return self.built.get(plan) or self.published(plan)
+        return self.built.get(spec) or self.published(spec)
 
     @cached_property
     def _existing(self) -> list[Store]:
@@ -66,8 +66,8 @@ class Builder:
             for key, arrays in json.loads(store.attrs["parts"]).items():
                 cache_sources[key].append((store, tuple((name, index) for name, index in arrays)))
         tokens = self.folder.state["tokens"]
-        plans = [x for x in self.plans if not any(plan.name in tokens for plan in x.values())]
-        for entry, store in released_statistics(self._existing, plans, self.study.blocks):
+        specs = [x for x in self.specs if not any(spec.name in tokens for spec in x.values())]
+        for entry, store in released_statistics(self._existing, specs, self.study.blocks):
             cache_sources[entry.key].append((store, entry.arrays))
             self.formerly.append(store)
         return cache_sources
@@ -81,38 +81,38 @@ class Builder:
                 families[family].append(Related(store.path, own, tuple(map(tuple, grid))))
         return families
 
-    def due(self, wanted: Iterable[StorePlan]) -> list[Plans]:
+    def due(self, wanted: Iterable[StoreSpec]) -> list[Specs]:
         """For each point with work to do, the stores to fill, longest points first.
 
         What is not wanted is computed in passing, but paths and a large network's moments take too
         long for that, and need a store for the while.
         """
-        missing, found = {plan for plan in wanted if not self.store(plan)}, []
-        for plans in self.plans:
-            due = {kind for kind, plan in plans.items() if plan in missing}
+        missing, found = {spec for spec in wanted if not self.store(spec)}, []
+        for specs in self.specs:
+            due = {kind for kind, spec in specs.items() if spec in missing}
             if due - {"paths"}:
-                large = len(ap_slices(plans["topology"].point.model)) > 1
+                large = len(ap_slices(specs["topology"].point.model)) > 1
                 due |= {
                     "paths",
                     *(["topology", "statistics"] if large and due != {"topology"} else []),
                 }
-            if own := {k: plan for k, plan in plans.items() if k in due and not self.store(plan)}:
+            if own := {k: spec for k, spec in specs.items() if k in due and not self.store(spec)}:
                 found.append(own)
         return sorted(found, key=lambda due: -next(iter(due.values())).point.model.setups)
 
-    def build(self, wanted: Iterable[StorePlan], progress: Progress) -> Work:
+    def build(self, wanted: Iterable[StoreSpec], progress: Progress) -> Work:
         points, work = self.due(wanted), Work()
         cache_sources = self.cache_sources if points else {}
         # Where points share an entry, the first computes it, and the others follow in a later wave.
-        waves: dict[int, list[Plans]] = defaultdict(list)
+        waves: dict[int, list[Specs]] = defaultdict(list)
         owners: dict[str, int] = {}
         for due in points:
-            keys = [entry.key for plan in due.values() for entry in plan.cache_entries]
+            keys = [entry.key for spec in due.values() for entry in spec.cache_entries]
             wave = max((owners[key] + 1 for key in keys if key in owners), default=0)
             owners |= {key: wave for key in keys if key not in owners}
             waves[wave].append(due)
 
-        stores: dict[StorePlan, Store] = {}
+        stores: dict[StoreSpec, Store] = {}
         ahead = [due["statistics"].point.model for due in points if self._solves_follow(due)]
         first = (Task(warm_up, (model.network.antennas,)) for model in ahead[:1])
         for wave, phase in itertools.product(sorted(waves), range(Computation.phase + 1)):
@@ -130,21 +130,21 @@ class Builder:
             for task, done in self.executor.map(_behind(first, tasks), progress):
                 progress.advance(task.cost)
                 work.add(done)
-            for plan in (
-                plan for due in waves[wave] for plan in due.values() if phase == Computation.phase
+            for spec in (
+                spec for due in waves[wave] for spec in due.values() if phase == Computation.phase
             ):
-                store = stores[plan]
+                store = stores[spec]
                 if name := store.missing():
                     raise ResultsError(
-                        f"{plan.name}: chunks of {name} are missing; "
+                        f"{spec.name}: chunks of {name} are missing; "
                         "make sure that the workers share this file system"
                     )
-                self.built[plan], store.trusted = store, True
-                for entry in plan.cache_entries:
+                self.built[spec], store.trusted = store, True
+                for entry in spec.cache_entries:
                     cache_sources[entry.key].insert(0, (store, entry.arrays))
         return work
 
-    def _solves_follow(self, due: Plans) -> bool:
+    def _solves_follow(self, due: Specs) -> bool:
         """If so, on a first run one worker compiles their kernels while another does these."""
         if "statistics" not in due or "weights" in due:
             return False
@@ -152,17 +152,17 @@ class Builder:
         solved = any("sparsity.solver" in x.uses for x in schemes_of(model, self.study.blocks))
         return solved and model.sparsity.solver == "newton"
 
-    def _open(self, plan: StorePlan) -> Store:
-        path = self.folder.staged(plan.name, plan.digest, plan.chunk)
+    def _open(self, spec: StoreSpec) -> Store:
+        path = self.folder.staged(spec.name, spec.digest, spec.chunk)
         resumed = try_open(path) is not None
-        plan.create(path)  # again if resumed, in case a label or a description was damaged
+        spec.create(path)  # again if resumed, in case a label or a description was damaged
         return Store(path, trusted=not resumed)
 
     def _batches(
         self,
-        due: Plans,
+        due: Specs,
         phase: int,
-        stores: dict[StorePlan, Store],
+        stores: dict[StoreSpec, Store],
         cache_sources: CacheSources,
     ) -> Iterator[Batch]:
         """The batches that need a worker. Whole chunks that exist are linked on the way."""
@@ -170,46 +170,46 @@ class Builder:
         cuts = ap_slices(point.model)
 
         def in_phase(computation: Computation) -> bool:
-            staged = len(cuts) > 1 or isinstance(computation, Paths)
+            staged = len(cuts) > 1 or isinstance(computation, TracedPaths)
             return phase == (computation.phase if staged else Computation.phase)
 
         entries = [
-            (plan, x)
-            for plan in due.values()
-            for x in plan.cache_entries
+            (spec, x)
+            for spec in due.values()
+            for x in spec.cache_entries
             if in_phase(x.computation)
         ]
         if phase == Computation.phase or entries:
-            stores |= {plan: self._open(plan) for plan in due.values() if plan not in stores}
+            stores |= {spec: self._open(spec) for spec in due.values() if spec not in stores}
         if not entries:
             return
-        plans = self._plans_of[point.folder]
-        there = {kind: stores.get(plan) or self.store(plan) for kind, plan in plans.items()}
+        specs = self._specs_of[point.folder]
+        there = {kind: stores.get(spec) or self.store(spec) for kind, spec in specs.items()}
         paths = {kind: store.path for kind, store in there.items() if store}
         related = {
             x.computation.label: self._related(x) for _, x in entries if x.family in self._families
         }
-        scratch = self.folder.work / "scratch" / plans["statistics"].digest
+        scratch = self.folder.work / "scratch" / specs["statistics"].digest
         sliced = (
             cuts
             if isinstance(entries[0][1].computation, MomentsOf) and len(cuts) > 1
             else [EVERY_AP]
         )
         cost = {
-            x.key: costs.entry_seconds(plan, x, self.study.blocks) / len(sliced)
-            for plan, x in entries
+            x.key: costs.entry_seconds(spec, x, self.study.blocks) / len(sliced)
+            for spec, x in entries
         }
         # Each task of a large network reads its topology, and finds its powers, anew.
         tasks = math.ceil(len(sliced) * sum(cost.values()) / _SLICES_TASK_S)
         step = math.ceil(len(sliced) / min(tasks, _TASKS_PER_LARGE_NETWORK))
         for (start, stop), first in itertools.product(
-            stores[entries[0][0]].blocks(), range(0, len(sliced), step)
+            stores[entries[0][0]].batches(), range(0, len(sliced), step)
         ):
             self.executor.check_stop()
             items, expected = [], 0.0
-            for aps, (plan, entry) in itertools.product(sliced[first : first + step], entries):
+            for aps, (spec, entry) in itertools.product(sliced[first : first + step], entries):
                 item = _work_item(
-                    stores[plan], WorkItem(plan.kind, entry, aps), start, stop, cache_sources
+                    stores[spec], WorkItem(spec.kind, entry, aps), start, stop, cache_sources
                 )
                 reused = item.reused if item else stop - start
                 expected += cost[entry.key] * (stop - start - reused)
@@ -230,8 +230,8 @@ class Builder:
                 )
 
     @cached_property
-    def _plans_of(self) -> dict[str, Plans]:
-        return {plans["topology"].point.folder: plans for plans in self.plans}
+    def _specs_of(self) -> dict[str, Specs]:
+        return {specs["topology"].point.folder: specs for specs in self.specs}
 
     def _related(self, entry: CacheEntry) -> Related:
         def shared(other: Related) -> int:
@@ -239,18 +239,18 @@ class Builder:
 
         return max(self._families[entry.family or ""], key=shared)
 
-    def publish(self, plans: Iterable[StorePlan] | None = None) -> None:
+    def publish(self, specs: Iterable[StoreSpec] | None = None) -> None:
         """Give built stores their names: these, or all that the study keeps."""
-        for plan in self.kept if plans is None else plans:
-            if store := self.built.pop(plan, None):
-                self.folder.publish(store.path, plan.name)
-                self._published[plan] = Store(self.folder.root / plan.name)
+        for spec in self.kept if specs is None else specs:
+            if store := self.built.pop(spec, None):
+                self.folder.publish(store.path, spec.name)
+                self._published[spec] = Store(self.folder.root / spec.name)
         self.look_again()
 
-    def restore(self, plans: Iterable[StorePlan]) -> None:
+    def restore(self, specs: Iterable[StoreSpec]) -> None:
         """Take back from the cache those of a job's outputs that are still good."""
-        for plan in plans:
-            self.folder.restore(plan.name, plan.digest)
+        for spec in specs:
+            self.folder.restore(spec.name, spec.digest)
         self._published.clear()
         self.look_again()
 
@@ -263,8 +263,8 @@ class Builder:
         longest = max(point.model.setups for point in self.study.points)
         old = [x.attrs["config"] for x in self.formerly if x.setups > longest]
         spare = [x.path for x in self.folder.existing() if x.attrs["config"] in old] if old else []
-        plans = (plan for plans in self.plans for plan in plans.values())
-        self.folder.tidy({x.key: plan.rows for plan in plans for x in plan.cache_entries}, spare)
+        specs = (spec for specs in self.specs for spec in specs.values())
+        self.folder.tidy({x.key: spec.rows for spec in specs for x in spec.cache_entries}, spare)
 
 
 def _work_item(

@@ -22,11 +22,11 @@ def setups_per_chunk(model: Model, cluster: Cluster) -> int:
     if cluster.setups_per_chunk:
         return cluster.setups_per_chunk
     work = aps * ues * antennas * max(ues, 4 * antennas) * max(model.realizations, 1000)
-    cells = len(model.sparsity.lam) * len(model.sparsity.gamma)
-    chunk = max(1, min(25, _SHORT_WORK // work, 400_000 // (aps * ues * cells)))
+    grid_points = len(model.sparsity.lam) * len(model.sparsity.gamma)
+    chunk = max(1, min(25, _SHORT_WORK // work, 400_000 // (aps * ues * grid_points)))
 
-    results = 8 * len(model.schemes or ()) * cells * (ues + 9)
-    row_bytes = len(model.combiners) * (results + 32 * aps * ues * cells)
+    results = 8 * len(model.schemes or ()) * grid_points * (ues + 9)
+    row_bytes = len(model.combiners) * (results + 32 * aps * ues * grid_points)
     row_bytes += 16 * aps * ues * (ues + 2 * max_sharers(model))
     workers = 1 if cluster.kind == "local" else cluster.cores * cluster.jobs
     while (

@@ -12,8 +12,8 @@ import numpy as np
 from cfpipe.config.schema import Model
 from cfpipe.core.registry import Kind, Registry
 from cfpipe.pipeline import stages
-from cfpipe.pipeline.plan import CacheEntry, StorePlan
-from cfpipe.schemes.registry import Scheme
+from cfpipe.pipeline.specs import CacheEntry, StoreSpec
+from cfpipe.schemes.definition import Scheme
 from cfpipe.statistics.channels import ap_slices
 
 START_S, POINT_S, FIGURE_S = 3.5, 0.08, 0.4
@@ -53,58 +53,58 @@ def _moments(model: Model, served: float) -> float:
     return fixed + _PRODUCT_S * aps * model.realizations * products
 
 
-def _cells(scheme: Scheme, model: Model) -> int:
+def _grid_points(scheme: Scheme, model: Model) -> int:
     return math.prod(len(getattr(model.sparsity, axis)) for axis in scheme.axes)
 
 
 def _weights(scheme: Scheme, model: Model, simulated: int) -> float:
     aps, ues, n = model.network.aps, model.network.ues, model.network.antennas
-    cells, combiners = _cells(scheme, model), len(model.combiners)
+    points, combiners = _grid_points(scheme, model), len(model.combiners)
     if scheme.own_combiner:
         antennas = n * aps * min(model.frame.pilots / ues, 1)
         return 3e-3 + _PRODUCT_S * model.realizations * ues**2 * antennas * (
             min(antennas, ues) + 12
         )
-    if scheme.returns == "planned":
+    if scheme.result_kind.has("target_se"):
         return combiners * 30 * _moments(model, min(ues, 24))
-    if scheme.one_cell:
+    if scheme.processing == "cell":
         return combiners * 10 * _moments(model, min(ues, 24))
     if scheme.deployed:
-        return simulated * (cells * _moments(model, 4) + 1.2e-3 * n * aps * (not scheme.needs))
-    if scheme.returns == "solution":
+        return simulated * (points * _moments(model, 4) + 1.2e-3 * n * aps * (not scheme.needs))
+    if scheme.result_kind.has("gap"):
         return (
             combiners
-            * cells
+            * points
             * (1.3e-4 + 1e-8 * aps * ues * sharers(model) * (2.5 + sharers(model) / 4))
         )
     return combiners * (
-        cells * 3e-4 + 6e-5 * aps + 1e-8 * aps**2 * ues * sharers(model) * bool(scheme.axes)
+        points * 3e-4 + 6e-5 * aps + 1e-8 * aps**2 * ues * sharers(model) * bool(scheme.axes)
     )
 
 
 def _results(scheme: Scheme, model: Model, simulated: int) -> float:
     aps, ues = model.network.aps, model.network.ues
-    cells, combiners = _cells(scheme, model), len(model.combiners)
+    points, combiners = _grid_points(scheme, model), len(model.combiners)
     links = aps * (ues if scheme.association == "all" else min(3 * model.frame.pilots, ues))
     past_the_cache = min(1 + ues / 150, 4.5)
-    per_link = 6e-8 * cells + ues * (8e-9 + 3e-10 * cells) * past_the_cache
+    per_link = 6e-8 * points + ues * (8e-9 + 3e-10 * points) * past_the_cache
     seconds = combiners * (6e-4 + links * per_link)
     if model.sparsity.deployed and scheme.sparse and not scheme.deployed:
-        seconds += simulated * cells * _moments(model, ues / 3)
-    if getattr(model, scheme.link).power_control in ("max-min", "sum-se"):
-        seconds += combiners * (0.02 + 2e-8 * cells * ues**3)
+        seconds += simulated * points * _moments(model, ues / 3)
+    if getattr(model, scheme.direction).power_control in ("max-min", "sum-se"):
+        seconds += combiners * (0.02 + 2e-8 * points * ues**3)
     return seconds
 
 
-def entry_seconds(plan: StorePlan, entry: CacheEntry, blocks: Registry) -> float:
-    model, computation = plan.point.model, entry.computation
+def entry_seconds(spec: StoreSpec, entry: CacheEntry, blocks: Registry) -> float:
+    model, computation = spec.point.model, entry.computation
     aps, ues = model.network.aps, model.network.ues
     simulated = sum(not blocks.find(Kind.COMBINER, name).closed_form for name in model.combiners)
-    seconds = _BYTE_S * sum(map(plan.row_bytes, entry.arrays))
-    if isinstance(computation, stages.Paths):
+    seconds = _BYTE_S * sum(map(spec.row_bytes, entry.arrays))
+    if isinstance(computation, stages.TracedPaths):
         keys = model.tracing
         effects = 1 + 0.7 * keys.diffraction + 3 * (keys.diffuse_scattering > 0)
-        return seconds + 0.2 + 0.9e-7 * keys.rays * keys.depth * plan.sizes["place"] * effects
+        return seconds + 0.2 + 0.9e-7 * keys.rays * keys.depth * spec.sizes["place"] * effects
     if isinstance(computation, stages.Networks):
         swaps = 3e-4 * aps * min(ues, 24) * (model.access.pilots == "swaps")
         return seconds + 1.3e-3 + 4e-7 * aps * ues + swaps

@@ -17,12 +17,12 @@ from cfpipe.network.drawing import Source, draw_network
 from cfpipe.network.site import Site
 from cfpipe.network.topology import network_from_arrays
 from cfpipe.pipeline import variables
-from cfpipe.schemes.registry import FIELDS, Scheme
-from cfpipe.schemes.runner import Cells, Output, Runner
+from cfpipe.schemes.definition import Output, Scheme
+from cfpipe.schemes.runner import GridPoints, Runner
 from cfpipe.statistics.channels import Association, Channels
 from cfpipe.statistics.combiners import Combiner
-from cfpipe.statistics.moments import Moments, Rows
-from cfpipe.storage.store import ArrayKey, Store
+from cfpipe.statistics.moments import LinkMoments, served_rows
+from cfpipe.storage.store import EVERY_AP, ArrayKey, Store
 
 
 @dataclass(frozen=True)
@@ -71,22 +71,29 @@ class Inputs:
             self._evaluated[names] = schemes, self.model.only(keys)
         return self._evaluated[names]
 
-    def row(self, kind: str, name: str, setup: int, aps: slice | None = None) -> Array | None:
-        """With `aps`, a slice of a large network, which is not held on to."""
-        store, array_key, at = self.stores.get(kind), (name, None), setup - self.start
+    def has(self, kind: str, name: str, setup: int) -> bool:
+        """Whether a setup's row of a variable is stored, or is computed and waits to be."""
         if (kind, name) in self.pending:
-            rows = self.pending[kind, name]
-            return np.array(rows[at]) if at < len(rows) else None
+            return setup - self.start < len(self.pending[kind, name])
+        store = self.stores.get(kind)
+        return bool(store and name in store and store.available([(name, None)], setup, setup + 1))
+
+    def row(self, kind: str, name: str, setup: int, aps: slice = EVERY_AP) -> Array | None:
+        """A variable's row, if it is there. A slice of the APs is read alone, and is not held."""
+        if (kind, name) in self.pending:
+            waiting = self.pending[kind, name]
+            return np.array(waiting[setup - self.start]) if self.has(kind, name, setup) else None
+        store, array_key = self.stores.get(kind), (name, None)
         if store is None or name not in store:
             return None
-        if aps is not None or self.stop - self.start == 1:
-            there = store.available([array_key], setup, setup + 1, aps or slice(None))
-            return store.read(array_key, setup, setup + 1, aps or slice(None))[0] if there else None
+        if aps != EVERY_AP or self.stop - self.start == 1:
+            there = store.available([array_key], setup, setup + 1, aps)
+            return store.read(array_key, setup, setup + 1, aps)[0] if there else None
         if (kind, name) not in self._rows:
             there = store.available([array_key], self.start, self.stop) == self.stop - self.start
             self._rows[kind, name] = store.read(array_key, self.start, self.stop) if there else None
-        block = self._rows[kind, name]
-        return None if block is None else block[at]
+        rows = self._rows[kind, name]
+        return None if rows is None else rows[setup - self.start]
 
     def arrays(self, setup: int) -> dict[str, Array]:
         """The network's variables."""
@@ -101,7 +108,7 @@ class Inputs:
             )
         return draw_network(self.source, self.model, setup, self.blocks)
 
-    def known(self, scheme: Scheme, combiner: str, setup: int) -> Cells:
+    def known(self, scheme: Scheme, combiner: str, setup: int) -> GridPoints:
         """A scheme's results at the points of its grid that an earlier run solved."""
         related = self.related.get(scheme.name)
         if related is None or combiner not in self.model.combiners:
@@ -121,8 +128,8 @@ class Inputs:
         index = (at,) if scheme.own_combiner else (at, self.model.combiners.index(combiner))
         return {
             tuple(axis[i] for axis, i in zip(related.grid, place, strict=True)): {
-                name: values[index + place]
-                for name, values in zip(FIELDS[scheme.returns], arrays, strict=True)
+                field.name: values[index + place]
+                for field, values in zip(scheme.result_kind.fields, arrays, strict=True)
             }
             for place in np.ndindex(*map(len, related.grid))
         }
@@ -130,7 +137,7 @@ class Inputs:
 
 @dataclass(frozen=True)
 class Setup:
-    """One network of a block."""
+    """One network of a batch."""
 
     inputs: Inputs
     index: int
@@ -146,36 +153,14 @@ class Setup:
     def channels(self) -> Channels:
         model, blocks = self.inputs.model, self.inputs.blocks
         network = network_from_arrays(model, self.index, self.arrays, blocks)
-        return Channels(network, model, self._moments, blocks)
+        return Channels(network, model, _StoredMoments(self), blocks)
 
     @cached_property
     def runner(self) -> Runner:
-        def known(scheme: Scheme, combiner: str) -> Cells:
+        def known(scheme: Scheme, combiner: str) -> GridPoints:
             return self.inputs.known(scheme, combiner, self.index)
 
         return Runner(self.channels, self.inputs.model, self.inputs.blocks, self._output, known)
-
-    def _moments(
-        self, combiner: Combiner, association: Association, aps: slice
-    ) -> Moments | Rows | None:
-        channels, store = self.channels, self.inputs.stores.get("statistics")
-        sharers, serves = channels.network.sharers, channels.serves[association][aps]
-        names, large = list(variables.moments(combiner, association))[:3], len(channels.cuts) > 1
-        if large and not serves.all() and store and names[0] in store:
-            if not store.available([(x, None) for x in names], self.index, self.index + 1, aps):
-                return None
-            of_mean, links = variables.moment_places(serves, sharers)
-            return Rows(
-                serves,
-                store.pick(names[0], self.index, aps, of_mean).T.copy(),
-                store.pick(names[1], self.index, aps, links),
-                store.read((names[2], None), self.index, self.index + 1, aps)[0][links],
-            )
-        part = aps if large else None
-        mean, second, norm = (self.inputs.row("statistics", x, self.index, part) for x in names)
-        if mean is None or second is None or norm is None:
-            return None
-        return Moments(np.moveaxis(mean[: sharers.shape[1]], 0, -1).copy(), second, norm, sharers)
 
     def _output(self, scheme: Scheme, combiner: str) -> Output | None:
         combiners = self.inputs.model.combiners
@@ -184,8 +169,40 @@ class Setup:
         rows = [self.inputs.row("weights", name, self.index) for name in variables.output(scheme)]
         index = () if scheme.own_combiner else combiners.index(combiner)
         found = [row[index].copy() for row in rows if row is not None]
-        return (
-            dict(zip(FIELDS[scheme.returns], found, strict=True))
-            if len(found) == len(rows)
-            else None
-        )
+        if len(found) < len(rows):
+            return None
+        return {field.name: x for field, x in zip(scheme.result_kind.fields, found, strict=True)}
+
+
+@dataclass(frozen=True)
+class _StoredMoments:
+    """A setup's moments in statistics.zarr, as `stages.MomentsOf` has written them."""
+
+    setup: Setup
+
+    def _names(self, combiner: Combiner, association: Association) -> list[str]:
+        """Those of `mean`, `second` and `norm`."""
+        return list(variables.moments(combiner, association))[:3]
+
+    def has(self, combiner: Combiner, association: Association) -> bool:
+        inputs, names = self.setup.inputs, self._names(combiner, association)
+        return all(inputs.has("statistics", name, self.setup.index) for name in names)
+
+    def read(self, combiner: Combiner, association: Association, aps: slice) -> LinkMoments:
+        inputs, index, channels = self.setup.inputs, self.setup.index, self.setup.channels
+        serves, sharers = channels.serves[association][aps], channels.network.sharers
+        names = self._names(combiner, association)
+        if len(channels.slices) == 1:
+            aps = EVERY_AP
+        if variables.holds_links_alone(aps, serves):
+            store = inputs.stores["statistics"]
+            of_mean, links = variables.moment_places(serves, sharers)
+            mean = store.pick(names[0], index, aps, of_mean).T
+            second = store.pick(names[1], index, aps, links)
+            norm = store.read((names[2], None), index, index + 1, aps)[0][links]
+        else:
+            rows: list[Any] = [inputs.row("statistics", name, index, aps) for name in names]
+            mean = served_rows(np.moveaxis(rows[0][: sharers.shape[1]], 0, -1), serves)
+            second = served_rows(rows[1], serves)
+            norm = served_rows(rows[2], serves)
+        return LinkMoments.of(serves, sharers, mean=mean, second=second, norm=norm)

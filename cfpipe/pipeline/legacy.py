@@ -15,7 +15,7 @@ from cfpipe.core.digests import digest
 from cfpipe.core.registry import Kind, Registry
 from cfpipe.network.drawing import CHANNEL_KINDS, draw_network
 from cfpipe.pipeline import variables
-from cfpipe.pipeline.plan import CacheEntry, StorePlan
+from cfpipe.pipeline.specs import CacheEntry, StoreSpec
 from cfpipe.pipeline.stages import max_sharers
 from cfpipe.statistics import channels
 from cfpipe.storage.store import Store
@@ -37,9 +37,9 @@ _FORMAT_1_KEYS = {
 
 
 def released_statistics(
-    stores: list[Store], plans: list[dict[str, StorePlan]], blocks: Registry
+    stores: list[Store], specs: list[dict[str, StoreSpec]], blocks: Registry
 ) -> Iterator[tuple[CacheEntry, Store]]:
-    """The entries of these plans that old stores hold, under the same names."""
+    """The cache entries of these stores that old stores hold, under the same names."""
     old: dict[str, list[Store]] = {}
     for store in stores:
         if store.version <= 2 and ("gain_db" in store or "sharer_ue" in store):
@@ -47,16 +47,16 @@ def released_statistics(
             old.setdefault(
                 "networks" if "gain_db" in store else _statistics_keys(model), []
             ).append(store)
-    for point in plans if old else ():
-        plan = point["statistics"]
-        if _has_users_blocks(plan.point.model, blocks):  # their code may have changed since
+    for point in specs if old else ():
+        spec = point["statistics"]
+        if _has_users_blocks(spec.point.model, blocks):  # their code may have changed since
             continue
-        for store in old.get(_statistics_keys(plan.point.model), ()):
+        for store in old.get(_statistics_keys(spec.point.model), ()):
             beside = [x for x in old.get("networks", ()) if x.path.parent == store.path.parent]
             if any(_same_networks(x, point["topology"], blocks) for x in beside):
                 held = [
                     entry
-                    for entry in plan.cache_entries
+                    for entry in spec.cache_entries
                     if all(name in store for name, _ in entry.arrays)
                 ]
                 yield from ((entry, store) for entry in held)
@@ -68,16 +68,16 @@ def _has_users_blocks(model: Model, blocks: Registry) -> bool:
     return any(block.source_digest for block in used)
 
 
-def _same_networks(store: Store, plan: StorePlan, blocks: Registry) -> bool:
-    model = plan.point.model
+def _same_networks(store: Store, spec: StoreSpec, blocks: Registry) -> bool:
+    model = spec.point.model
     names = [name for name in variables.TOPOLOGY | variables.GIVEN if name in store]
     setups = min(store.setups, model.setups)
     setups = setups if model.network.file else min(setups, _COMPARED)  # the rest follow by one rule
     stored = [(name, None) for name in names]
-    if set(names) != set(plan.variables) or store.available(stored, 0, setups) < setups:
+    if set(names) != set(spec.variables) or store.available(stored, 0, setups) < setups:
         return False
     for setup in range(setups):
-        arrays = draw_network(plan.point.source, model, setup, blocks)
+        arrays = draw_network(spec.point.source, model, setup, blocks)
         for name in names:
             ours, theirs = arrays[name], store.read((name, None), setup, setup + 1)[0]
             mapped_only = model.network.file and name.endswith("position_m")

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from cfpipe.core.errors import InputError
 from cfpipe.pipeline import costs
-from cfpipe.pipeline.builder import Builder, Plans
-from cfpipe.pipeline.plan import CacheEntry, StorePlan
+from cfpipe.pipeline.builder import Builder, Specs
+from cfpipe.pipeline.specs import CacheEntry, StoreSpec
 from cfpipe.pipeline.stages import MomentsOf, WeightsOf
 from cfpipe.statistics.channels import ap_slices
 from cfpipe.study.loading import Study
@@ -41,9 +41,9 @@ def in_units(size: float) -> str:
     return f"{math.ceil(size / 1e6)} MB"
 
 
-def _stored_bytes(plan: StorePlan, entry: CacheEntry) -> float:
+def _stored_bytes(spec: StoreSpec, entry: CacheEntry) -> float:
     """Of one row, after zeros and repeats are compressed away."""
-    model, computation, size = plan.point.model, entry.computation, 0.0
+    model, computation, size = spec.point.model, entry.computation, 0.0
     share = 1.0
     if isinstance(computation, MomentsOf) and computation.association == "dcc":
         share = min(model.frame.pilots / model.network.ues, 1)
@@ -52,31 +52,31 @@ def _stored_bytes(plan: StorePlan, entry: CacheEntry) -> float:
     elif entry.arrays[0][1] is not None:  # most schemes repeat along the grid
         share = 0.45
     for array_key in entry.arrays:
-        used = min(costs.sharers(model) / plan.sizes["sharer"], 1)
+        used = min(costs.sharers(model) / spec.sizes["sharer"], 1)
         size += (
             share
-            * plan.row_bytes(array_key)
-            * (used if "sharer" in plan.variables[array_key[0]].dims else 1)
+            * spec.row_bytes(array_key)
+            * (used if "sharer" in spec.variables[array_key[0]].dims else 1)
         )
-    return size + len(entry.arrays) * _FILE_BYTES / plan.chunk
+    return size + len(entry.arrays) * _FILE_BYTES / spec.chunk
 
 
-def _worker_bytes(plans: Plans) -> float:
-    chunk, model = plans["topology"].chunk, plans["topology"].point.model
+def _worker_bytes(specs: Specs) -> float:
+    chunk, model = specs["topology"].chunk, specs["topology"].point.model
     aps, ues, antennas = model.network.aps, model.network.ues, model.network.antennas
     grid, slices = len(model.sparsity.lam) * len(model.sparsity.gamma), len(ap_slices(model))
     rows = {
         kind: sum(x.row_bytes(s) for p in x.cache_entries for s in p.arrays)
-        for kind, x in plans.items()
+        for kind, x in specs.items()
     }
     held = chunk * (
         sum(rows.values()) - rows.get("paths", 0) - rows["statistics"] * (1 - 1 / slices)
     )
     everyone = any(
         getattr(p.computation, "association", "") == "all"
-        for p in plans["statistics"].cache_entries
+        for p in specs["statistics"].cache_entries
     )
-    everyone = everyone or bool(plans["weights"].cache_entries)
+    everyone = everyone or bool(specs["weights"].cache_entries)
     serving = min(aps, 4 * model.frame.pilots)  # the rows of packed arrays that get used, about
     links = aps * ues if everyone else serving * ues
     working = (
@@ -92,31 +92,31 @@ def _worker_bytes(plans: Plans) -> float:
 
 
 def measure(study: Study, builder: Builder) -> Size:
-    """Parts that points share, or that the results folder already has, count once."""
+    """Cache entries that points share, or that the results folder already has, count once."""
     seen: dict[str, int] = {}
     solves, tasks, disk, seconds, tracing = 0, 0, 0.0, 0.0, 0.0
-    due = {plan for plans in builder.due(builder.kept) for plan in plans.values()}
-    for plans in builder.plans:
-        model = plans["topology"].point.model
-        tasks += max(plan.rows for plan in plans.values()) * len(ap_slices(model))
-        for plan in plans.values():
-            disk += 5 * 2 * _FILE_BYTES * len(plan.variables) * (plan in due)
-            for entry in plan.cache_entries:
-                new = max(plan.rows - seen.get(entry.key, 0), 0)
-                seen[entry.key] = max(plan.rows, seen.get(entry.key, 0))
+    due = {spec for specs in builder.due(builder.kept) for spec in specs.values()}
+    for specs in builder.specs:
+        model = specs["topology"].point.model
+        tasks += max(spec.rows for spec in specs.values()) * len(ap_slices(model))
+        for spec in specs.values():
+            disk += 5 * 2 * _FILE_BYTES * len(spec.variables) * (spec in due)
+            for entry in spec.cache_entries:
+                new = max(spec.rows - seen.get(entry.key, 0), 0)
+                seen[entry.key] = max(spec.rows, seen.get(entry.key, 0))
                 solves += new * sum(
-                    plan.row_bytes(x) // 8 for x in entry.arrays if x[0].endswith("_gap")
+                    spec.row_bytes(x) // 8 for x in entry.arrays if x[0].endswith("_gap")
                 )
-                if not due.intersection(plans.values()) or builder.published(plan):
+                if not due.intersection(specs.values()) or builder.published(spec):
                     continue
                 cache_sources = builder.cache_sources.get(entry.key, ())
                 have = max(
                     (store.written(arrays[0]) for store, arrays in cache_sources[:3]), default=0
                 )
-                new = max(min(new, plan.rows - have), 0)
-                disk += new * _stored_bytes(plan, entry) * (plan in due)
-                seconds += (own := new * costs.entry_seconds(plan, entry, study.blocks))
-                tracing += own * (plan.kind == "paths")
+                new = max(min(new, spec.rows - have), 0)
+                disk += new * _stored_bytes(spec, entry) * (spec in due)
+                seconds += (own := new * costs.entry_seconds(spec, entry, study.blocks))
+                tracing += own * (spec.kind == "paths")
 
     models = [point.model for point in study.points]
     axes = [
@@ -129,7 +129,7 @@ def measure(study: Study, builder: Builder) -> Size:
         )
     ]
     summary = 400 * len(models) * math.prod(map(len, axes))
-    worker, networks = max(map(_worker_bytes, builder.plans)), sum(m.setups for m in models)
+    worker, networks = max(map(_worker_bytes, builder.specs)), sum(m.setups for m in models)
     return Size(networks, tasks, solves, worker, summary, disk + summary, seconds, tracing)
 
 

@@ -15,10 +15,12 @@ from cfpipe.network import site
 from cfpipe.pipeline import variables
 from cfpipe.pipeline.inputs import Setup
 from cfpipe.statistics.channels import Association
-from cfpipe.statistics.moments import quadratic
+from cfpipe.statistics.directions import for_direction
+from cfpipe.statistics.moments import by_link
 from cfpipe.statistics.monte_carlo import rate_error
+from cfpipe.statistics.quadratic import link_terms
 from cfpipe.storage.scattered import Scattered
-from cfpipe.storage.store import write_atomically
+from cfpipe.storage.store import EVERY_AP, write_atomically
 
 #: The stages that fill stores, and the stores of each.
 STAGES = {
@@ -60,7 +62,7 @@ class Computation:
 
 
 @dataclass(frozen=True)
-class Paths(Computation):
+class TracedPaths(Computation):
     """Its rows are APs, and not setups."""
 
     phase = 0
@@ -82,7 +84,7 @@ class Networks(Computation):
 
 
 @dataclass(frozen=True)
-class Powers(Computation):
+class UplinkPowers(Computation):
     label = "powers"
 
     def compute(self, setup: Setup, combiner: str, aps: slice) -> list[Array]:
@@ -95,8 +97,7 @@ class Powers(Computation):
 def _shares_file(setup: Setup, name: str, aps: slice) -> Path | None:
     """Where a slice leaves its part of the Monte Carlo error, for the task that sums them."""
     folder, prefix = setup.inputs.scratch, setup.channels.combiner(name).prefix
-    sliced = len(setup.channels.cuts) > 1
-    return folder / f"{prefix}.{setup.index}.{aps.start}.npy" if folder and sliced else None
+    return folder / f"{prefix}.{setup.index}.{aps.start}.npy" if folder else None
 
 
 @dataclass(frozen=True)
@@ -110,22 +111,25 @@ class MomentsOf(Computation):
         return f"{self.combiner} {self.association}"
 
     def compute(self, setup: Setup, combiner: str, aps: slice) -> list[Any]:
-        channels, sharers = setup.channels, setup.channels.network.sharers
-        large, power_mw = len(channels.cuts) > 1, channels.power_mw[self.association]
-        aps = aps if large else channels.cuts[0]
-        rows = channels.sampled(self.combiner, self.association, aps)
-        if self.association == "all" and (file := _shares_file(setup, self.combiner, aps)):
+        """`mean`, `second`, `norm` and `diagonal`, of the whole network or of one slice."""
+        channels, network = setup.channels, setup.channels.network
+        serves = channels.serves[self.association][aps]
+        power_mw = channels.power_mw[self.association]
+        cut = channels.slices[0] if aps == EVERY_AP else aps
+        moments = channels.simulate(self.association, self.combiner, cut)
+        file = _shares_file(setup, self.combiner, aps)
+        if aps != EVERY_AP and file and moments.error_shares is not None:
             file.parent.mkdir(parents=True, exist_ok=True)
-            np.save(data := io.BytesIO(), channels.error_shares(self.combiner, aps))
+            data = io.BytesIO()
+            np.save(data, moments.error_shares)
             write_atomically(file, data.getvalue())
-        if large and not rows.serves.all():
-            places = variables.moment_places(rows.serves, sharers)
-            diagonal = rows.quadratic_terms(sharers, power_mw)[0]
-            scattered = Scattered(places[0], rows.mean.T), Scattered(places[1], rows.second)
-            return [*scattered, rows.spread(rows.norm), rows.spread(diagonal)]
-        moments = rows.dense(sharers)
-        diagonal = quadratic(moments, power_mw).diagonal
-        return [np.moveaxis(moments.mean, -1, 0), moments.second, moments.norm, diagonal]
+        diagonal = link_terms(for_direction(moments, "uplink", network, power_mw), power_mw)[0]
+        small = [by_link(moments.norm, serves), by_link(diagonal, serves)]
+        if variables.holds_links_alone(aps, serves):
+            of_mean, links = variables.moment_places(serves, network.sharers)
+            return [Scattered(of_mean, moments.mean.T), Scattered(links, moments.second), *small]
+        mean = np.moveaxis(by_link(moments.mean, serves), -1, 0)
+        return [mean, by_link(moments.second, serves), *small]
 
 
 @dataclass(frozen=True)
@@ -134,12 +138,12 @@ class RateError(Computation):
 
     def compute(self, setup: Setup, combiner: str, aps: slice) -> list[Array]:
         shares: Array = np.zeros(())
-        for cut in setup.channels.cuts:
+        for cut in setup.channels.slices:
             file = _shares_file(setup, self.combiner, cut)
-            saved = file is not None and file.exists()
-            shares = shares + (
-                np.load(str(file)) if saved else setup.channels.error_shares(self.combiner, cut)
-            )
+            if file and file.exists():
+                shares = shares + np.load(file)
+            else:
+                shares = shares + setup.channels.error_shares(self.combiner, cut)
         per_ue, of_mean = rate_error(shares)
         return [np.array(of_mean), per_ue]
 

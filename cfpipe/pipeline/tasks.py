@@ -16,17 +16,15 @@ from cfpipe.core.digests import installation
 from cfpipe.core.errors import ClusterError
 from cfpipe.network.drawing import Source
 from cfpipe.pipeline.inputs import Inputs, Related, Setup
-from cfpipe.pipeline.plan import CacheEntry
+from cfpipe.pipeline.specs import CacheEntry
 from cfpipe.pipeline.stages import STAGE_OF
 from cfpipe.solvers.certified import solve_path
 from cfpipe.solvers.problem import Penalty, Problem
-from cfpipe.statistics.coupling import coupling_of
+from cfpipe.statistics.coupling import uplink_coupling
 from cfpipe.statistics.estimation import COMPILED_ANTENNAS
-from cfpipe.statistics.moments import Rows
-from cfpipe.storage.store import ArrayKey, Store
+from cfpipe.statistics.moments import LinkMoments
+from cfpipe.storage.store import EVERY_AP, ArrayKey, Store
 from cfpipe.study.catalogue import Extras, catalogue
-
-EVERY_AP = slice(None)
 
 
 @dataclass(frozen=True)
@@ -88,9 +86,15 @@ def fill_batches(batches: list[Batch], extras: Extras, installed: Mapping[str, s
     for batch in batches:
         stores = {kind: Store(path) for kind, path in batch.stores.items()}
         inputs = Inputs(
-            batch.model, catalogue(extras), stores, batch.start, batch.stop, batch.source,
-            batch.related, batch.scratch,
-        )  # fmt: skip
+            model=batch.model,
+            blocks=catalogue(extras),
+            stores=stores,
+            start=batch.start,
+            stop=batch.stop,
+            source=batch.source,
+            related=batch.related,
+            scratch=batch.scratch,
+        )
         # A slice is written as soon as it is made. All share one network, and its powers.
         whole = [item for item in batch.items if item.aps == EVERY_AP]
         first = Setup(inputs, batch.start)
@@ -127,8 +131,8 @@ def _fill(inputs: Inputs, setup: Setup, items: list[WorkItem], work: Work) -> No
                     rows[i].append(computation.compute(setup, combiner, items[i].aps))
                     work.note(STAGE_OF[items[i].kind], time.perf_counter() - began)
         for i in due:
-            computation, by_slot = items[i].entry.computation, zip(*rows.pop(i), strict=True)
-            for column, arrays in zip(columns[i], by_slot, strict=True):
+            computation, by_array = items[i].entry.computation, zip(*rows.pop(i), strict=True)
+            for column, arrays in zip(columns[i], by_array, strict=True):
                 column.append(list(arrays) if computation.per_combiner else arrays[0])
             if computation.label and not items[i].aps.start:
                 work.note(STAGE_OF[items[i].kind], 0, Counter([computation.label]))
@@ -146,7 +150,8 @@ def warm_up(antennas: int) -> Work:
 
     one, first = np.ones((1, 1), complex), np.zeros((1, 1), np.int64)
     solve_path(Problem(one.real, one[None], one), [Penalty(0.1)])
-    coupling_of(Rows(first == 0, one, one.real, one.real[0]), first, one[0])
+    moments = LinkMoments.of(first == 0, first, mean=one, second=one.real, norm=one.real[0])
+    uplink_coupling([moments], one[None])
     if antennas in COMPILED_ANTENNAS:
         zeros = np.zeros((1, 1, antennas, antennas), complex)
         mr_rows((0,) * antennas, zeros, zeros.reshape(1, 1, -1).view(float), first, first[0])

@@ -4,9 +4,9 @@ import numpy as np
 
 from cfpipe.core.arrays import Bools, Ints
 from cfpipe.metrics.accounting import Accountant
-from cfpipe.schemes.registry import FIELDS, Scheme
+from cfpipe.schemes.definition import Scheme
 from cfpipe.statistics.combiners import Combiner
-from cfpipe.storage.store import Variable
+from cfpipe.storage.store import EVERY_AP, Variable
 
 _LINKS = ("setup", "ap", "ue")
 
@@ -78,7 +78,7 @@ SE_ERROR = {
 
 
 def results(accountant: Accountant, first: str = "scheme") -> dict[str, Variable]:
-    """Those of a link's store, or with "pair" as the `first` dimension of the joint one."""
+    """Those of a direction's store, or with "pair" as the `first` dimension of the joint one."""
     grid = (first, "combiner", "lam", "gamma", "setup")
     described = {
         metric.name: Variable((*grid, "ue") if per_ue else grid, metric.long_name, metric.units)
@@ -111,6 +111,11 @@ def moments(combiner: Combiner, association: str) -> dict[str, Variable]:
     return {f"{combiner.prefix}_{association}_{name}": each for name, each in described.items()}
 
 
+def holds_links_alone(aps: slice, serves: Bools) -> bool:
+    """Whether a chunk of moments is `Scattered`: a large network's, under a sparse association."""
+    return aps != EVERY_AP and not serves.all()
+
+
 def moment_places(serves: Bools, sharers: Ints) -> list[tuple[Ints, ...]]:
     """Where a setup's `mean` and `second` have the values of these links."""
     links = np.nonzero(serves)
@@ -119,26 +124,10 @@ def moment_places(serves: Bools, sharers: Ints) -> list[tuple[Ints, ...]]:
 
 def output(scheme: Scheme) -> dict[str, Variable]:
     """A scheme's variables in weights.zarr, in the order of its fields."""
-    name = scheme.name
     dims = (*(() if scheme.own_combiner else ("combiner",)), *scheme.axes, "setup")
-    described = {
-        "weights": (name, Variable((*dims, "ap", "ue"), f"weights of {name}", dtype="<c16")),
-        "gap": (f"{name}_gap", Variable(dims, f"duality gap of {name}")),
-        "sinr": (name, Variable((*dims, "ue"), f"effective SINR of {name}")),
-        "serves": (f"{name}_serves", Variable((*dims, "ap", "ue"), f"links of {name}", "1", "|b1")),
-        "signal": (name, Variable((*dims, "ue"), f"useful gain of {name}", "1/mW")),
-        "interference": (
-            f"{name}_interference",
-            Variable((*dims, "ue", "other_ue"), f"interference gains of {name}", "1/mW"),
-        ),
-        "power_mw": (
-            f"{name}_power_mw",
-            Variable((*dims, "ue"), f"the powers that the combiners of {name} are built for", "mW"),
-        ),
-        "target_se": (f"{name}_target_se", Variable((*dims, "ue"), "target SE", "bit/s/Hz")),
-        "shares": (
-            f"{name}_shares",
-            Variable((*dims, "ap", "ue"), "each AP's entry of a UE's power"),
-        ),
-    }
-    return dict(described[field] for field in FIELDS[scheme.returns])
+    described: dict[str, Variable] = {}
+    for field in scheme.result_kind.fields:
+        name = f"{scheme.name}_{field.name}" if described else scheme.name
+        long_name = field.long_name.format(scheme.name)
+        described[name] = Variable((*dims, *field.dims), long_name, field.units, field.dtype)
+    return described

@@ -107,8 +107,8 @@ def _best_ee(comparison: Comparison, methods: Sequence[Method]) -> Iterator[str]
     """Of the first scenario that has a sparse scheme within the budget."""
     for point in dict.fromkeys(method.point for method in methods):
         choice = best_choice(point, comparison.summaries[point], methods[0].entry.link)
-        if choice and choice.cell and choice.reference != choice.scheme:
-            best = Method(point, point.entries[choice.scheme], choice.cell)
+        if choice and choice.place and choice.reference != choice.scheme:
+            best = Method(point, point.entries[choice.scheme], choice.place)
             terms = choice.reference, choice.ee_ratio, choice.se_loss_percent, best.entry.deployed
             yield _ee_sentence(_name(best, methods), *terms)
             return

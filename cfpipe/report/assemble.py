@@ -34,7 +34,7 @@ class Report:
 
     def __init__(self, builder: Builder) -> None:
         self.builder, self.study = builder, builder.study
-        self.points = point_results(self.study, builder.plans)
+        self.points = point_results(self.study, builder.specs)
         self.solver_claims: list[dict[str, Any]] = []
         self._charts: dict[str, Chart] = {}
         self._figures = Figures(self.points)
@@ -53,8 +53,8 @@ class Report:
     def summarise(self, progress: Progress) -> None:
         """It reads only the stores that the study keeps, so no figure depends on the cache."""
         kept = set(self.builder.kept)
-        for point, plans in zip(self.points, self.builder.plans, strict=True):
-            wanted = {kind: x for kind, x in plans.items() if x in kept and kind != "statistics"}
+        for point, specs in zip(self.points, self.builder.specs, strict=True):
+            wanted = {kind: x for kind, x in specs.items() if x in kept and kind != "statistics"}
             point.stores.update(
                 {k: store for k, x in wanted.items() if (store := self.builder.store(x))}
             )

@@ -82,8 +82,8 @@ class _Figures:
         paired = point.model.setups == self.points.get(L40, point).model.setups
         if not paired or lam is not None and (lam not in keys.lam or gamma not in keys.gamma):
             return _NOT_RUN
-        cell = (0, 0) if lam is None else (keys.lam.index(lam), keys.gamma.index(gamma))
-        values = point.cell(scheme, metric.removesuffix("95"), combiner, *cell)
+        place = (0, 0) if lam is None else (keys.lam.index(lam), keys.gamma.index(gamma))
+        values = point.values_at(scheme, metric.removesuffix("95"), combiner, *place)
         return Estimate.quantile(values, 0.05) if metric == "se95" else Estimate.mean(values)
 
 

@@ -57,7 +57,7 @@ class Comparison:
         """One setting of each scheme and combiner: the budget's, or else the least λ and γ."""
         methods = []
         for point, summary in self.summaries.items():
-            chosen = {(x.scheme, x.combiner): x.cell for x in within_budget(point, summary)}
+            chosen = {(x.scheme, x.combiner): x.place for x in within_budget(point, summary)}
             for entry in point.entries.values():
                 combiners, lams, _ = point.distinct(entry.name)
                 for c in range(combiners):

@@ -27,7 +27,7 @@ _FLOOR = 1e-12
 
 
 def random_problem(aps: int, ues: int, rng: np.random.Generator) -> Problem:
-    """Random matrices and vectors, as in the paper, which does not give their law.
+    """Random matrices and vectors, as in the paper, which does not give their distribution.
 
     Δ_k is a dense complex Wishart matrix with 2L degrees of freedom and mean I; b_k is CN(0, I/L).
     """

@@ -71,7 +71,7 @@ def frontier(
 
 
 def _estimate(point: PointResults, name: str, metric: str, combiner: str, lam: int = 0) -> Estimate:
-    values = point.cell(name, metric.removesuffix("_95_likely"), combiner, lam)
+    values = point.values_at(name, metric.removesuffix("_95_likely"), combiner, lam)
     return Estimate.quantile(values, 0.05) if metric == "se_95_likely" else Estimate.mean(values)
 
 

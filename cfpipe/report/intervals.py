@@ -27,7 +27,7 @@ def mean_interval(samples: Floats) -> Floats:
 
 
 def quantile_interval(values: Floats, levels: Sequence[float] | Floats) -> Floats:
-    """The same for quantiles of (cell, setup, ue), pooled over setups and UEs: (cell, level, 3).
+    """The same for quantiles of (place, setup, ue), pooled over setups and UEs: (place, level, 3).
 
     This is Woodruff's interval: that of the share of UEs below the quantile, mapped back.
     """

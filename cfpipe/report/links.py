@@ -20,7 +20,7 @@ def chosen_method(
     if not entries:
         raise InputError("the study has no sparse scheme; add one, such as A-LSFD, to `schemes`")
     named = {key: x for key, x in (("scheme", scheme), ("combiner", combiner)) if x is not None}
-    within = {(choice.scheme, choice.cell) for choice in within_budget(point, summary)}
+    within = {(choice.scheme, choice.place) for choice in within_budget(point, summary)}
     methods = select(methods_of(point, entries), named)
     methods = [x for x in methods if x.entry.planned or (x.entry.name, x.place) in within]
     if not methods:

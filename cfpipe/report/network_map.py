@@ -17,16 +17,16 @@ def _sparse_links(point: PointResults, summary: Summary) -> dict[str, Bools]:
     """Of a plan, or else the best EE within the budget, or else the first sparse scheme."""
     weights, keys = point.stores.get("weights", ()), point.model.sparsity
     planned = [(name, (0, 0, 0)) for name, entry in point.entries.items() if entry.planned]
-    choices = [x for x in within_budget(point, summary) if x.cell]
+    choices = [x for x in within_budget(point, summary) if x.place]
     choices.sort(
         key=lambda x: (
             point.entries[x.scheme].link != "uplink",
-            -summary[x.scheme]["ee"][x.cell][0],
+            -summary[x.scheme]["ee"][x.place][0],
         )
     )
     fallback = [(name, (0, -1, 0)) for name, entry in point.entries.items() if "lam" in entry.axes]
-    for name, cell in [*planned, *((x.scheme, x.cell) for x in choices), *fallback]:
-        if cell and name in weights:
+    for name, place in [*planned, *((x.scheme, x.place) for x in choices), *fallback]:
+        if place and name in weights:
             stored, axes = (
                 point.stores["weights"].read((name, None), 0, 1)[0],
                 point.entries[name].axes,
@@ -34,12 +34,12 @@ def _sparse_links(point: PointResults, summary: Summary) -> dict[str, Bools]:
             if stored.dtype.kind == "c" and stored.ndim == 3 + len(axes):
                 index = [
                     i
-                    for i, axis in zip(cell, ("combiner", "lam", "gamma"), strict=True)
+                    for i, axis in zip(place, ("combiner", "lam", "gamma"), strict=True)
                     if axis in ("combiner", *axes)
                 ]
-                setting = f", λ = {keys.lam[cell[1]]:g}" * ("lam" in axes)
+                setting = f", λ = {keys.lam[place[1]]:g}" * ("lam" in axes)
                 return {
-                    f"{name}, {point.model.combiners[cell[0]]}{setting}": stored[tuple(index)] != 0
+                    f"{name}, {point.model.combiners[place[0]]}{setting}": stored[tuple(index)] != 0
                 }
     return {}
 

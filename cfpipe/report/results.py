@@ -15,7 +15,7 @@ from cfpipe.core.arrays import Array
 from cfpipe.core.digests import digest_arrays
 from cfpipe.core.errors import InputError
 from cfpipe.core.registry import BUILT_IN, GRID_AXES, Kind
-from cfpipe.pipeline.plan import StorePlan, describe
+from cfpipe.pipeline.specs import StoreSpec, describe
 from cfpipe.storage.store import ArrayKey, Store
 from cfpipe.study.loading import Study
 
@@ -97,7 +97,9 @@ class PointResults:
         blocks = [block[index] for block in self._blocks(self.entries[name], variable)]
         return np.ascontiguousarray(np.concatenate(blocks).swapaxes(0, 1))
 
-    def cell(self, name: str, variable: str, combiner: str, lam: int = 0, gamma: int = 0) -> Array:
+    def values_at(
+        self, name: str, variable: str, combiner: str, lam: int = 0, gamma: int = 0
+    ) -> Array:
         """A variable as (setup, ...), at these indices of the grid."""
         return self.read(name, variable, [(self.model.combiners.index(combiner), lam, gamma)])[0]
 
@@ -105,7 +107,7 @@ class PointResults:
         store, array_key = self.stores[entry.link], (variable, entry.index)
         if 8 * self.model.setups * self.model.network.ues * np.prod(self.grid) < _KEPT_BYTES:
             return [_read_and_keep(store, array_key)]
-        return (store.read(array_key, start, stop) for start, stop in store.blocks())
+        return (store.read(array_key, start, stop) for start, stop in store.batches())
 
     @cached_property
     def identities(self) -> set[str]:
@@ -127,10 +129,10 @@ def _entries(link: str, traits: Iterable[Mapping[str, Any]]) -> dict[str, Entry]
     }
 
 
-def point_results(study: Study, plans: list[dict[str, StorePlan]]) -> list[PointResults]:
+def point_results(study: Study, specs: list[dict[str, StoreSpec]]) -> list[PointResults]:
     """Those of a run, without their stores."""
     points = []
-    for point, own in zip(study.points, plans, strict=True):
+    for point, own in zip(study.points, specs, strict=True):
         entries: dict[Any, Any] = {}
         metrics = {}
         for link in (link for link in _LINKS if link in own):
@@ -153,7 +155,7 @@ class InMemory:
     def __contains__(self, name: str) -> bool:
         return name in self.dataset.variables
 
-    def blocks(self) -> Iterator[tuple[int, int]]:
+    def batches(self) -> Iterator[tuple[int, int]]:
         yield 0, self.setups
 
     def available(self, arrays: Any, start: int, stop: int, aps: Any = None) -> int:

@@ -129,7 +129,7 @@ def summarise(wanted: list[Wanted]) -> list[Any]:
 
 def _out_of_coverage(point: PointResults) -> float:
     store = point.stores["topology"]
-    count = sum(uncovered(store.read(("gain_db", None), *block)).sum() for block in store.blocks())
+    count = sum(uncovered(store.read(("gain_db", None), *rows)).sum() for rows in store.batches())
     return float(count / (point.model.setups * point.model.network.ues))
 
 
@@ -172,7 +172,7 @@ class Choice:
     scheme: str
     combiner: str
     reference: str
-    cell: tuple[int, int, int] | None
+    place: tuple[int, int, int] | None
     se_loss_percent: float
     ee_ratio: float
 
@@ -230,9 +230,9 @@ def within_budget(point: PointResults, summary: Summary) -> list[Choice]:
 def best_choice(point: PointResults, summary: Summary, link: str) -> Choice | None:
     """The scheme, combiner and setting with the best EE of a link within the budget."""
     found = [
-        x for x in within_budget(point, summary) if x.cell and point.entries[x.scheme].link == link
+        x for x in within_budget(point, summary) if x.place and point.entries[x.scheme].link == link
     ]
-    return max(found, key=lambda x: summary[x.scheme]["ee"][x.cell][0], default=None)
+    return max(found, key=lambda x: summary[x.scheme]["ee"][x.place][0], default=None)
 
 
 def se_difference(
@@ -241,5 +241,7 @@ def se_difference(
     """The mean SE less the reference scheme's on the same networks, with its bounds."""
     if REFERENCE.get(entry.link) not in point.entries:
         return None
-    own = point.cell(entry.name, "se", combiner, lam, gamma)
-    return mean_interval((own - point.cell(REFERENCE[entry.link], "se", combiner)).mean(axis=1))
+    own = point.values_at(entry.name, "se", combiner, lam, gamma)
+    return mean_interval(
+        (own - point.values_at(REFERENCE[entry.link], "se", combiner)).mean(axis=1)
+    )

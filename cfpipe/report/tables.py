@@ -52,20 +52,26 @@ def _place(point: PointResults) -> Row:
 
 
 def summary_rows(points: Summarised, joint: bool = False) -> Iterator[Row]:
-    """One row for each cell of each scheme, or with `joint` of each pair."""
+    """One row for each combiner and grid point of each scheme, or with `joint` of each pair."""
     metrics = measures(point for point, _ in points)
     columns = [metric + bound for metric in metrics for bound in _BOUNDS]
     for point, summary in points:
         model, place = point.model, _place(point)
-        cells = list(itertools.product(model.combiners, model.sparsity.lam, model.sparsity.gamma))
+        grid_points = list(
+            itertools.product(model.combiners, model.sparsity.lam, model.sparsity.gamma)
+        )
         for entry in point.entries.values():
             if (entry.link == "joint") != joint:
                 continue
             named = {"pair": entry.name} if joint else {"link": entry.link, "scheme": entry.name}
             missing = np.full((*point.grid, 3), np.nan)
             values = np.concatenate([summary[entry.name].get(m, missing) for m in metrics], axis=-1)
-            for cell, row in zip(cells, values.reshape(len(cells), -1).tolist(), strict=True):
-                labels = zip(("combiner", "lam", "gamma", *columns), (*cell, *row), strict=True)
+            for grid_point, row in zip(
+                grid_points, values.reshape(len(grid_points), -1).tolist(), strict=True
+            ):
+                labels = zip(
+                    ("combiner", "lam", "gamma", *columns), (*grid_point, *row), strict=True
+                )
                 yield place | named | dict(labels)
 
 
@@ -81,10 +87,12 @@ def budget_rows(points: Summarised) -> Iterator[Row]:
                 "max_se_loss_percent": keys.max_se_loss_percent,
                 **dict.fromkeys(_BUDGET, math.nan),
             }
-            if cell := choice.cell:
-                row |= {"lam": keys.lam[cell[1]], "gamma": keys.gamma[cell[2]]}
+            if grid_point := choice.place:
+                row |= {"lam": keys.lam[grid_point[1]], "gamma": keys.gamma[grid_point[2]]}
                 row |= {"se_loss_percent": choice.se_loss_percent, "ee_ratio": choice.ee_ratio}
-                row |= {m: float(summary[choice.scheme][m][cell][0]) for m in METRICS if m in row}
+                row |= {
+                    m: float(summary[choice.scheme][m][grid_point][0]) for m in METRICS if m in row
+                }
             yield row
 
 
@@ -131,10 +139,12 @@ def write_summary_store(path: Path, points: Summarised, config: dict[str, Any]) 
             "lam": model.sparsity.lam,
             "gamma": model.sparsity.gamma,
         }
-        cells = np.ix_(*([index[dim][value] for value in values] for dim, values in grid.items()))
+        grid_points = np.ix_(
+            *([index[dim][value] for value in values] for dim, values in grid.items())
+        )
         for entry in point.entries.values():
             prefix, dim = ("joint_", "pair") if entry.link == "joint" else ("", "scheme")
-            where, values = (*at, index[dim][entry.name], *cells), summary[entry.name]
+            where, values = (*at, index[dim][entry.name], *grid_points), summary[entry.name]
             for metric, (title, units) in measures([point]).items():
                 for i, (bound, note) in enumerate(_BOUNDS.items()):
                     target = array(prefix + metric + bound, (dim, *grid), title + note, units)

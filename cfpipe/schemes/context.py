@@ -12,9 +12,19 @@ from cfpipe.core.errors import InputError
 from cfpipe.network.association import neighbours
 from cfpipe.network.topology import Network
 from cfpipe.statistics.channels import Association, Channels
-from cfpipe.statistics.moments import Moments, Quadratic, quadratic
+from cfpipe.statistics.directions import Direction
+from cfpipe.statistics.quadratic import Packing, Quadratic, quadratic
+from cfpipe.statistics.view import Moments
 
 T = TypeVar("T")
+#: A larger Δ is held only until the next is asked for.
+_SMALL_QUADRATIC_BYTES = 4e6
+
+
+def virtual_power_mw(config: Model, power_mw: Floats) -> Floats:
+    """The q_k of the virtual uplink, when the real one has these powers."""
+    fixed = config.downlink.virtual_power_mw
+    return power_mw if fixed is None else np.full_like(power_mw, fixed)
 
 
 def _no_weights(name: str, lam: float | None, gamma: float | None) -> Complexes:
@@ -27,7 +37,7 @@ class Statistics:
 
     `uplink()` and `virtual_uplink()` give Δ_k = diag(diagonal[:, k]) + U_k U_kᴴ, with `diagonal` as
     (ap, ue), `factor` (U) as (ap, ue, sharer), `xi` as (ap, ue), and `dense()`. `moments()` gives
-    `second` as (ap, ue, other_ue), `norm` as (ap, ue), and `dense_mean()`.
+    `second` as (ap, ue, other_ue), `norm` and `noise` as (ap, ue), and `dense_mean()`.
 
     Attributes
     ----------
@@ -57,7 +67,12 @@ class Statistics:
 
     def moments(self, association: Association = "all", *, packed: bool = False) -> Moments:
         """With `packed`, here and below, a sparse association's arrays hold only its links."""
-        return self.channels.moments(self.combiner, association, packed)
+
+        def view() -> Moments:
+            parts = self.channels.moments(association, self.combiner, "uplink")
+            return Moments(parts, self.network.sharers, self._packing(association, packed))
+
+        return self.remember(("moments", association, packed), view)
 
     def uplink(
         self,
@@ -68,27 +83,41 @@ class Statistics:
         packed: bool = False,
     ) -> Quadratic:
         """Δ and ξ of the uplink. With `partial`, Δ_k counts only the UEs that share an AP."""
-        power_mw = self.channels.power_mw[association]
-        return self._quadratic(association, power_mw, normalize, partial, packed)
+        return self._quadratic(
+            association,
+            "uplink",
+            self.channels.power_mw[association],
+            normalize=normalize,
+            partial=partial,
+            packed=packed,
+        )
 
     def virtual_uplink(
         self, association: Association = "all", *, partial: bool = False, packed: bool = False
     ) -> Quadratic:
         """Δ and ξ of the normalised combiners, from which the downlink takes its directions."""
-        power_mw = self.virtual_power_mw(association)
-        return self._quadratic(association, power_mw, True, partial, packed)
+        return self._quadratic(
+            association,
+            "downlink",
+            self.virtual_power_mw(association),
+            normalize=True,
+            partial=partial,
+            packed=packed,
+        )
 
-    def deployed(self, serves: Bools, link: str) -> tuple[Moments, Quadratic]:
+    def deployed(self, serves: Bools, link: Direction) -> tuple[Moments, Quadratic]:
         """Packed, when each AP builds its combiners from the UEs in `serves` alone."""
-        moments = self.channels.deployed(serves, self.combiner, packed=True)
-        if link == "uplink":
-            return moments, quadratic(moments, self.channels.power_mw["all"])
-        return moments, quadratic(moments, self.virtual_power_mw(), normalize=True)
+        parts = self.channels.moments(serves, self.combiner, link)
+        packing = Packing.of(serves)
+        power_mw = self.channels.power_mw["all"] if link == "uplink" else self.virtual_power_mw()
+        terms = quadratic(
+            parts, self.network, power_mw, normalize=link != "uplink", packing=packing
+        )
+        return Moments(parts, self.network.sharers, packing), terms
 
     def virtual_power_mw(self, association: Association = "all") -> Floats:
         """The q_k of the virtual uplink."""
-        power_mw, fixed = self.channels.power_mw[association], self.config.downlink.virtual_power_mw
-        return power_mw if fixed is None else np.full_like(power_mw, fixed)
+        return virtual_power_mw(self.config, self.channels.power_mw[association])
 
     def weights(self, name: str, lam: float | None = None, gamma: float | None = None) -> Complexes:
         """The weights of a scheme in this one's `needs`, at a point of the grid: (ap, ue)."""
@@ -100,20 +129,32 @@ class Statistics:
             self.memo[key] = compute()
         return self.memo[key]
 
+    def _packing(self, association: Association, packed: bool) -> Packing | None:
+        sparse = packed and association != "all"
+        return Packing.of(self.channels.serves[association]) if sparse else None
+
     def _quadratic(
         self,
         association: Association,
+        direction: Direction,
         power_mw: Floats,
+        *,
         normalize: bool,
         partial: bool,
         packed: bool,
     ) -> Quadratic:
+        # Packed ones are held apart, so that a scalable scheme does not push a dense Δ out.
         held: dict[Hashable, Quadratic] = self.remember(("quadratics", packed), dict)
-        key = association, power_mw.tobytes(), normalize, partial
+        key = association, direction, power_mw.tobytes(), normalize, partial
         if key not in held:
-            if len(self.channels.cuts) > 1:  # a large network has room for one of each kind
+            if any(each.factor.nbytes > _SMALL_QUADRATIC_BYTES for each in held.values()):
                 held.clear()
-            counted = neighbours(self.channels.serves[association]) if partial else None
-            moments = self.moments(association, packed=packed)
-            held[key] = quadratic(moments, power_mw, normalize=normalize, counted=counted)
+            held[key] = quadratic(
+                self.channels.moments(association, self.combiner, direction),
+                self.network,
+                power_mw,
+                normalize=normalize,
+                counted=neighbours(self.channels.serves[association]) if partial else None,
+                packing=self._packing(association, packed),
+            )
         return held[key]

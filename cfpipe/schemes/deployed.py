@@ -13,16 +13,16 @@ from cfpipe.solvers.search import search_links
 _DEAREST_AP = 1000.0
 
 
-def sleep_weight(model: Model, blocks: Registry = BUILT_IN, link: str = "uplink") -> float:
+def sleep_weight(model: Model, blocks: Registry = BUILT_IN, direction: str = "uplink") -> float:
     """An awake AP's fixed power over that of a link, under the config's power model."""
-    link_w, ap_w = blocks.chosen(Kind.POWER_MODEL, model).marginal_watts(model, link)
+    link_w, ap_w = blocks.chosen(Kind.POWER_MODEL, model).marginal_watts(model, direction)
     return round(min(ap_w / max(link_w, 1e-12), _DEAREST_AP), 9) if ap_w > 1e-9 else 0.0
 
 
 def needs_a_known_combiner(model: Model, blocks: Registry) -> str | None:
     for name in model.combiners:
         block = blocks.find(Kind.COMBINER, name)
-        if not (block.floor or block.closed_form):
+        if not (block.regulariser or block.closed_form):
             return f"its search has no kernel for the combiner {name}; run that in another scenario"
     return None
 
@@ -44,9 +44,14 @@ def adapted_lsfd(stats: Statistics, lam: float) -> Complexes:
         return greedy_lsfd(stats, lam)
 
     def search() -> Bools:
-        weight = sleep_weight(model, stats.channels.blocks)
-        settings = model.sparsity.lam, weight, model.frame.data_share, model.sparsity.utility
-        return search_links(stats.channels, stats.combiner, *settings)
+        return search_links(
+            stats.channels,
+            stats.combiner,
+            prices=model.sparsity.lam,
+            sleep_weight=sleep_weight(model, stats.channels.blocks),
+            data_share=model.frame.data_share,
+            utility=model.sparsity.utility,
+        )
 
     found = stats.remember("search", search)
     return optimal_weights(stats.deployed(found[model.sparsity.lam.index(lam)], "uplink")[1])

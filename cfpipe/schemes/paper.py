@@ -9,7 +9,7 @@ from cfpipe.schemes.context import Statistics
 from cfpipe.schemes.registry import scheme
 from cfpipe.solvers.certified import optimal_weights, solve_path
 from cfpipe.solvers.problem import Penalty, Problem, Solution
-from cfpipe.statistics.moments import Quadratic
+from cfpipe.statistics.quadratic import Quadratic
 
 _SOLVER_KEYS = ("sparsity.penalty", "sparsity.scale", "sparsity.solver", "sparsity.tolerance")
 _FPA_KEYS = ("downlink.nu", "downlink.max_power_mw")
@@ -59,13 +59,15 @@ def partial_lsfd(stats: Statistics) -> Complexes:
     return optimal_weights(stats.uplink("dcc", partial=partial, packed=True))
 
 
-@scheme("S-LSFD", "uplink", uses=(*_SOLVER_KEYS, "sparsity.normalize_combiners"))
+@scheme(
+    "S-LSFD", "uplink", returns="solution", uses=(*_SOLVER_KEYS, "sparsity.normalize_combiners")
+)
 def sparse_lsfd(stats: Statistics, lam: float, gamma: float) -> Solution:
     """The minimiser of the penalised sum of mean squared errors."""
-    normalize = stats.config.sparsity.normalize_combiners
-    solution = _sparse(stats, stats.uplink(normalize=normalize), lam, gamma)
-    if normalize:  # uplink weights are always given for the combiners as they are defined
-        return replace(solution, weights=solution.weights * stats.moments().normalizer)
+    quadratic = stats.uplink(normalize=stats.config.sparsity.normalize_combiners)
+    solution = _sparse(stats, quadratic, lam, gamma)
+    if quadratic.normalizer is not None:  # uplink weights are for the combiners as they are defined
+        return replace(solution, weights=solution.weights * quadratic.normalizer)
     return solution
 
 
@@ -100,7 +102,7 @@ def partial_lsfp(stats: Statistics) -> Complexes:
     return optimal_weights(stats.virtual_uplink("dcc", partial=partial, packed=True))
 
 
-@scheme("S-LSFP", "downlink", uses=_SOLVER_KEYS)
+@scheme("S-LSFP", "downlink", returns="solution", uses=_SOLVER_KEYS)
 def sparse_lsfp(stats: Statistics, lam: float, gamma: float) -> Solution:
     """The sparse problem on the virtual uplink."""
     return _sparse(stats, stats.virtual_uplink(), lam, gamma)

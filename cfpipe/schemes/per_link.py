@@ -9,22 +9,26 @@ from cfpipe.core.arrays import Floats
 from cfpipe.schemes.context import Statistics
 from cfpipe.schemes.registry import scheme
 from cfpipe.solvers.problem import Solution
+from cfpipe.statistics.moments import LinkMoments
 
 #: How far below the optimum the least SE may end, in bit/s/Hz.
 MAX_MIN_TOLERANCE = 1e-3
 #: The steps only approach zero. A link with less than this share of its AP's power is off.
 _SWITCHED_OFF = 1e-14
 _per_link = partial(
-    scheme, link="downlink", association="dcc", fixed_power=True, keeps_power=True,
+    scheme,
+    link="downlink",
+    association="dcc",
+    keeps_power=True,
     uses=["downlink.max_power_mw", "frame.coherence"],
-)  # fmt: skip
+)
 
 
 def _problem(stats: Statistics) -> Any:
     from cfpipe.solvers.link_powers import link_problem  # imports Numba
 
-    rows = stats.channels.association_rows(stats.combiner, "dcc")
-    return link_problem(rows, stats.network.sharers, stats.config.downlink.max_power_mw)
+    moments = LinkMoments.joined(stats.channels.moments("dcc", stats.combiner, "downlink"))
+    return link_problem(moments, stats.config.downlink.max_power_mw)
 
 
 def _amplitudes(stats: Statistics, problem: Any, values: Floats) -> Any:
@@ -33,14 +37,19 @@ def _amplitudes(stats: Statistics, problem: Any, values: Floats) -> Any:
     return amplitudes
 
 
-@_per_link("MaxMin-DL")
+@_per_link("MaxMin-DL", returns="solution")
 def max_min_downlink(stats: Statistics) -> Solution:
     """The link powers that maximise the least SE of the served UEs. Its gap is in bit/s/Hz."""
     from cfpipe.solvers.max_min import max_min_links
 
     problem, share = _problem(stats), stats.config.frame.data_share
     values, lower, upper = max_min_links(problem, MAX_MIN_TOLERANCE)
-    return Solution(_amplitudes(stats, problem, values), share * lower, share * (upper - lower), 0)
+    return Solution(
+        weights=_amplitudes(stats, problem, values),
+        objective=share * lower,
+        gap=share * (upper - lower),
+        iterations=0,
+    )
 
 
 @_per_link("SumSE-DL")

@@ -1,82 +1,105 @@
 """Schemes that meet every UE's target with the least power."""
 
-from dataclasses import replace
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from cfpipe.core.arrays import Floats, abs2, ratio
+from cfpipe.core.arrays import Bools, Floats, ratio
 from cfpipe.core.randomness import Stream
 from cfpipe.core.registry import Kind
 from cfpipe.network.coverage import uncovered
 from cfpipe.schemes.context import Statistics
 from cfpipe.schemes.deployed import needs_a_known_combiner, sleep_weight
+from cfpipe.schemes.kinds import Planned
 from cfpipe.schemes.power_control import central_power
-from cfpipe.schemes.registry import Planned, scheme
+from cfpipe.schemes.registry import scheme
 from cfpipe.solvers.optimal import optimal_weights
-from cfpipe.statistics.coupling import uplink_coupling
-from cfpipe.statistics.moments import Moments, Rows, quadratic
+from cfpipe.statistics.coupling import Coupling
+from cfpipe.statistics.directions import Direction
+from cfpipe.statistics.moments import LinkMoments
+from cfpipe.statistics.quadratic import quadratic
+from cfpipe.statistics.scoring import Choice, score, split_powers
 
 _SEARCH_DRAWS, _CHECK_DRAWS = 256, 1024
 #: A downlink plan fixes its amplitudes, where the uplink's weights are refitted, so it aims higher.
 _HEADROOM = {"uplink": 1.0, "downlink": 1.03}
 _planned = partial(
-    scheme, deployed=True, reads_links=True, reads_costs=True, refuses=needs_a_known_combiner,
+    scheme,
+    deployed=True,
+    reads_links=True,
+    reads_costs=True,
+    refuses=needs_a_known_combiner,
     uses=["frame.coherence", "targets", "power_model.name", "downlink"],
-)  # fmt: skip
+)
 
 
-def _best_se(stats: Statistics, link: str, moments: Moments) -> Floats:
-    """That of O-LSFD or V-LSFP, under the fractional powers."""
-    if link == "uplink":
-        power_mw = stats.channels.power_mw["all"][None]
-        coupling = uplink_coupling(moments, optimal_weights(quadratic(moments, power_mw[0]))[None])
-    else:
-        weights = optimal_weights(quadratic(moments, stats.virtual_power_mw()))[None]
-        coupling, energy = uplink_coupling(moments, weights), abs2(weights) * moments.norm
-        shares = ratio(energy, coupling.noise[:, None])
-        power_mw = central_power(stats.network.gain, shares, stats.config.downlink)
-        coupling = coupling.normalised().dual()
-    return stats.config.frame.data_share * np.log2(1 + coupling.sinr(power_mw)[0])
+def _best_se(stats: Statistics, direction: Direction, moments: Iterable[LinkMoments]) -> Floats:
+    """That of O-LSFD or V-LSFP on these moments, under the fractional powers."""
+
+    def central_rule(coupling: Coupling, serves: Bools, shares: Floats | None) -> Floats:
+        assert shares is not None
+        return central_power(stats.network.gain, shares, stats.config.downlink)
+
+    uplink = direction == "uplink"
+    power_mw = stats.channels.power_mw["all"] if uplink else stats.virtual_power_mw()
+    weights = optimal_weights(quadratic(moments, stats.network, power_mw, normalize=not uplink))
+    choice = Choice(
+        direction=direction,
+        moments=moments,
+        weights=weights[None],
+        powers=power_mw[None] if uplink else central_rule,
+    )
+    return score(choice).se(stats.config.frame.data_share)[0]
 
 
-def _target_se(stats: Statistics, link: str, moments: Moments) -> Floats:
+def _target_se(stats: Statistics, direction: Direction, moments: Iterable[LinkMoments]) -> Floats:
     """Zero for a UE that is out of coverage, which must not keep the network awake."""
     keys = stats.config.targets
-    target = np.minimum(keys.share * _best_se(stats, link, moments), keys.se or np.inf)
+    target = np.minimum(keys.share * _best_se(stats, direction, moments), keys.se or np.inf)
     return np.where(uncovered(stats.network.gain_db), 0, target)
 
 
-def planner(stats: Statistics, link: str, count: int, stream: Stream) -> Any:
+def planner(stats: Statistics, direction: Direction, count: int, stream: Stream) -> Any:
     """On draws of its own. The targets come from the same draws, so much of their error cancels."""
     from cfpipe.solvers.planning import Planner  # imports Numba
 
-    channels, model = stats.channels, stats.config
-    share, draws = model.frame.data_share, next(channels.draws(count, stream))
-    limit_mw, serves = getattr(model, link).max_power_mw, channels.serves["all"]
-    planner = Planner(channels, stats.combiner, link, limit_mw, share, draws, np.zeros(0))
-    rows: Rows = planner.rows(serves, channels.power_mw["all"])
-    target_se = _target_se(stats, link, rows.dense(stats.network.sharers))
-    return replace(planner, aim=(np.exp2(target_se / share) - 1) * _HEADROOM[link])
+    channels, data_share = stats.channels, stats.config.frame.data_share
+    draws = next(channels.draws(count, stream))
+    moments = channels.moments("all", stats.combiner, direction, draws=draws)
+    target_sinr = np.exp2(_target_se(stats, direction, moments) / data_share) - 1
+    return Planner(
+        channels=channels,
+        combiner=stats.combiner,
+        direction=direction,
+        limit_mw=getattr(stats.config, direction).max_power_mw,
+        data_share=data_share,
+        draws=draws,
+        aim=target_sinr * _HEADROOM[direction],
+    )
 
 
-def _plan(stats: Statistics, link: str) -> Planned:
+def _plan(stats: Statistics, direction: Direction) -> Planned:
     from cfpipe.solvers.planning import Plan, plan_network  # imports Numba
 
     model, blocks = stats.config, stats.channels.blocks
     power_model = blocks.chosen(Kind.POWER_MODEL, model)
 
     def watts(plan: Plan) -> float:
-        return power_model.total_watts(model, link, plan.serves, plan.sent_mw, stats.network)
+        return power_model.total_watts(model, direction, plan.serves, plan.sent_mw, stats.network)
 
-    searching = planner(stats, link, _SEARCH_DRAWS, Stream.SEARCH)
-    checking = planner(stats, link, _CHECK_DRAWS, Stream.CHECK)
-    plan = plan_network(searching, checking, watts, sleep_weight(model, blocks, link))
-    weights = plan.rows.spread(plan.weights)
-    if link == "downlink":
-        weights = weights * np.sqrt(plan.sent_mw)
-    return Planned(weights, plan.power_mw, _target_se(stats, link, stats.moments()))
+    plan = plan_network(
+        searching=planner(stats, direction, _SEARCH_DRAWS, Stream.SEARCH),
+        checking=planner(stats, direction, _CHECK_DRAWS, Stream.CHECK),
+        watts=watts,
+        sleep_weight=sleep_weight(model, blocks, direction),
+    )
+    weights = plan.weights
+    if direction == "downlink":  # from a direction to amplitudes
+        weights = weights * np.sqrt(ratio(plan.sent_mw, split_powers(weights[None])[1][0]))
+    moments = stats.channels.moments("all", stats.combiner, direction)
+    return Planned(weights, plan.power_mw, _target_se(stats, direction, moments))
 
 
 @_planned("T-LSFD", "uplink")

@@ -85,9 +85,8 @@ class PowerControl(Block):
             found[i] = require_finite(power_mw, "powers", where)
             if found[i].min() < 0:
                 raise SchemeError(f"{where} gave UE {found[i].argmin()} a negative power")
-            who, sent = (
-                ("UE", found[i]) if batch.shares is None else ("AP", batch.shares[i] @ found[i])
-            )
+            who = "UE" if batch.shares is None else "AP"
+            sent = found[i] if batch.shares is None else batch.shares[i] @ found[i]
             if sent.max() > batch.max_power_mw * (1 + _ROUNDING):
                 raise SchemeError(
                     f"{where} has {who} {sent.argmax()} send {sent.max():.6g} mW, over its limit "
@@ -104,7 +103,7 @@ def power_control(
     Parameters
     ----------
     name : str
-        By which the link's `power_control` chooses it.
+        By which that direction's `power_control` chooses it.
     link : {"uplink", "downlink"}, optional
     uses : list of str, optional
         Config keys that it reads without naming them in its code.
@@ -181,16 +180,13 @@ def central_power(gain: Floats, shares: Floats, keys: Downlink) -> Floats:
     return keys.max_power_mw * ratio(weight, largest)
 
 
-power_for_sinr = Coupling.power_for
-
-
 def duality_power(virtual: Coupling, virtual_power_mw: Floats) -> Floats:
     """The ρ_k of the duality lemma, at which each downlink SINR equals the virtual uplink's.
 
     `virtual` is for unit-norm weights on normalised combiners. Then Σρ ≤ Σq, but an AP may
     exceed its own limit.
     """
-    return power_for_sinr(virtual.dual(), virtual.sinr(virtual_power_mw))
+    return virtual.dual().power_for(virtual.sinr(virtual_power_mw))
 
 
 def max_min_power(coupling: Coupling, limits: Floats) -> Floats:
@@ -209,7 +205,7 @@ def max_min_power(coupling: Coupling, limits: Floats) -> Floats:
     best = equal
     for _ in range(50):
         middle = np.sqrt(low * high)
-        power = power_for_sinr(coupling, middle[:, None] * served)
+        power = coupling.power_for(middle[:, None] * served)
         feasible = (power >= 0).all(axis=1) & ((limits @ power[..., None]).max(axis=(1, 2)) <= 1)
         best = np.where(feasible[:, None], power, best)
         low, high = np.where(feasible, middle, low), np.where(feasible, high, middle)

@@ -6,7 +6,7 @@ from cfpipe.schemes.paper import refitted
 from cfpipe.schemes.registry import scheme
 from cfpipe.solvers.certified import optimal_weights
 from cfpipe.solvers.greedy import rank_aps
-from cfpipe.statistics.moments import Quadratic
+from cfpipe.statistics.quadratic import Quadratic
 
 
 def _greedy(stats: Statistics, quadratic: Quadratic, price: float) -> Complexes:

@@ -3,151 +3,38 @@
 import inspect
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Any, get_args
 
 from cfpipe.core import registry
-from cfpipe.core.arrays import Bools, Complexes, Floats
 from cfpipe.core.errors import InputError, suggest
-from cfpipe.core.registry import GRID_AXES, Block, Function, Kind, names, registering
-from cfpipe.solvers.problem import Solution
-from cfpipe.statistics import channels
-from cfpipe.statistics.centralized import Precoded
+from cfpipe.core.registry import Function, Kind, names, registering
+from cfpipe.schemes.definition import Processing, ResultKind, Scheme, grid_axes
+from cfpipe.schemes.kinds import RESULT_KINDS
 from cfpipe.statistics.channels import ASSOCIATIONS, Association
+from cfpipe.statistics.directions import DIRECTIONS, Direction
 
-Link = Literal["uplink", "downlink"]
-LINKS: tuple[Link, ...] = ("uplink", "downlink")
-BUILT_IN: dict[str, "Scheme"] = registry.BUILT_IN.schemes
+BUILT_IN: dict[str, Scheme] = registry.BUILT_IN.schemes
 
 _DEFAULT_USES = ("frame", "uplink", "downlink", "sparsity")
-# A name becomes a variable in weights.zarr, beside these.
-_TAKEN = r"(?i)setup|ap|ue|other_ue|lam|gamma|combiner"
-_TAKEN += r"|.*_(gap|serves|interference|shares|power_mw|target_se)"
-
-
-@dataclass(frozen=True)
-class Decoded:
-    """What an uplink scheme without large-scale weights returns.
-
-    Parameters
-    ----------
-    sinr : (ue,) float
-        Each UE's effective SINR, linear.
-    serves : (ap, ue) bool
-        The links that it used.
-
-    Examples
-    --------
-    >>> @scheme("Alone", returns="decoded")
-    ... def alone(stats):
-    ...     gain = stats.network.gain
-    ...     return Decoded(100 * gain.max(axis=0), gain == gain.max(axis=0))
-    """
-
-    sinr: Floats
-    serves: Bools
-
-
-@dataclass(frozen=True)
-class Planned:
-    """What a scheme that chooses its own powers for targets returns. It is scored as deployed.
-
-    `power_mw` has the powers that the combiners are built for, which the uplink also sends. The
-    uplink takes only the links from `weights`, and the downlink takes them as amplitudes in √mW.
-    """
-
-    weights: Complexes
-    power_mw: Floats
-    target_se: Floats
-
-
-#: What a scheme may return, and the arrays that it is stored as.
-FIELDS = {
-    "weights": ("weights",),
-    "solution": ("weights", "gap"),
-    "decoded": ("sinr", "serves"),
-    "precoded": ("signal", "interference", "shares"),
-    "planned": ("weights", "power_mw", "target_se"),
-}
-RESULT_TYPES = {Solution: "solution", Decoded: "decoded", Precoded: "precoded", Planned: "planned"}
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Scheme(Block):
-    """`scheme` describes the first fields. These are for the rarer cases:
-
-    closed_form      it is cheap enough to compute again, so its weights are not stored
-    fixed_power      in the downlink, its weights are √ρ_kl in √mW, and not only a direction
-    keeps_power      those powers are its very result, so no power rule replaces them
-    has_power_model  false if it is centralized, which the built-in power models do not describe
-    one_cell         each UE is decoded at a single AP, which needs no fronthaul
-    own_combiner     it ignores `combiners`, so it is computed once and repeats along them
-    deployed         it is always evaluated as deployed, so it needs no stored moments
-    on_grid          its result at one λ or γ depends on the others; found from the code for users
-    reads_costs      it asks the power model what links and APs cost
-    reads_links      it reads the heuristic association, whatever its own `association`
-    """
-
-    link: Link
-    association: Association
-    needs: tuple[str, ...]
-    declared_sparse: bool | None = None
-    declared_returns: str | None = None
-    closed_form: bool = False
-    fixed_power: bool = False
-    keeps_power: bool = False
-    has_power_model: bool = True
-    one_cell: bool = False
-    reads_costs: bool = False
-    own_combiner: bool = False
-    deployed: bool = False
-    on_grid: bool = False
-    reads_links: bool = False
-
-    @cached_property
-    def axes(self) -> tuple[str, ...]:
-        """Those of its grid."""
-        return tuple(x for x in GRID_AXES if x in inspect.signature(self.function).parameters)
-
-    @property
-    def sparse(self) -> bool:
-        return bool(self.axes) if self.declared_sparse is None else self.declared_sparse
-
-    @cached_property
-    def returns(self) -> str:
-        annotation = inspect.signature(self.function).return_annotation
-        inferred = next((name for kind, name in RESULT_TYPES.items() if kind is annotation), None)
-        old = self.source_digest and inferred == "solution"  # its gap is stored only if it asks
-        return self.declared_returns or (not old and inferred) or "weights"
-
-    @property
-    def processing(self) -> Literal["local", "centralized", "cell"]:
-        if self.one_cell:
-            return "cell"
-        return "local" if self.has_power_model else "centralized"
-
-    @property
-    def has_weights(self) -> bool:
-        return "weights" in FIELDS[self.returns]
-
-    @cached_property
-    def keys(self) -> tuple[str, ...]:
-        """What its function may read."""
-        virtual = ("downlink.virtual_power_mw",) if self.link == "downlink" else ()
-        own = (*self.uses, *(f"parameters.{name}" for name in self.parameters))
-        return (*channels.USES, *virtual, *own, *(f"sparsity.{axis}" for axis in self.axes))
+_KINDS = {kind.name: kind for kind in RESULT_KINDS}
+# A name becomes a variable in weights.zarr, beside its dimensions and the schemes' further fields.
+_FURTHER_FIELDS = "|".join(field.name for kind in RESULT_KINDS for field in kind.fields[1:])
+_TAKEN = rf"(?i)setup|ap|ue|other_ue|lam|gamma|combiner|.*_({_FURTHER_FIELDS})"
 
 
 def scheme(
     name: str,
-    link: Link = "uplink",
+    link: Direction = "uplink",
     *,
     association: Association = "all",
     sparse: bool | None = None,
     needs: Iterable[str] = (),
     uses: Iterable[str] = _DEFAULT_USES,
     returns: str | None = None,
+    processing: Processing = "local",
+    fixed_power: bool = False,
+    keeps_power: bool = False,
     **traits: Any,
 ) -> Callable[[Function], Function]:
     """Register a function of one network's `Statistics`, which returns weights as (ap, ue).
@@ -171,14 +58,19 @@ def scheme(
         The config keys that it reads, beyond those that decide the statistics.
     returns : str, optional
         "weights", "solution" for a `Solution` whose gap is stored too, or "decoded".
+    processing : {"local", "centralized", "cell"}, optional
+        Where it combines the signals, which the power models and `fronthaul_load` go by. The
+        built-in power models do not describe a centralized scheme.
     fixed_power : bool, optional
-        Its downlink weights are amplitudes in √mW.
+        Its downlink weights are amplitudes in √mW. The fractional power rule keeps them.
+    keeps_power : bool, optional
+        Every power rule keeps them.
     closed_form : bool, optional
         It is cheap to compute again, so its weights are not stored.
     own_combiner : bool, optional
         It ignores `combiners`.
     has_power_model : bool, optional
-        False if it is centralized, which the built-in power models do not describe.
+        False is the same as ``processing="centralized"``.
 
     Examples
     --------
@@ -190,15 +82,43 @@ def scheme(
     """
     if isinstance(name, str) and re.fullmatch(_TAKEN, name):
         raise InputError(f"{name!r} cannot name a scheme; weights.zarr has that name already")
+    if not traits.pop("has_power_model", True):
+        processing = "centralized"
+    if traits.pop("one_cell", False):
+        processing = "cell"
     choices: list[tuple[str, str, Iterable[str]]] = [
-        ("link", link, LINKS),
+        ("link", link, DIRECTIONS),
         ("association", association, ASSOCIATIONS),
-        ("returns", returns or "weights", FIELDS),
+        ("returns", returns or "weights", _KINDS),
+        ("processing", processing, get_args(Processing)),
     ]
     for argument, value, known in choices:
         if value not in known:
             raise InputError(f"{name}: {argument}={value!r} is unknown; {suggest(value, known)}")
-    return registering(
-        Kind.SCHEME, name, uses, Scheme, link=link, association=association, needs=names(needs),
-        declared_sparse=sparse, declared_returns=returns, **traits,
-    )  # fmt: skip
+    named = registering(Kind.SCHEME, name, uses, Scheme)
+
+    def register(function: Function) -> Function:
+        kind = _KINDS[returns] if returns else _annotated_kind(function)
+        if link == "downlink" and kind.powers == "rule" and (fixed_power or keeps_power):
+            kind = replace(kind, powers="own" if keeps_power else "offered")
+        return named(
+            function,
+            direction=link,
+            result_kind=kind,
+            processing=processing,
+            association=association,
+            needs=names(needs),
+            sparse=bool(grid_axes(function)) if sparse is None else sparse,
+            **traits,
+        )
+
+    return register
+
+
+def _annotated_kind(function: Callable[..., Any]) -> ResultKind:
+    """A `Solution` is taken for its weights alone, since its gap is stored only on request."""
+    annotation = inspect.signature(function).return_annotation
+    for kind in RESULT_KINDS:
+        if annotation is not None and annotation is kind.returned and kind.name != "solution":
+            return kind
+    return _KINDS["weights"]

@@ -10,17 +10,18 @@ from typing import Any
 import numpy as np
 
 from cfpipe.config.schema import Model
-from cfpipe.core.arrays import Array, Complexes
+from cfpipe.core.arrays import Complexes, Floats
 from cfpipe.core.errors import InputError
 from cfpipe.core.registry import Kind, Registry, checked, require_finite
 from cfpipe.schemes.context import Statistics
-from cfpipe.schemes.registry import FIELDS, RESULT_TYPES, Scheme
+from cfpipe.schemes.definition import Output, Scheme
+from cfpipe.schemes.kinds import RESULT_KINDS
 from cfpipe.statistics.channels import Channels
+from cfpipe.statistics.scoring import Transmission
 
-#: A scheme's arrays by field, with its grid's axes first.
-Output = dict[str, Array]
-#: Its arrays at some points of its grid.
-Cells = dict[tuple[float, ...], Output]
+#: A scheme's arrays at some points of its grid, by the values of λ and γ.
+GridPoints = dict[tuple[float, ...], Output]
+_RETURNED = tuple(kind.returned for kind in RESULT_KINDS if kind.returned)
 
 
 def grid(scheme: Scheme, model: Model) -> dict[str, tuple[float, ...]]:
@@ -39,32 +40,53 @@ class Runner:
     model: Model
     schemes: Registry
     stored: Callable[[Scheme, str], Output | None] | None = None
-    known: Callable[[Scheme, str], Cells] | None = None
+    known: Callable[[Scheme, str], GridPoints] | None = None
 
     def __post_init__(self) -> None:
         self._outputs: dict[tuple[str, str | None], Output] = {}
-        self._memos: dict[str, dict[Hashable, Any]] = {}
+        self._combiner = ""
+        self._memo: dict[Hashable, Any] = {}
 
     def statistics(self, combiner: str, config: Model) -> Statistics:
-        """A large network holds one combiner's moments at a time, so finish one before the next."""
-        if combiner not in self._memos and len(self.channels.cuts) > 1:
-            self._memos.clear()
+        """To save memory, one combiner's work is held at a time. Finish one before the next."""
+        if combiner != self._combiner:
+            self._combiner, self._memo = combiner, {}
             self._outputs = {key: x for key, x in self._outputs.items() if key[1] is None}
-            self.channels.release()
-        return Statistics(self.channels, combiner, config, self._memos.setdefault(combiner, {}))
+        return Statistics(self.channels, combiner, config, self._memo)
 
     def output(self, scheme: Scheme, combiner: str) -> Output:
         key = scheme.name, None if scheme.own_combiner else combiner
         if key not in self._outputs:
             stored = self.stored(scheme, combiner) if self.stored else None
-            self._outputs[key] = stored or self._compute(scheme, combiner)
+            output = stored or self._compute(scheme, combiner)
+            self._outputs[key] = output
         return self._outputs[key]
+
+    def transmit(
+        self, scheme: Scheme, combiner: str, config: Model, only: dict[str, int] | None = None
+    ) -> Transmission:
+        """A scheme in use: a batch over its grid, row by row, or `only` one place on each axis."""
+
+        def batch(runner: Runner) -> tuple[Statistics, Output]:
+            stats, output = runner.statistics(combiner, config), {}
+            for name, values in runner.output(scheme, combiner).items():
+                if only is None:
+                    output[name] = values.reshape(-1, *values.shape[len(scheme.axes) :])
+                else:
+                    output[name] = values[tuple(only[axis] for axis in scheme.axes)][None]
+            return stats, output
+
+        def rerun(power_mw: Floats) -> tuple[Statistics, Output]:
+            return batch(Runner(self.channels.with_powers(power_mw), self.model, self.schemes))
+
+        stats, output = batch(self)
+        return scheme.result_kind.transmit(scheme, output, stats, rerun)
 
     def weights(
         self, scheme: Scheme, combiner: str, lam: float | None, gamma: float | None
     ) -> Complexes:
         """A scheme's weights at one point of its grid."""
-        if not scheme.has_weights:
+        if not scheme.result_kind.has("weights"):
             raise InputError(f"{scheme.name} has no large-scale weights")
         point, index = {"lam": lam, "gamma": gamma}, []
         for axis, values in grid(scheme, self.model).items():
@@ -80,54 +102,48 @@ class Runner:
             raise InputError(f"add {name!r} to the `needs` of {user.name}")
         return self.weights(self.schemes[name], combiner, lam, gamma)
 
-    def _compute(self, scheme: Scheme, combiner: str) -> Output:
+    def _argument(self, scheme: Scheme, combiner: str) -> Statistics:
+        """What a scheme's function gets, with only the config keys that it has declared."""
         keys = scheme.keys
         if scheme.reads_costs:
             keys += self.schemes.chosen(Kind.POWER_MODEL, self.model).keys
         stats = self.statistics(combiner, self.model.only(keys))
-        for name in scheme.needs:
+        for name in scheme.needs:  # first, so that an error in one is not blamed on this scheme
             self.output(self.schemes[name], combiner)
         stats = replace(stats, lookup=partial(self._needed, scheme, combiner))
         if scheme.source_digest:  # whatever a user's scheme edits in place stays its own
             stats = replace(stats, channels=copy.deepcopy(self.channels), memo={})
-        axes, given = grid(scheme, self.model), stats.config.parameters.flat()
-        where = f"{scheme.name} with {combiner} on setup {self.channels.network.setup}"
-        cells, links = (
-            self.known(scheme, combiner) if self.known else {},
-            stats.network.serves.shape,
-        )
-        shape, output = tuple(map(len, axes.values())), {}
-        for index, values in zip(np.ndindex(shape), itertools.product(*axes.values()), strict=True):
-            cell = cells.get(values)
-            if cell is None:
-                result = scheme.call(stats, given, where, **dict(zip(axes, values, strict=True)))
-                cell = _checked(result, scheme, links, where)
-            for name, value in cell.items():
+        return stats
+
+    def _compute(self, scheme: Scheme, combiner: str) -> Output:
+        stats = self._argument(scheme, combiner)
+        parameters = stats.config.parameters.flat()
+        where = f"{scheme.name} with {combiner} on setup {stats.network.setup}"
+        known = self.known(scheme, combiner) if self.known else {}
+        axes = grid(scheme, self.model)
+        shape = tuple(map(len, axes.values()))
+        output: Output = {}
+        for index, point in zip(np.ndindex(shape), itertools.product(*axes.values()), strict=True):
+            arrays = known.get(point)
+            if arrays is None:
+                on_grid = dict(zip(axes, point, strict=True))
+                result = scheme.call(stats, parameters, where, **on_grid)
+                arrays = _checked(result, scheme, stats.network.gain.shape, where)
+            for name, values in arrays.items():
                 if name not in output:
-                    output[name] = np.empty(shape + value.shape, value.dtype)
-                output[name][index] = value
+                    output[name] = np.empty(shape + values.shape, values.dtype)
+                output[name][index] = values
         return {name: require_finite(values, name, where) for name, values in output.items()}
 
 
 def _checked(result: Any, scheme: Scheme, links: tuple[int, ...], where: str) -> Output:
-    ues = links[1:]
-    kinds = {
-        "weights": (complex, links),
-        "gap": (float, ()),
-        "sinr": (float, ues),
-        "serves": (bool, links),
-        "signal": (float, ues),
-        "interference": (float, ues + ues),
-        "shares": (float, links),
-        "power_mw": (float, ues),
-        "target_se": (float, ues),
-    }
+    """The fields of what a scheme has returned, each with its shape and type."""
+    sizes = {"ap": links[0], "ue": links[1], "other_ue": links[1]}
     output: Output = {}
-    for name in FIELDS[scheme.returns]:
-        plain = name == "weights" and not isinstance(result, tuple(RESULT_TYPES))
-        dtype, shape = kinds[name]
-        value = checked(
-            result if plain else getattr(result, name, None), name, shape, where, "biufc"
-        )
-        output[name] = value.astype(dtype, copy=False)
+    for field in scheme.result_kind.fields:
+        is_bare_array = field.name == "weights" and not isinstance(result, _RETURNED)
+        values = result if is_bare_array else getattr(result, field.name, None)
+        shape = tuple(sizes[dim] for dim in field.dims)
+        values = checked(values, field.name, shape, where, kinds="biufc")
+        output[field.name] = values.astype(field.dtype, copy=False)
     return output

@@ -13,9 +13,9 @@ from cfpipe.core.randomness import Stream, generator
 from cfpipe.core.registry import Registry
 from cfpipe.network.association import master_links, neighbours
 from cfpipe.schemes.context import Statistics
-from cfpipe.schemes.registry import Decoded, scheme
+from cfpipe.schemes.kinds import Decoded
+from cfpipe.schemes.registry import scheme
 from cfpipe.statistics.centralized import Centralized, Precoded
-from cfpipe.statistics.channels import USES
 from cfpipe.statistics.sampled import Sampler
 
 
@@ -31,19 +31,26 @@ def _needs_fixed_powers(model: Model, blocks: Registry) -> str | None:
 
 _instantaneous = partial(scheme, association="dcc", own_combiner=True, uses=())
 _uplink = partial(_instantaneous, link="uplink", refuses=_needs_fixed_powers)
-_downlink = partial(_instantaneous, link="downlink", has_power_model=False)
+_downlink = partial(_instantaneous, link="downlink", processing="centralized")
 
 
 def _combining(stats: Statistics, serves: Bools, counted: Bools, errors: bool) -> Centralized:
     """Schemes with the same combiners share them, and all have the same draws."""
-    channels, key = stats.channels, ("centralized", serves.tobytes(), counted.tobytes(), errors)
-    terms = serves, channels.power_mw["dcc"], counted, errors
-    return stats.remember(key, lambda: Centralized(channels.estimates, *terms))
+
+    def combining() -> Centralized:
+        return Centralized(
+            estimates=stats.channels.estimates,
+            serves=serves,
+            power_mw=stats.channels.power_mw["dcc"],
+            counted=counted,
+            errors=errors,
+        )
+
+    return stats.remember(("centralized", serves.tobytes(), counted.tobytes(), errors), combining)
 
 
-def _draws(stats: Statistics) -> tuple[int, np.random.Generator]:
-    keys = stats.config
-    return keys.realizations, generator(keys.seed, stats.network.setup, Stream.JOINT_CHANNELS)
+def _rng(stats: Statistics) -> np.random.Generator:
+    return generator(stats.config.seed, stats.network.setup, Stream.JOINT_CHANNELS)
 
 
 def _counted(serves: Bools, scalable: bool) -> Bools:
@@ -51,43 +58,44 @@ def _counted(serves: Bools, scalable: bool) -> Bools:
 
 
 def _decoded(stats: Statistics, serves: Bools, scalable: bool, errors: bool = True) -> Decoded:
-    return Decoded(
-        _combining(stats, serves, _counted(serves, scalable), errors).uplink(*_draws(stats)), serves
-    )
+    combining = _combining(stats, serves, _counted(serves, scalable), errors)
+    return Decoded(combining.uplink(stats.config.realizations, _rng(stats)), serves)
 
 
 def _precoded(stats: Statistics, scalable: bool, errors: bool = True) -> Precoded:
     serves = stats.network.serves
-    return _combining(stats, serves, _counted(serves, scalable), errors).downlink(*_draws(stats))
+    combining = _combining(stats, serves, _counted(serves, scalable), errors)
+    return combining.downlink(stats.config.realizations, _rng(stats))
 
 
-@_uplink("C-MMSE", has_power_model=False)
+@_uplink("C-MMSE", processing="centralized")
 def centralized_mmse(stats: Statistics) -> Decoded:
     """One combiner across a UE's APs, which suppresses every UE."""
     return _decoded(stats, stats.network.serves, scalable=False)
 
 
-@_uplink("P-MMSE", has_power_model=False)
+@_uplink("P-MMSE", processing="centralized")
 def partial_mmse(stats: Statistics) -> Decoded:
     """C-MMSE that suppresses only the UEs that share an AP with it."""
     return _decoded(stats, stats.network.serves, scalable=True)
 
 
-@_uplink("P-RZF", has_power_model=False)
+@_uplink("P-RZF", processing="centralized")
 def partial_rzf(stats: Statistics) -> Decoded:
     """P-MMSE without the covariances of the estimation errors."""
     return _decoded(stats, stats.network.serves, scalable=True, errors=False)
 
 
-@_uplink("C-MR", has_power_model=False)
+@_uplink("C-MR", processing="centralized")
 def centralized_mr(stats: Statistics) -> Decoded:
     """Maximum ratio across a UE's APs, decoded with the estimates known."""
     serves = stats.network.serves
     alone = np.eye(serves.shape[1], dtype=bool)  # RZF against nobody else points along the estimate
-    return Decoded(_combining(stats, serves, alone, errors=False).uplink(*_draws(stats)), serves)
+    combining = _combining(stats, serves, counted=alone, errors=False)
+    return Decoded(combining.uplink(stats.config.realizations, _rng(stats)), serves)
 
 
-@_uplink("small-cell", one_cell=True)
+@_uplink("small-cell", processing="cell")
 def small_cell(stats: Statistics) -> Decoded:
     """MMSE combining at the master AP alone."""
     gain = stats.network.gain
@@ -96,26 +104,24 @@ def small_cell(stats: Statistics) -> Decoded:
 
 def _sampler(stats: Statistics, serves: Bools) -> Sampler:
     channels = stats.channels
-    block = channels.combiner(stats.combiner)
-    config = channels.model.only((*USES, *block.keys))
-    return Sampler(block, channels.estimates, serves, channels.power_mw["dcc"], config)
+    return channels.sampler(stats.combiner, serves, channels.power_mw["dcc"], channels.estimates)
 
 
-_one_cell = partial(scheme, association="dcc", one_cell=True, uses=(), refuses=_needs_fixed_powers)
+_one_cell = partial(
+    scheme, association="dcc", processing="cell", uses=(), refuses=_needs_fixed_powers
+)
 
 
 @_one_cell("best-cell")
 def best_cell(stats: Statistics) -> Decoded:
     """Level 1: the single AP with a UE's best SE, which combines with all the UEs' estimates."""
-    law, gain = stats.channels.estimates, stats.network.gain
+    gain, pilots = stats.network.gain, stats.channels.estimates.pilots
     sampler, rates = _sampler(stats, np.ones(gain.shape, bool)), np.zeros(gain.shape)
     # By Jensen's inequality no combiner does better, so most APs need no simulation.
     ceiling = np.log1p(sampler.mean_sinr_alone())
     for ap in np.argsort(-ratio(ceiling, ceiling.max(axis=0)).max(axis=1), kind="stable"):
         if (hopeful := ceiling[ap] > rates.max(axis=0)).any():
-            rates[ap, hopeful] = sampler.rates(
-                ap, hopeful, stats.channels.scoring_draws(law.pilots)
-            )
+            rates[ap, hopeful] = sampler.rates(ap, hopeful, stats.channels.scoring_draws(pilots))
     return Decoded(np.expm1(rates.max(axis=0)), master_links(rates) & (gain > 0))
 
 

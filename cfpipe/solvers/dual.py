@@ -41,7 +41,7 @@ _NEGLIGIBLE = 1e-100  # a λ whose inverse square is still finite
 _FEW_GROUPS = 8  # so few are summed faster than they are tested
 
 
-class Work(NamedTuple):
+class DualState(NamedTuple):
     """The packed problem and the iterate. Link arrays are slots of [ue or column, group]."""
 
     groups: int
@@ -76,7 +76,7 @@ def slots_needed(aps: int, ues: int, width: int) -> int:
 
 
 @inner()
-def views(memory: Floats, start: Ints, groups: int, width: int, parts: bool) -> Work:
+def views(memory: Floats, start: Ints, groups: int, width: int, parts: bool) -> DualState:
     ues = len(start) - 1
     size, links = 2 * start[ues], ues * groups
     sizes = (links, size * groups, 2 * links, 2 * links, links, links, 2 * links, links)
@@ -84,7 +84,7 @@ def views(memory: Floats, start: Ints, groups: int, width: int, parts: bool) -> 
     for i, slots in enumerate((*sizes, groups, groups, size * groups, 7 * groups)):
         at[i + 1] = at[i] + slots * LANES
     numbers = np.zeros((8, size))
-    return Work(
+    return DualState(
         groups, parts, start, np.empty((ues, groups), np.int64), np.empty(ues, np.int64),
         np.empty(groups, np.int64), memory[: at[1]], memory[at[1] : at[2]], memory[at[2] : at[3]],
         memory[at[3] : at[4]], memory[at[4] : at[5]], memory[at[5] : at[6]], memory[at[6] : at[7]],
@@ -111,7 +111,7 @@ def column_starts(factor: Complexes) -> Ints:
 
 
 @step
-def pack(w: Work, diagonal: Floats, factor: Complexes, target: Complexes, order: Ints) -> None:
+def pack(w: DualState, diagonal: Floats, factor: Complexes, target: Complexes, order: Ints) -> None:
     """`order` has the AP of each lane, padded with −1."""
     (_, ues, width), groups, start = factor.shape, w.groups, w.start
     for g in range(groups):
@@ -156,7 +156,7 @@ def threshold_slope(r: Pair, keep: Lanes, lam: float, parts: bool) -> tuple[Lane
 
 
 @step
-def _shrink_groups(w: Work, gamma: float) -> None:
+def _shrink_groups(w: DualState, gamma: float) -> None:
     """Set `inverse` so that a = t / (d + μ) for the thresholds t, with μ = γ / ‖a_·l‖ for each AP.
 
     The radius n = ‖a_·l‖ solves Σ_k |t_k|² / (d_k n + γ)² = 1. The inverse square root of that sum
@@ -189,7 +189,7 @@ def _shrink_groups(w: Work, gamma: float) -> None:
 
 
 @step
-def evaluate(w: Work, first: int, last: int, lam: float, gamma: float) -> tuple[float, float]:
+def evaluate(w: DualState, first: int, last: int, lam: float, gamma: float) -> tuple[float, float]:
     """Set a(c) and the gradient for the UEs first to last. Returns the dual value and the gap."""
     groups = w.groups
     for k in range(first, last):

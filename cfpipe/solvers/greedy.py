@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cfpipe.core.arrays import Bools, Floats, Ints, abs2
-from cfpipe.statistics.moments import Quadratic, row_power
+from cfpipe.statistics.moments import row_power
+from cfpipe.statistics.quadratic import Quadratic
 
 
 @dataclass(frozen=True)

@@ -15,11 +15,11 @@ from cfpipe.core.simd import (
     totals,
     zero,
 )
-from cfpipe.solvers.dual import Work, pair_at, set_pair, step, threshold_slope
+from cfpipe.solvers.dual import DualState, pair_at, set_pair, step, threshold_slope
 
 
 @step
-def _factor_block(w: Work, k: int, lam: float) -> None:
+def _factor_block(w: DualState, k: int, lam: float) -> None:
     """L D Lᵀ of UE k's block of the Hessian, I + Uᵀ (∂a/∂r) U, two rows at a time."""
     groups, first = w.groups, w.start[k]
     slopes, count = 4 * groups, 0
@@ -63,7 +63,7 @@ def _factor_block(w: Work, k: int, lam: float) -> None:
 
 
 @step
-def _forward(w: Work, k: int) -> None:
+def _forward(w: DualState, k: int) -> None:
     """For UE k: gradient ← L⁻¹ gradient, and direction ← D⁻¹ times that."""
     first = w.start[k]
     for s in range(first, w.start[k + 1]):
@@ -82,7 +82,7 @@ def _forward(w: Work, k: int) -> None:
 
 
 @step
-def _backward(w: Work, k: int) -> None:
+def _backward(w: DualState, k: int) -> None:
     """For UE k: direction ← L⁻ᵀ direction."""
     first, last = w.start[k], w.start[k + 1]
     for s in range(last - 1, first - 1, -1):
@@ -98,7 +98,7 @@ def _backward(w: Work, k: int) -> None:
 
 
 @step
-def _whiten_coupling(w: Work, k: int) -> None:
+def _whiten_coupling(w: DualState, k: int) -> None:
     """UE k's rows of L⁻¹ v, for every AP's v. It is zero outside the active groups."""
     groups, first, active = w.groups, w.start[k], w.active[k]
     for s in range(first, w.start[k + 1]):
@@ -121,7 +121,7 @@ def _whiten_coupling(w: Work, k: int) -> None:
 
 
 @step
-def _couple(w: Work, accuracy: float) -> None:
+def _couple(w: DualState, accuracy: float) -> None:
     """Correct `direction` for the group norms, by conjugate gradients on D + Σ σ v vᵀ.
 
     An iteration passes over the v once, because for a large network they are not in the cache.
@@ -175,7 +175,7 @@ def _couple(w: Work, accuracy: float) -> None:
 
 
 @step
-def factorise(w: Work, first: int, last: int, lam: float, gamma: float) -> None:
+def factorise(w: DualState, first: int, last: int, lam: float, gamma: float) -> None:
     """Set up the Hessian at the present c."""
     for k in range(first, last):
         _factor_block(w, k, lam)
@@ -185,7 +185,7 @@ def factorise(w: Work, first: int, last: int, lam: float, gamma: float) -> None:
 
 
 @step
-def newton_direction(w: Work, first: int, last: int, gamma: float) -> float:
+def newton_direction(w: DualState, first: int, last: int, gamma: float) -> float:
     """Set `direction`, using up the gradient. Returns the slope of the dual along it."""
     for k in range(first, last):
         _forward(w, k)

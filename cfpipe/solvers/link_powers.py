@@ -6,7 +6,7 @@ import numpy as np
 
 from cfpipe.core.arrays import Complexes, Floats, Ints, abs2
 from cfpipe.core.compiling import inner
-from cfpipe.statistics.moments import Rows
+from cfpipe.statistics.moments import LinkMoments
 
 
 class LinkProblem(NamedTuple):
@@ -25,16 +25,23 @@ class LinkProblem(NamedTuple):
     limit: float
 
 
-def link_problem(rows: Rows, sharers: Ints, limit_mw: float) -> LinkProblem:
+def link_problem(moments: LinkMoments, limit_mw: float) -> LinkProblem:
     """For the normalised combiners as precoders. A link that carries no signal is left out."""
-    useful = (rows.norm > 0) & (rows.mean[:, 0].real > 0)
-    ap, ue = (np.ascontiguousarray(x[useful]) for x in np.nonzero(rows.serves))
-    mean = rows.mean[useful] / np.sqrt(rows.norm[useful, None])
-    spread = rows.second[useful] / rows.norm[useful, None]
+    useful = (moments.norm > 0) & (moments.mean[:, 0].real > 0)
+    ue, sharers, norm = moments.ue[useful], moments.sharers, moments.norm[useful, None]
+    mean = moments.mean[useful] / np.sqrt(norm)
+    spread = moments.second[useful] / norm
     link, place = np.nonzero(sharers[ue] >= 0)
     spread[link, sharers[ue[link], place]] -= abs2(mean[link, place])
-    mean, spread = np.ascontiguousarray(mean), np.ascontiguousarray(np.maximum(spread, 0))
-    return LinkProblem(ap, ue, mean, spread, sharers, len(rows.serves), float(limit_mw))
+    return LinkProblem(
+        ap=moments.ap[useful],
+        ue=ue,
+        mean=np.ascontiguousarray(mean),
+        spread=np.ascontiguousarray(np.maximum(spread, 0)),
+        sharers=sharers,
+        aps=moments.aps,
+        limit=float(limit_mw),
+    )
 
 
 @inner(_nrt=False, fastmath={"reassoc", "contract"})

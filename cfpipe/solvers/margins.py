@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from cfpipe.core.arrays import Bools, Floats, Ints, ratio
+from cfpipe.core.arrays import Bools, Floats, ratio
 from cfpipe.core.compiling import cached_kernel
 from cfpipe.statistics.coupling import Coupling
-from cfpipe.statistics.moments import Rows, row_power
+from cfpipe.statistics.moments import LinkMoments
+from cfpipe.statistics.quadratic import link_terms
 
 
 def balance(coupling: Coupling, aim: Floats, limits: Floats, start: Floats) -> tuple[Floats, float]:
@@ -56,18 +57,17 @@ def importance(
     return np.abs(np.linalg.solve(np.eye(len(aim)) * (1 + 1e-9) - coupled.T, at_limit) * power)
 
 
-def changes(rows: Rows, sharers: Ints, power_mw: Floats, awake: Bools, weight: Floats) -> Floats:
+def changes(moments: LinkMoments, power_mw: Floats, awake: Bools, weight: Floats) -> Floats:
     """For each AP, the weighted relative loss of SINR if it sleeps, or the gain if it wakes.
 
     The combiners stay as they are, so an AP's share of a UE is a rank-one term of a small matrix.
     """
-    ap, ue = np.nonzero(rows.serves)
-    u = rows.mean * np.sqrt(power_mw)[sharers[ue]]
-    rest = np.maximum(rows.second @ power_mw - row_power(u), 0) + rows.norm
-    u = u * np.sqrt(ratio(1.0, rest))[:, None]
-    own = rows.spread(u * awake[ap, None]).swapaxes(0, 1)
-    inverse = np.linalg.inv(own.conj().swapaxes(1, 2) @ own + np.eye(sharers.shape[1]))
-    solved = (rows.spread(u.conj()).swapaxes(0, 1) @ inverse.swapaxes(1, 2))[ue, ap]
+    ap, ue = moments.ap, moments.ue
+    diagonal, factor = link_terms(moments, power_mw)
+    u = factor * np.sqrt(ratio(1.0, diagonal))[:, None]
+    own = moments.spread(u * awake[ap, None]).swapaxes(0, 1)
+    inverse = np.linalg.inv(own.conj().swapaxes(1, 2) @ own + np.eye(u.shape[1]))
+    solved = (moments.spread(u.conj()).swapaxes(0, 1) @ inverse.swapaxes(1, 2))[ue, ap]
     sign, error = np.where(awake[ap], -1.0, 1.0), inverse[ue, 0, 0].real
     overlap = np.maximum(1 + sign * (u * solved).sum(axis=1).real, 1e-12)
     after = np.clip(error - sign * np.abs(solved[:, 0]) ** 2 / overlap, 1e-300, 1)

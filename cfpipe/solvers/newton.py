@@ -18,7 +18,16 @@ from cfpipe.core.simd import (
     store,
     total,
 )
-from cfpipe.solvers.dual import TINY, Work, column_starts, evaluate, pack, slots_needed, step, views
+from cfpipe.solvers.dual import (
+    TINY,
+    DualState,
+    column_starts,
+    evaluate,
+    pack,
+    slots_needed,
+    step,
+    views,
+)
 from cfpipe.solvers.hessian import factorise, newton_direction
 from cfpipe.solvers.problem import Penalty, Problem, Solution
 
@@ -63,7 +72,7 @@ def solve_newton_path(
 
 @step
 def _ascend(
-    w: Work, first: int, last: int, lam: float, gamma: float, tolerance: float, limit: int
+    w: DualState, first: int, last: int, lam: float, gamma: float, tolerance: float, limit: int
 ) -> tuple[float, float, int]:
     """Newton steps with backtracking. Returns the primal value, the gap and the steps taken."""
     low, high = 2 * w.start[first], 2 * w.start[last]
@@ -92,7 +101,7 @@ def _ascend(
 
 
 @step
-def _reweigh(w: Work, lam: float, gamma: float) -> bool:
+def _reweigh(w: DualState, lam: float, gamma: float) -> bool:
     """Fold the penalty's slope at the present a into `inverse`, if the group norms weigh much."""
     links = (len(w.start) - 1) * w.groups
     cost, _ = evaluate(w, np.int64(0), len(w.start) - 1, 0.0, 0.0)
@@ -118,7 +127,7 @@ def _reweigh(w: Work, lam: float, gamma: float) -> bool:
 
 
 @step
-def _reset(w: Work) -> None:
+def _reset(w: DualState) -> None:
     for at in range((len(w.start) - 1) * w.groups):
         store(w.inverse, at, 1.0 / load(w.diagonal, at))
     for g in range(w.groups):
@@ -126,7 +135,7 @@ def _reset(w: Work) -> None:
 
 
 @step
-def _least_squares(w: Work) -> None:
+def _least_squares(w: DualState) -> None:
     """Set c from the solution with no penalty but that in `inverse`."""
     first, ues = np.int64(0), len(w.start) - 1  # a literal 0 would compile each step once more
     for x in range(len(w.dual)):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cfpipe.core.arrays import Bools, Complexes, Floats, ratio
-from cfpipe.statistics.moments import Quadratic
+from cfpipe.statistics.quadratic import Quadratic
 
 _BATCHED_ENTRIES = 2_000_000
 

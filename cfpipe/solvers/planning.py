@@ -10,16 +10,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cfpipe.core.arrays import Bools, Complexes, Floats, abs2, ratio
+from cfpipe.core.arrays import Bools, Complexes, Floats
 from cfpipe.network.association import master_links
 from cfpipe.solvers import margins
 from cfpipe.solvers.greedy import rank_aps
 from cfpipe.solvers.search import TRACKED, LinkSearch
 from cfpipe.statistics.channels import Channels
-from cfpipe.statistics.coupling import Coupling, coupling_of
+from cfpipe.statistics.coupling import Coupling
+from cfpipe.statistics.directions import Direction
 from cfpipe.statistics.draws import Draws
-from cfpipe.statistics.links import optimal_weights
-from cfpipe.statistics.moments import Rows, quadratic
+from cfpipe.statistics.moments import LinkMoments
+from cfpipe.statistics.quadratic import quadratic
+from cfpipe.statistics.scoring import Choice, score
 
 #: From this many links' worth of power for an AP, the APs are chosen before the links.
 _DEAR_AP = 4
@@ -36,10 +38,10 @@ _VIRTUAL_SHARE = 0.7
 class Plan:
     """`power_mw` built the combiners. With `sent_mw` every UE has `margin` times its aim, or more.
 
-    `weights` has one for each row of `rows`, and `coupling` is that of the link that is planned.
+    `weights` is (ap, ue), and `coupling` is that of the direction that is planned.
     """
 
-    rows: Rows
+    moments: LinkMoments
     power_mw: Floats
     sent_mw: Floats
     margin: float
@@ -48,7 +50,7 @@ class Plan:
 
     @property
     def serves(self) -> Bools:
-        return self.rows.serves
+        return self.moments.serves
 
     @property
     def awake(self) -> Bools:
@@ -61,41 +63,53 @@ class Planner:
 
     channels: Channels
     combiner: str
-    link: str
+    direction: Direction
     limit_mw: float
     data_share: float
     draws: Draws
     aim: Floats
 
-    def rows(self, serves: Bools, power_mw: Floats) -> Rows:
-        return self.channels.rows_on(self.draws, serves, power_mw, self.combiner)
+    def moments(self, serves: Bools, power_mw: Floats) -> LinkMoments:
+        """As deployed on these links."""
+        parts = self.channels.moments(
+            serves, self.combiner, self.direction, power_mw=power_mw, draws=self.draws
+        )
+        return LinkMoments.joined(parts)
 
-    def _plan(self, rows: Rows, power_mw: Floats) -> Plan:
-        """What these combiners and powers achieve."""
-        sharers, aimed = self.channels.network.sharers, self.aim > 0
-        weights, sinr = optimal_weights(rows, sharers, power_mw)
-        coupling = coupling_of(rows, sharers, weights)
-        if self.link == "uplink":
-            margin = (sinr[aimed] / self.aim[aimed]).min(initial=np.inf)
-            return Plan(rows, power_mw, power_mw, margin, weights, coupling)
-        weights = weights * np.sqrt(ratio(rows.norm, coupling.noise[0, rows.ue]))
-        coupling = coupling.normalised().dual()
-        limits = rows.spread(abs2(weights))[rows.serves.any(axis=1)] / self.limit_mw
+    def _plan(self, moments: LinkMoments, power_mw: Floats) -> Plan:
+        """What these combiners achieve, with the optimal weights for these powers."""
+
+        def balanced(coupling: Coupling, serves: Bools, shares: Floats | None) -> Floats:
+            """The downlink's powers, within the limits of the APs that are awake."""
+            assert shares is not None
+            limits = shares[0, moments.serves.any(axis=1)] / self.limit_mw
+            return margins.balance(coupling, self.aim, limits, power_mw)[0][None]
+
+        choice = Choice(
+            direction=self.direction,
+            moments=[moments],
+            serves=moments.serves,
+            design_mw=power_mw,
+            powers=power_mw[None] if self.direction == "uplink" else balanced,
+        )
+        sent = score(choice)
+        assert sent.weights is not None
+        aimed = self.aim > 0
         return Plan(
-            rows,
-            power_mw,
-            *margins.balance(coupling, self.aim, limits, power_mw),
-            weights,
-            coupling,
+            moments=moments,
+            power_mw=power_mw,
+            sent_mw=sent.power_mw[0],
+            margin=(sent.sinr[0, aimed] / self.aim[aimed]).min(initial=np.inf),
+            weights=sent.weights[0],
+            coupling=sent.coupling,
         )
 
     def _uplink(self, plan: Plan) -> tuple[Coupling, Floats]:
         """The real or the virtual one, with the limits of its powers."""
-        if self.link == "uplink":
-            return plan.coupling, np.eye(len(self.aim)) / self.limit_mw
-        return plan.coupling.dual(), np.ones((1, len(self.aim))) / (
-            _VIRTUAL_SHARE * plan.sent_mw.sum()
-        )
+        ues = len(self.aim)
+        if self.direction == "uplink":
+            return plan.coupling, np.eye(ues) / self.limit_mw
+        return plan.coupling.dual(), np.ones((1, ues)) / (_VIRTUAL_SHARE * plan.sent_mw.sum())
 
     def _balanced_mw(self, plan: Plan) -> Floats:
         coupling, limits = self._uplink(plan)
@@ -103,38 +117,36 @@ class Planner:
 
     def assess(self, serves: Bools, power_mw: Floats, rounds: int = 3) -> Plan:
         """Balance the powers and build the combiners again, and take the best that was seen."""
-        best = plan = self._plan(self.rows(serves, power_mw), power_mw)
+        best = plan = self._plan(self.moments(serves, power_mw), power_mw)
         for _ in range(rounds - 1 if 0 < plan.margin < np.inf else 0):
-            fixed = self._plan(plan.rows, self._balanced_mw(plan))
+            fixed = self._plan(plan.moments, self._balanced_mw(plan))
             power_mw = self._balanced_mw(fixed)
-            plan = self._plan(self.rows(serves, power_mw), power_mw)
-            settled, best = (
-                plan.margin < best.margin * 1.001,
-                max(best, plan, key=lambda x: x.margin),
-            )
+            plan = self._plan(self.moments(serves, power_mw), power_mw)
+            settled = plan.margin < best.margin * 1.001
+            best = max(best, plan, key=lambda each: each.margin)
             if settled:
                 break
         return best
 
-    def _changes(self, plan: Plan, rows: Rows) -> Floats:
+    def _changes(self, plan: Plan, moments: LinkMoments) -> Floats:
+        """For each AP, what the plan's margin loses if it sleeps, or gains if it wakes."""
         coupling, limits = self._uplink(plan)
         power_mw, margin = margins.balance(coupling, self.aim, limits, plan.power_mw)
-        weight = margins.importance(
-            coupling, self.aim, power_mw, margin, limits[(limits @ power_mw).argmax()]
-        )
-        return margins.changes(rows, self.channels.network.sharers, power_mw, plan.awake, weight)
+        binding = limits[(limits @ power_mw).argmax()]
+        weight = margins.importance(coupling, self.aim, power_mw, margin, at_limit=binding)
+        return margins.changes(moments, power_mw, plan.awake, weight)
 
     def _with_fewer(self, plan: Plan, count: int, skip: int = 0) -> Plan:
         """The APs that are missed least sleep, judged under the combiners that the plan has."""
         while count and plan.margin > 0:
-            awake, step = np.flatnonzero(plan.awake), max(1, min(count, plan.awake.sum() // 30))
+            awake = np.flatnonzero(plan.awake)
+            step = max(1, min(count, len(awake) // 30))
+            least_missed = awake[np.argsort(self._changes(plan, plan.moments)[awake])]
             serves = plan.serves.copy()
-            serves[awake[np.argsort(self._changes(plan, plan.rows)[awake])[skip : skip + step]]] = (
-                False
-            )
-            plan = self._plan(plan.rows.restricted(serves), plan.power_mw)
+            serves[least_missed[skip : skip + step]] = False
+            plan = self._plan(plan.moments.restricted(serves), plan.power_mw)
             if plan.margin > 0:
-                plan = self._plan(plan.rows, self._balanced_mw(plan))
+                plan = self._plan(plan.moments, self._balanced_mw(plan))
             count, skip = count - step, 0
         return plan
 
@@ -144,29 +156,34 @@ class Planner:
 
     def put_to_sleep(self, plan: Plan, possible: Bools) -> list[Plan]:
         """Ever smaller sets of APs that meet the aims. Where none can sleep, two swap places."""
-        found, step, swaps = [plan], max(1, plan.awake.sum() // 4), 0
+        found = [plan]
+        step = max(1, plan.awake.sum() // 4)
+        swaps = 0
         while plan.awake.sum() > 1:
             step = max(1, min(step, plan.awake.sum() // 4))
             for skip in range(1 if step > 1 else min(_TRIED_SLEEPS, plan.awake.sum())):
                 if (fewer := self._tried(self._with_fewer(plan, step, skip))).margin >= 1:
                     break
             if fewer.margin >= 1:
-                found, plan = [*found[-2:], fewer], fewer
+                plan = fewer
+                found = [*found[-2:], plan]
             elif step > 1:
                 step //= 2
             elif swaps < _SWAPS and (swapped := self._swapped(plan, possible)):
-                found[-1], plan, swaps = swapped, swapped, swaps + 1
+                found[-1] = plan = swapped
+                swaps += 1
             else:
                 break
         return found
 
     def _swapped(self, plan: Plan, possible: Bools) -> Plan | None:
         """As many APs with a larger margin, if waking a useful sleeper gives that."""
-        rows, asleep = self.rows(possible, plan.power_mw), np.flatnonzero(~plan.awake)
-        for ap in asleep[np.argsort(-self._changes(plan, rows)[asleep])[:_TRIED_SLEEPS]]:
+        moments = self.moments(possible, plan.power_mw)
+        asleep = np.flatnonzero(~plan.awake)
+        for ap in asleep[np.argsort(-self._changes(plan, moments)[asleep])[:_TRIED_SLEEPS]]:
             serves = plan.serves.copy()
             serves[ap] = possible[ap]
-            other = self._with_fewer(self._plan(rows.restricted(serves), plan.power_mw), 1)
+            other = self._with_fewer(self._plan(moments.restricted(serves), plan.power_mw), 1)
             if other.awake[ap] and (other := self._tried(other)).margin > plan.margin * 1.002:
                 return other
         return None
@@ -176,15 +193,25 @@ class Planner:
     ) -> Plan:
         """The fewest links that the search finds at the plan's powers, which are then balanced."""
         if self.channels.combiner(self.combiner).closed_form:  # no link changes another's combiner
-            moments = self.rows(allowed, plan.power_mw).dense(self.channels.network.sharers)
-            ranking = rank_aps(quadratic(moments, plan.power_mw))
+            moments = self.moments(allowed, plan.power_mw)
+            ranking = rank_aps(quadratic([moments], self.channels.network, plan.power_mw))
             found = [allowed & (ranking.place <= (ranking.sinr < self.aim).sum(axis=0))]
         else:
-            search = LinkSearch(self.channels, self.combiner, self.draws, self.data_share)
-            target_se = self.data_share * np.log2(1 + self.aim)
-            found = list(
-                search.run(start, plan.power_mw, list(prices), sleep, target_se, True, allowed)
+            search = LinkSearch(
+                channels=self.channels,
+                combiner=self.combiner,
+                draws=self.draws,
+                data_share=self.data_share,
             )
+            at_each_price = search.run(
+                start,
+                plan.power_mw,
+                prices=list(prices),
+                sleep_weight=sleep,
+                utility=self.data_share * np.log2(1 + self.aim),
+                allowed=allowed,
+            )
+            found = list(at_each_price)
         # The links at a higher price may do too, once the powers are balanced for them.
         best = self.assess(found.pop(), plan.power_mw)
         while found and best.margin >= 1:
@@ -200,7 +227,7 @@ class Planner:
         if not _RESERVE < plan.margin < np.inf:
             return plan
         sent_mw = plan.coupling.power_for(self.aim[None] * _RESERVE)[0]
-        if self.link == "downlink":
+        if self.direction == "downlink":
             return replace(plan, sent_mw=sent_mw, margin=_RESERVE)
         lowered = self.assess(plan.serves, sent_mw, rounds=1)
         return lowered if lowered.margin >= 1 else plan
@@ -229,11 +256,13 @@ def plan_network(
     searching, full = searching.start()
     if not full.serves.any():
         return full
-    found, allowed, gain = [full], full.serves, searching.channels.network.gain
+    network = searching.channels.network
+    found, allowed = [full], full.serves
     if sleep_weight > _DEAR_AP:
         found = searching.put_to_sleep(full, allowed)
         allowed, sleep_weight = found[-1].serves, 0.0
-    plan, start = found[-1], master_links(gain * allowed) | searching.channels.network.serves
+    plan = found[-1]
+    start = master_links(network.gain * allowed) | network.serves
     for _ in range(_LINK_ROUNDS):
         plan = searching.drop_links(plan, start, allowed, _PRICES, sleep_weight)
         if plan.margin < 1:

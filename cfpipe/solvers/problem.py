@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from cfpipe.core.arrays import Bools, Complexes, Floats, Ints, abs2, adjoint, ratio
 from cfpipe.core.errors import InputError
-from cfpipe.statistics.moments import Quadratic
+from cfpipe.statistics.quadratic import Quadratic
 
 _GROUP = 8
 _LARGE = 200_000

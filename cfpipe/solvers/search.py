@@ -34,12 +34,19 @@ def search_links(
 ) -> Bools:
     """The links at each of these rising prices, (price, ap, ue). Each starts from the one before.
 
-    Its draws are not those of `channels.simulate`. Without `bounded`, no candidate is skipped.
+    Its draws are not those that results are scored on. Without `bounded`, no candidate is skipped.
     """
     network, power_mw = channels.network, channels.power_mw["all"]
     start = master_links(network.gain) | network.serves
     search = LinkSearch(channels, combiner, next(channels.draws(DRAWS, Stream.SEARCH)), data_share)
-    return search.run(start, power_mw, prices, sleep_weight, UTILITY_EXPONENTS[utility], bounded)
+    return search.run(
+        start,
+        power_mw,
+        prices=prices,
+        sleep_weight=sleep_weight,
+        utility=UTILITY_EXPONENTS[utility],
+        bounded=bounded,
+    )
 
 
 @dataclass(frozen=True)
@@ -65,37 +72,56 @@ class LinkSearch:
 
         `utility` is an exponent, or each UE's target SE.
         """
-        from cfpipe.solvers.search_kernel import Site, search  # these import Numba
+        from cfpipe.solvers.search_kernel import SearchProblem, search  # these import Numba
         from cfpipe.statistics.small_matrices import unrolling
 
-        network, law = self.channels.network, self.channels.estimates
+        network, estimates = self.channels.network, self.channels.estimates
         (aps, ues), n = network.gain.shape, network.antennas
-        each, heard = np.arange(aps)[:, None], network.gain * power_mw * allowed
-        start = start & (heard > 0)
+        each_ap = np.arange(aps)[:, None]
+        noise_level = network.noise_level(power_mw)
+        snr = network.gain * power_mw * allowed / noise_level[:, None]
+
+        # An AP tracks the UEs whose master it is, then those in `start`, then the strongest.
+        start = start & (snr > 0)
         master = master_links(network.gain * start) & start
         width = min(ues, max(TRACKED, master.sum(axis=1).max()))
-        tracked = np.ascontiguousarray(np.lexsort((-heard, ~start, ~master), axis=1)[:, :width])
+        tracked = np.ascontiguousarray(np.lexsort((-snr, ~start, ~master), axis=1)[:, :width])
         place = np.full((aps, ues + 1), -1)  # the sharers' padding lands in the last column
-        place[each, tracked] = np.arange(width)
+        place[each_ap, tracked] = np.arange(width)
         sharers = np.take_along_axis(network.sharers, main_sharers(network), axis=1)
 
-        floor, total = self.channels.combiner(self.combiner).floor, network.total_correlation
-        assert floor is not None
-        weight = power_mw[tracked, None, None]
-        error, correlation = weight * law.error[each, tracked], weight * total[each, tracked]
-        idle = floor(law.error, total, power_mw, np.zeros((aps, ues), bool))
-        rest = summed(total, power_mw * (place[:, :ues] < 0)) + error.sum(axis=1) + np.eye(n)
+        regulariser = self.channels.combiner(self.combiner).regulariser
+        assert regulariser is not None
+        tracked_mw = power_mw[tracked, None, None]
+        error = tracked_mw * estimates.error[each_ap, tracked]
+        correlation = tracked_mw * network.total_correlation[each_ap, tracked]
+        untracked = summed(network.total_correlation, power_mw * (place[:, :ues] < 0))
         white, phases = (x.reshape(len(x) * x.shape[1], *x.shape[2:]) for x in self.draws.lanes())
-        exponent, target = (
-            (1.0, utility) if isinstance(utility, np.ndarray) else (utility, np.zeros(0))
+        has_targets = isinstance(utility, np.ndarray)
+        problem = SearchProblem(
+            mixing=estimates.mixing,
+            direct=np.empty((aps, 0, n), complex) if estimates.mean is None else estimates.mean,
+            pilot=estimates.pilot,
+            power=power_mw,
+            tracked=tracked,
+            sharers=np.ascontiguousarray(place[each_ap[..., None], sharers[tracked]]),
+            heard=snr[each_ap, tracked],
+            idle=regulariser.of(estimates, np.zeros((aps, ues), bool), power_mw),
+            step=regulariser.errors * error - regulariser.unserved * correlation,
+            rest=untracked + error.sum(axis=1) + network.noise_covariance(power_mw),
+            white=white,
+            phases=phases,
+            data_share=float(self.data_share),
+            exponent=1.0 if has_targets else float(utility),
+            target=np.asarray(utility) if has_targets else np.zeros(0),
         )
-        site = Site(
-            law.mixing, np.empty((aps, 0, n), complex) if law.mean is None else law.mean, law.pilot,
-            power_mw, tracked, np.ascontiguousarray(place[each[..., None], sharers[tracked]]),
-            heard[each, tracked], idle, floor.errors * error - floor.unserved * correlation, rest,
-            white, phases, float(self.data_share), exponent, target,
-        )  # fmt: skip
-        settings = np.array(prices, float), float(sleep_weight), bounded
         serves = np.zeros((len(prices), aps, ues), bool)
-        serves[:, each, tracked] = search(unrolling(n), site, start[each, tracked], *settings)
+        serves[:, each_ap, tracked] = search(
+            unrolled=unrolling(n),
+            problem=problem,
+            serves=start[each_ap, tracked],
+            prices=np.array(prices, float),
+            sleep_weight=float(sleep_weight),
+            bounded=bounded,
+        )
         return serves

@@ -40,7 +40,7 @@ _MAX_SWEEPS = 100
 _step = inner(_nrt=False)
 
 
-class Site(NamedTuple):
+class SearchProblem(NamedTuple):
     """A network. An index j is a place among an AP's `tracked` UEs."""
 
     mixing: Complexes
@@ -49,8 +49,8 @@ class Site(NamedTuple):
     power: Floats
     tracked: Ints
     sharers: Ints  # [ap, j, s]: the j of each user of j's pilot, or −1
-    heard: Floats  # [ap, j]: p β
-    idle: Complexes  # each AP's floor F when it serves nobody
+    heard: Floats  # [ap, j]: p β over the noise
+    idle: Complexes  # each AP's regulariser F when it serves nobody
     step: Complexes  # [ap, j]: what serving j adds to F
     rest: Complexes  # all that an AP receives but the tracked UEs' estimates
     white: Floats
@@ -67,43 +67,55 @@ class Scratch(NamedTuple):
     received: Floats  # Q, all that the AP receives
     served: Floats  # Σ p ĥ ĥᴴ over the UEs that it serves
     sums: Floats
-    floor: Complexes
+    regulariser: Complexes
     spare: tuple[Floats, Floats, Floats]
 
 
 @_step
-def _draw(unrolled: tuple[int, ...], site: Site, ap: int, w: Scratch) -> None:
-    n, width = len(unrolled) or len(w.floor), site.tracked.shape[1]
+def _draw(unrolled: tuple[int, ...], problem: SearchProblem, ap: int, w: Scratch) -> None:
+    n, width = len(unrolled) or len(w.regulariser), problem.tracked.shape[1]
     matrix, vector = registers(unrolled, w.spare[0]), registers(unrolled, w.spare[1])
-    for g in range(len(site.white)):
-        set_lower(n, matrix, site.rest[ap])
+    for g in range(len(problem.white)):
+        set_lower(n, matrix, problem.rest[ap])
         for j in range(width):
-            k = site.tracked[ap, j]
+            k = problem.tracked[ap, j]
             draw_estimate(
-                n, site.mixing[ap], site.direct[ap], k, site.pilot[k], site.white[g],
-                site.phases[g], vector, w.estimates, g * width + j,
-            )  # fmt: skip
-            add_outer(n, matrix, w.estimates, g * width + j, site.power[k])
+                n=n,
+                mixing=problem.mixing[ap],
+                direct=problem.direct[ap],
+                k=k,
+                pilot=problem.pilot[k],
+                white=problem.white[g],
+                phases=problem.phases[g],
+                spare=vector,
+                vectors=w.estimates,
+                j=g * width + j,
+            )
+            add_outer(n, matrix, w.estimates, g * width + j, problem.power[k])
         for a in range(n):
             for b in range(a + 1):
                 store(w.received, (g * n + a) * n + b, load_pair(matrix, a * n + b))
 
 
 @_step
-def _sum_served(unrolled: tuple[int, ...], site: Site, ap: int, serves: Bools, w: Scratch) -> None:
-    n, width = len(unrolled) or len(w.floor), len(serves)
+def _sum_served(
+    unrolled: tuple[int, ...], problem: SearchProblem, ap: int, serves: Bools, w: Scratch
+) -> None:
+    n, width = len(unrolled) or len(w.regulariser), len(serves)
     matrix = registers(unrolled, w.spare[0])
     for a in range(n):
         for b in range(a + 1):
-            w.floor[a, b] = site.idle[ap, a, b]
+            w.regulariser[a, b] = problem.idle[ap, a, b]
             for j in range(width):
                 if serves[j]:
-                    w.floor[a, b] += site.step[ap, j, a, b]
-    for g in range(len(site.white)):
-        set_lower(n, matrix, w.floor)
+                    w.regulariser[a, b] += problem.step[ap, j, a, b]
+    for g in range(len(problem.white)):
+        set_lower(n, matrix, w.regulariser)
         for j in range(width):
             if serves[j]:
-                add_outer(n, matrix, w.estimates, g * width + j, site.power[site.tracked[ap, j]])
+                add_outer(
+                    n, matrix, w.estimates, g * width + j, problem.power[problem.tracked[ap, j]]
+                )
         for a in range(n):
             for b in range(a + 1):
                 store(w.served, (g * n + a) * n + b, load_pair(matrix, a * n + b))
@@ -112,7 +124,7 @@ def _sum_served(unrolled: tuple[int, ...], site: Site, ap: int, serves: Bools, w
 @_step
 def _simulate(
     unrolled: tuple[int, ...],
-    site: Site,
+    problem: SearchProblem,
     ap: int,
     serves: Bools,
     toggled: int,
@@ -121,19 +133,19 @@ def _simulate(
     u: Complexes,
 ) -> None:
     """u[j] for the UEs in `serves`, whose combiners invert `matrices` with `toggled` changed."""
-    n, (width, sharers) = len(unrolled) or len(w.floor), u.shape
+    n, (width, sharers) = len(unrolled) or len(w.regulariser), u.shape
     root, half = registers(unrolled, w.spare[0]), registers(unrolled, w.spare[1])
     v, first = registers(unrolled, w.spare[2]), np.int64(0)
     sign = 0.0 if toggled < 0 else 1.0 if serves[toggled] else -1.0
-    step = site.step[ap, max(toggled, 0)]
-    for g in range(len(site.white)):
+    step = problem.step[ap, max(toggled, 0)]
+    for g in range(len(problem.white)):
         for a in range(n):
             for b in range(a + 1):
                 entry = load_pair(matrices, (g * n + a) * n + b)
                 entry = entry[0] + sign * step[a, b].real, entry[1] + sign * step[a, b].imag
                 store(root, a * n + b, entry)
         if toggled >= 0:
-            power = sign * site.power[site.tracked[ap, toggled]]
+            power = sign * problem.power[problem.tracked[ap, toggled]]
             add_outer(n, root, w.estimates, g * width + toggled, power)
         cholesky(n, root)
         for j in range(width):
@@ -153,23 +165,23 @@ def _simulate(
                 heard += load_pair(w.received, (g * n + a) * n + a)[0] * dot(own, own)
             store(w.sums, at + sharers, (heard, spread(0.0)))
             for s in range(sharers):
-                i = site.sharers[ap, j, s]
+                i = problem.sharers[ap, j, s]
                 if i >= 0:
                     value = load_pair(w.sums, at + s)
                     for a in range(n):
                         estimate = load_pair(w.estimates, (g * width + i) * n + a)
                         value = add_inner(value, load_pair(v, a), estimate)
                     store(w.sums, at + s, value)
-    count = len(site.white) * LANES
+    count = len(problem.white) * LANES
     for j in range(width):
         at = j * (sharers + 1)
         whole = total(load_pair(w.sums, at + sharers)[0]) / count
         others = whole
         for s in range(sharers):
-            u[j, s], i = 0, site.sharers[ap, j, s]
+            u[j, s], i = 0, problem.sharers[ap, j, s]
             if serves[j] and i >= 0:
                 real, imaginary = totals(load_pair(w.sums, at + s))
-                scale = np.sqrt(site.power[site.tracked[ap, i]]) / count
+                scale = np.sqrt(problem.power[problem.tracked[ap, i]]) / count
                 u[j, s] = complex(real * scale, imaginary * scale)
                 others -= (real * real + imaginary * imaginary) * scale * scale
         scale = 1 / np.sqrt(max(others, 1e-12 * whole)) if whole > 0 else 0.0
@@ -180,20 +192,22 @@ def _simulate(
 
 
 @_step
-def _utility(site: Site, k: int, error: float) -> float:
-    se = -site.data_share * np.log2(min(max(error, 1e-300), 1.0))
-    if len(site.target):
-        short = max(1 - se / site.target[k], 0.0) if site.target[k] > 0 else 0.0
+def _utility(problem: SearchProblem, k: int, error: float) -> float:
+    se = -problem.data_share * np.log2(min(max(error, 1e-300), 1.0))
+    if len(problem.target):
+        short = max(1 - se / problem.target[k], 0.0) if problem.target[k] > 0 else 0.0
         return -short * (0.1 + 5 * short)
-    if site.exponent == 1:
+    if problem.exponent == 1:
         return se
-    if site.exponent == 0:
+    if problem.exponent == 0:
         return np.log(se + 1e-12)
-    return 4 / site.exponent * (se / 4) ** site.exponent
+    return 4 / problem.exponent * (se / 4) ** problem.exponent
 
 
 @_step
-def _worth(site: Site, k: int, inverse: Complexes, without: float, u: Complexes) -> float:
+def _worth(
+    problem: SearchProblem, k: int, inverse: Complexes, without: float, u: Complexes
+) -> float:
     """What a link adds to its UE's utility, given the inverse and the utility without it."""
     first, spread_out = 0j, 1.0
     for s in range(len(u)):
@@ -203,7 +217,7 @@ def _worth(site: Site, k: int, inverse: Complexes, without: float, u: Complexes)
         spread_out += (u[s] * row).real
         first = row if s == 0 else first
     captured = (first.real * first.real + first.imag * first.imag) / spread_out
-    return _utility(site, k, inverse[0, 0].real - captured) - without
+    return _utility(problem, k, inverse[0, 0].real - captured) - without
 
 
 @_step
@@ -216,41 +230,47 @@ def _add_share(matrix: Complexes, u: Complexes, sign: float) -> None:
 @cached_kernel("statistics/small_matrices.py", "network/swaps.py")
 def search(
     unrolled: tuple[int, ...],
-    site: Site,
+    problem: SearchProblem,
     serves: Bools,
     prices: Floats,
     sleep_weight: float,
     bounded: bool,
 ) -> Bools:
     """From the links `serves`, (ap, j), to those at each price."""
-    (aps, width, sharers), n, groups = site.sharers.shape, site.idle.shape[1], len(site.white)
+    (aps, width, sharers), n, groups = (
+        problem.sharers.shape,
+        problem.idle.shape[1],
+        len(problem.white),
+    )
     w = Scratch(
-        allocate(2 * groups * width * n), allocate(2 * groups * n * n),
-        allocate(2 * groups * n * n), allocate(2 * width * (sharers + 1)),
-        np.empty((n, n), np.complex128),
-        (allocate(2 * n * n), allocate(2 * n * n), allocate(2 * n * n)),
-    )  # fmt: skip
+        estimates=allocate(2 * groups * width * n),
+        received=allocate(2 * groups * n * n),
+        served=allocate(2 * groups * n * n),
+        sums=allocate(2 * width * (sharers + 1)),
+        regulariser=np.empty((n, n), np.complex128),
+        spare=(allocate(2 * n * n), allocate(2 * n * n), allocate(2 * n * n)),
+    )
     # For each AP: u with each j toggled, then as it is, then under combiners that know everyone.
     u, now, ideal = np.zeros((aps, width + 2, width, sharers), np.complex128), width, width + 1
     known = np.zeros((aps, width), np.bool_)
-    whole = np.zeros((len(site.pilot), sharers, sharers), np.complex128)
-    degree, everyone = np.zeros(len(site.pilot), np.int64), np.empty(width, np.bool_)
+    whole = np.zeros((len(problem.pilot), sharers, sharers), np.complex128)
+    degree, everyone = np.zeros(len(problem.pilot), np.int64), np.empty(width, np.bool_)
     for k in range(len(whole)):
         for s in range(sharers):
             whole[k, s, s] = 1
     nobody = np.int64(-1)
     for ap in range(aps):
         for j in range(width):
-            everyone[j] = site.heard[ap, j] > 0
+            everyone[j] = problem.heard[ap, j] > 0
         if not everyone.any():
             continue
-        _draw(unrolled, site, ap, w)
-        _simulate(unrolled, site, ap, everyone, nobody, w.received, w, u[ap, ideal])
-        _sum_served(unrolled, site, ap, serves[ap], w)
-        _simulate(unrolled, site, ap, serves[ap], nobody, w.served, w, u[ap, now])
+        _draw(unrolled, problem, ap, w)
+        _simulate(unrolled, problem, ap, everyone, nobody, w.received, w, u[ap, ideal])
+        _sum_served(unrolled, problem, ap, serves[ap], w)
+        _simulate(unrolled, problem, ap, serves[ap], nobody, w.served, w, u[ap, now])
         for j in range(width):
-            _add_share(whole[site.tracked[ap, j]], u[ap, now, j], 1.0)
-            degree[site.tracked[ap, j]] += serves[ap, j]
+            _add_share(whole[problem.tracked[ap, j]], u[ap, now, j], 1.0)
+            degree[problem.tracked[ap, j]] += serves[ap, j]
 
     chosen = np.empty((len(prices), aps, width), np.bool_)
     inverse = np.empty((width, sharers, sharers), np.complex128)
@@ -260,7 +280,7 @@ def search(
         for _ in range(_MAX_SWEEPS):
             moved = False
             for ap in range(aps):
-                own, ues, drawn = serves[ap], site.tracked[ap], False
+                own, ues, drawn = serves[ap], problem.tracked[ap], False
                 for j in range(width):  # what the other APs give, which stays as it is meanwhile
                     for s in range(sharers):
                         for t in range(sharers):
@@ -268,46 +288,48 @@ def search(
                     _add_share(inverse[j], u[ap, now, j], -1.0)
                     invert((), inverse[j])
                     alone = degree[ues[j]] == own[j]  # exactly, where rounding would show in a log
-                    without[j] = _utility(site, ues[j], 1.0 if alone else inverse[j, 0, 0].real)
-                    most[j] = _worth(site, ues[j], inverse[j], without[j], u[ap, ideal, j])
+                    without[j] = _utility(problem, ues[j], 1.0 if alone else inverse[j, 0, 0].real)
+                    most[j] = _worth(problem, ues[j], inverse[j], without[j], u[ap, ideal, j])
                 while True:
                     value = slack = unserved = 0.0
                     load, needed, summed = 0, False, False
                     for j in range(width):
                         if own[j]:
-                            worth = _worth(site, ues[j], inverse[j], without[j], u[ap, now, j])
+                            worth = _worth(problem, ues[j], inverse[j], without[j], u[ap, now, j])
                             value, slack = value + worth, slack + max(most[j] - worth, 0.0)
                             load, needed = load + 1, needed or degree[ues[j]] == 1
                         else:
-                            unserved += site.heard[ap, j]
+                            unserved += problem.heard[ap, j]
                     best, gain = -1, 1e-9
                     if load and not needed and price * (load + sleep_weight) - value > gain:
                         best, gain = now, price * (load + sleep_weight) - value
                     for turn in range(2 * width):  # drops first, since they raise the bar for adds
                         j = turn % width
-                        if own[j] != (turn < width) or site.heard[ap, j] == 0:
+                        if own[j] != (turn < width) or problem.heard[ap, j] == 0:
                             continue
                         cost = price * (1 + sleep_weight * (load == own[j]))
                         if own[j] and degree[ues[j]] == 1:
                             continue
                         # At best it gets the ideal combiner, and frees the others of its share
                         # of the interference that they lose to, taken four times over.
-                        relief = slack * min(4 * site.heard[ap, j] / (1 + unserved), 1.0)
+                        relief = slack * min(4 * problem.heard[ap, j] / (1 + unserved), 1.0)
                         if bounded and not own[j] and most[j] + relief - cost <= gain:
                             continue
                         if not known[ap, j]:
                             if not drawn:
-                                _draw(unrolled, site, ap, w)
+                                _draw(unrolled, problem, ap, w)
                             if not summed:
-                                _sum_served(unrolled, site, ap, own, w)
+                                _sum_served(unrolled, problem, ap, own, w)
                             drawn = summed = known[ap, j] = True
                             own[j] = not own[j]
-                            _simulate(unrolled, site, ap, own, j, w.served, w, u[ap, j])
+                            _simulate(unrolled, problem, ap, own, j, w.served, w, u[ap, j])
                             own[j] = not own[j]
                         change = (cost if own[j] else -cost) - value
                         for i in range(width):
                             if own[i] != (i == j):
-                                change += _worth(site, ues[i], inverse[i], without[i], u[ap, j, i])
+                                change += _worth(
+                                    problem, ues[i], inverse[i], without[i], u[ap, j, i]
+                                )
                         if change > gain:
                             best, gain = j, change
                     if best < 0:

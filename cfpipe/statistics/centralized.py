@@ -88,15 +88,15 @@ class Centralized:
 
     def _rates_together(self, draws: JointDraws) -> Floats:
         """Σ ln(1 + SINR) if the UEs have all the APs, and one system: SINR_k = 1 / A⁻¹_kk − 1."""
-        task = self._task(precode=False)
-        aps, ues, n, _ = task.mixing.shape
-        whitener, rate = whiteners(task.floor)[:, None], np.zeros(ues)
-        mixing = whitener @ task.mixing
-        direct = whitener @ task.direct[..., None]
+        problem = self._problem(precode=False)
+        aps, ues, n, _ = problem.mixing.shape
+        whitener, rate = whiteners(problem.unknown)[:, None], np.zeros(ues)
+        mixing = whitener @ problem.mixing
+        direct = whitener @ problem.direct[..., None]
         for block in draws.blocks():
             for white, phases in zip(*block, strict=True):
                 z = white[:, ::2] + 1j * white[:, 1::2]
-                x = mixing @ z.reshape(aps, -1, n, WIDE)[:, task.pilot]
+                x = mixing @ z.reshape(aps, -1, n, WIDE)[:, problem.pilot]
                 if direct.size:
                     x += direct * (phases[:, :, :1] + 1j * phases[:, :, 1:])
                 rows = x.transpose(3, 1, 0, 2).reshape(WIDE, ues, aps * n)
@@ -105,7 +105,7 @@ class Centralized:
         return rate
 
     def _simulated(self, realizations: int, rng: np.random.Generator, precode: bool) -> Sums:
-        """With `precode`, one simulation serves both links."""
+        """With `precode`, one simulation serves both directions."""
         key = self._draws(realizations, rng), precode
         if key not in self._kept:
             self._kept[key] = self._simulate(*key)
@@ -113,77 +113,109 @@ class Centralized:
 
     def _simulate(self, draws: JointDraws, precode: bool) -> Sums:
         """In single precision, which is twice as fast, unless the network is too hard for it."""
-        task = self._task(precode)
-        heard = abs2(task.mixing).sum(axis=(2, 3))
-        if task.direct.size:
-            heard += abs2(task.direct).sum(axis=2)
+        problem = self._problem(precode)
+        heard = abs2(problem.mixing).sum(axis=(2, 3))
+        if problem.direct.size:
+            heard += abs2(problem.direct).sum(axis=2)
         own = (heard * self.serves).sum(axis=0)
         in_range = (
             precision.SINGLE
             and own[own > 0].min(initial=1) > _FAINTEST
             and heard.max() < 1 / _FAINTEST
         )
-        sums = self._sums(task, draws, precode, np.float32) if in_range else None
-        return sums or self._sums(task, draws, precode, np.float64)  # type: ignore[return-value]
+        sums = self._sums(problem, draws, precode, np.float32) if in_range else None
+        return sums or self._sums(problem, draws, precode, np.float64)  # type: ignore[return-value]
 
-    def _task(self, precode: bool) -> Any:
-        from cfpipe.statistics.centralized_kernel import Task  # imports Numba
+    def _problem(self, precode: bool) -> Any:
+        from cfpipe.statistics.centralized_kernel import Problem  # imports Numba
 
-        law, power_mw, matched = self.estimates, self.power_mw, self.matched
-        aps, ues, n, _ = law.mixing.shape
-        ue, ap = np.nonzero(self.serves.T)
+        estimates, power_mw = self.estimates, self.power_mw
+        aps, ues, n, _ = estimates.mixing.shape
+        ue, ap = np.nonzero(self.serves.T)  # the links, UE after UE
         first = np.searchsorted(ue, np.arange(ues + 1))
         others = self.counted & ~np.eye(ues, dtype=bool)
-        counted = np.argsort(np.where(others, 0, 2 - np.eye(ues)), axis=1, kind="stable")
-        floor = summed(law.error, power_mw) + np.eye(n)
-        common = floor if matched else np.broadcast_to(np.eye(n, dtype=complex), floor.shape)
-        of_aps = whiteners(common)
-        if self.errors and not matched:
-            known = common[ap]
+
+        # A combiner's regulariser is the noise, and with `errors` the C of the UEs that it counts.
+        unknown = estimates.unknown(power_mw)
+        noise = estimates.network.noise_covariance(power_mw).astype(complex)
+        same_for_all = self.matched or not self.errors
+        if same_for_all:
+            of_aps = whiteners(unknown if self.matched else noise)
+            of_links = of_aps[ap]
+        else:
+            regulariser = noise[ap]
             for k in range(ues):
                 links = slice(first[k], first[k + 1])
-                known[links] += summed(law.error[ap[links]], power_mw * self.counted[k])
-            own = whiteners(known)
-        else:
-            own = of_aps[ap]
+                regulariser[links] += summed(estimates.error[ap[links]], power_mw * self.counted[k])
+            of_links = whiteners(regulariser)
         worth_sharing = 64 * aps * ues**2 < _SHARED_GRAM_BYTES and len(ap) * n > ues**2
-        shared = of_aps if (matched or not self.errors) and worth_sharing else of_aps[:0]
+
         amplitude = np.sqrt(power_mw / 2)[:, None]  # the draws' parts have unit variance
-        direct = np.empty((aps, 0, n), complex) if law.mean is None else law.mean * amplitude
-        return Task(
-            law.mixing * amplitude[..., None], direct, law.pilot, first, ap.copy(), counted,
-            others.sum(axis=1) + 1, own, shared, floor, matched and not precode,
-        )  # fmt: skip
+        if estimates.mean is None:
+            direct = np.empty((aps, 0, n), complex)
+        else:
+            direct = estimates.mean * amplitude
+        return Problem(
+            mixing=estimates.mixing * amplitude[..., None],
+            direct=direct,
+            pilot=estimates.pilot,
+            first=first,
+            ap=ap.copy(),
+            counted=np.argsort(np.where(others, 0, 2 - np.eye(ues)), axis=1, kind="stable"),
+            heard=others.sum(axis=1) + 1,
+            whitener=of_links,
+            shared=of_aps if same_for_all and worth_sharing else np.empty((0, n, n), complex),
+            unknown=unknown,
+            matched=self.matched and not precode,
+        )
 
     def _draws(self, realizations: int, rng: np.random.Generator) -> JointDraws:
-        law, seed = self.estimates, tuple(rng.integers(2**63, size=4).tolist())
-        aps, ues, n, _ = law.mixing.shape
-        return JointDraws(realizations, seed, aps, law.pilots * n, 0 if law.mean is None else ues)
+        aps, ues, n, _ = self.estimates.mixing.shape
+        return JointDraws(
+            realizations=realizations,
+            seed=tuple(rng.integers(2**63, size=4).tolist()),
+            aps=aps,
+            entries=self.estimates.pilots * n,
+            phased=0 if self.estimates.mean is None else ues,
+        )
 
-    def _sums(self, task: Any, draws: JointDraws, precode: bool, kind: Any) -> Sums | None:
+    def _sums(self, problem: Any, draws: JointDraws, precode: bool, kind: Any) -> Sums | None:
         """In double. Nothing, as soon as single precision is seen to round too much."""
         from cfpipe.core.simd import LANES, aligned  # these import Numba
         from cfpipe.statistics.centralized_kernel import combine
         from cfpipe.statistics.small_matrices import unrolling
 
-        single, (_, ues, n, _) = kind is np.float32, task.mixing.shape
+        single, (_, ues, n, _) = kind is np.float32, problem.mixing.shape
         if single:
-            names = "mixing", "direct", "whitener", "shared", "floor"
-            task = task._replace(**{x: getattr(task, x).astype(np.complex64, "C") for x in names})
-        entries = len(task.ap) * n * n * 2 if precode else 0
-        rate, own, cross, outer = (
-            np.zeros(ues),
-            np.zeros(ues),
-            np.zeros((ues, ues)),
-            np.zeros(entries),
-        )
-        for block in draws.blocks():
-            if not single:
-                block = tuple(np.concatenate(np.split(x, 2, axis=-1), dtype=float) for x in block)  # type: ignore[assignment]
-            sinr, growth = aligned(len(block[0]), ues, LANES).view(kind), np.zeros(ues)
+            names = "mixing", "direct", "whitener", "shared", "unknown"
+            problem = problem._replace(
+                **{x: getattr(problem, x).astype(np.complex64, "C") for x in names}
+            )
+        entries = len(problem.ap) * n * n * 2 if precode else 0
+        rate = np.zeros(ues)
+        own = np.zeros(ues)
+        cross = np.zeros((ues, ues))
+        outer = np.zeros(entries)
+        for white, phases in draws.blocks():
+            if not single:  # a vector holds half as many doubles
+                white = np.concatenate(np.split(white, 2, axis=-1), dtype=float)
+                phases = np.concatenate(np.split(phases, 2, axis=-1), dtype=float)
+            sinr = aligned(len(white), ues, LANES).view(kind)
+            wanted = aligned(len(white), ues, 2, LANES).view(kind)
             products = aligned(entries * LANES).view(kind)
-            wanted, earlier = aligned(len(sinr), ues, 2, LANES).view(kind), cross.diagonal().copy()
-            combine(unrolling(n), task, *block, sinr, wanted, cross, products, growth)
+            growth = np.zeros(ues)
+            earlier = cross.diagonal().copy()
+            combine(
+                unrolled=unrolling(n),
+                problem=problem,
+                white=white,
+                phases=phases,
+                sinr=sinr,
+                own=wanted,
+                cross=cross,
+                outer=products,
+                growth=growth,
+            )
             if single and not (growth < _MOST_GROWTH * WIDE * len(sinr)).all():
                 return None
             # A strong UE's uᴴx_k hardly varies, so its variance needs these squares in double.

@@ -27,7 +27,7 @@ from cfpipe.core.simd import (
 from cfpipe.statistics.small_matrices import backward, cholesky, draw_estimate, forward
 
 
-class Task(NamedTuple):
+class Problem(NamedTuple):
     """UE k has the links first[k] to first[k + 1], and counts counted[k, :heard[k]], itself last.
 
     With a row of `shared` for each AP, all its links have that whitener, and so one Gram matrix.
@@ -42,7 +42,7 @@ class Task(NamedTuple):
     heard: Ints
     whitener: Complexes
     shared: Complexes
-    floor: Complexes  # each AP's noise and estimation errors, of all the UEs
+    unknown: Complexes  # each AP's noise and estimation errors, of all the UEs
     matched: bool  # the combiner is the best one, so its SINR is the last pivot
 
 
@@ -77,13 +77,13 @@ def _gram(rows: Floats, size: int, length: int, gram: Floats) -> None:
 
 @_step
 def _ap_grams(
-    unrolled: tuple[int, ...], t: Task, sent: Floats, rows: Floats, grams: Floats
+    unrolled: tuple[int, ...], problem: Problem, sent: Floats, rows: Floats, grams: Floats
 ) -> None:
     """Each AP's Gram matrix of all the UEs, as (pair, ap)."""
-    aps, ues, n = len(t.shared), len(t.pilot), len(unrolled) or t.floor.shape[1]
+    aps, ues, n = len(problem.shared), len(problem.pilot), len(unrolled) or problem.unknown.shape[1]
     for ap in range(aps):
         for i in range(ues):
-            _whiten(n, t.shared[ap], sent, ap * ues + i, rows, i * n, 1)
+            _whiten(n, problem.shared[ap], sent, ap * ues + i, rows, i * n, 1)
         pair = 0
         for i in range(ues):
             for j in range(i + 1):
@@ -95,15 +95,15 @@ def _ap_grams(
 
 
 @_step
-def _sum_grams(t: Task, k: int, grams: Floats, gram: Floats) -> None:
-    size, aps = t.heard[k], len(t.shared)
+def _sum_grams(problem: Problem, k: int, grams: Floats, gram: Floats) -> None:
+    size, aps = problem.heard[k], len(problem.shared)
     for a in range(size):
         for b in range(a + 1):
-            i, j = t.counted[k, a], t.counted[k, b]
+            i, j = problem.counted[k, a], problem.counted[k, b]
             high = max(i, j)
             at, value = (high * (high + 1) // 2 + min(i, j)) * aps, zero_like(gram)
-            for link in range(t.first[k], t.first[k + 1]):
-                term = load_pair(grams, at + t.ap[link])
+            for link in range(problem.first[k], problem.first[k + 1]):
+                term = load_pair(grams, at + problem.ap[link])
                 value = value[0] + term[0], value[1] + term[1]
             store(gram, a * size + b, (value[0], value[1] * (1.0 if i >= j else -1.0)))
 
@@ -132,7 +132,7 @@ def _solve(size: int, gram: Floats, vector: Floats, spare: Floats, solve: bool) 
 @_step
 def _receive(
     unrolled: tuple[int, ...],
-    t: Task,
+    problem: Problem,
     k: int,
     by_ue: bool,
     sent: Floats,
@@ -141,23 +141,23 @@ def _receive(
     outer: Floats,
     spare: tuple[Floats, Floats],
 ) -> None:
-    """received[i] = uᴴ x_i, and then uᴴ floor u. Adds u uᴴ to each link's `outer`, if any."""
-    ues, n = len(t.pilot), len(unrolled) or t.floor.shape[1]
+    """received[i] = uᴴ x_i, and then uᴴ unknown u. Adds u uᴴ to each link's `outer`, if any."""
+    ues, n = len(problem.pilot), len(unrolled) or problem.unknown.shape[1]
     half, u = registers(unrolled, spare[0]), registers(unrolled, spare[1])
     noise = like(sent, 0.0)
     for i in range(ues):
         store(received, i, zero_like(sent))
-    for link in range(t.first[k], t.first[k + 1]):
-        ap, w = t.ap[link], t.whitener[link]
+    for link in range(problem.first[k], problem.first[k + 1]):
+        ap, w = problem.ap[link], problem.whitener[link]
         for a in range(n):
             value = zero_like(sent)
             if by_ue:
-                for j in range(t.heard[k]):
-                    x = load_pair(sent, (ap * ues + t.counted[k, j]) * n + a)
+                for j in range(problem.heard[k]):
+                    x = load_pair(sent, (ap * ues + problem.counted[k, j]) * n + a)
                     value = add_product(value, load_pair(solution, j), x)
                 store(u, a, value)
             else:  # that system was the conjugate of the one wanted
-                value = load_pair(solution, (link - t.first[k]) * n + a)
+                value = load_pair(solution, (link - problem.first[k]) * n + a)
                 store(half, a, (value[0], 0.0 - value[1]))
         if by_ue:
             _whiten(n, w, u, np.int64(0), half, np.int64(0), np.int64(1))
@@ -173,10 +173,8 @@ def _receive(
             store(received, i, value)
         for a in range(n):
             for b in range(a + 1):
-                product, entry = (
-                    add_inner(zero_like(sent), load_pair(u, b), load_pair(u, a)),
-                    t.floor[ap, a, b],
-                )
+                product = add_inner(zero_like(sent), load_pair(u, b), load_pair(u, a))
+                entry = problem.unknown[ap, a, b]
                 noise += (2.0 - (a == b)) * dot(product, (entry.real, entry.imag))
                 if len(outer):
                     at = (link * n + a) * n + b
@@ -188,7 +186,7 @@ def _receive(
 @cached_kernel("statistics/small_matrices.py")
 def combine(
     unrolled: tuple[int, ...],
-    t: Task,
+    problem: Problem,
     white: Floats,
     phases: Floats,
     sinr: Floats,
@@ -202,47 +200,54 @@ def combine(
     Unless `matched`, it also sets own[group, k] to uᴴx_k, and adds |uᴴx_i|² to cross[k, i].
     growth[k] gains what `_solve` returns.
     """
-    aps, ues, n, _ = t.mixing.shape
+    aps, ues, n, _ = problem.mixing.shape
     n, kind = len(unrolled) or n, white.dtype
     entries, widest = ues * n, 1
     for k in range(ues):
-        antennas = (t.first[k + 1] - t.first[k]) * n
-        entries = max(entries, antennas * t.heard[k])
-        widest = max(widest, t.heard[k] if len(t.shared) else min(antennas, t.heard[k]))
-    sent, rows = allocate(2 * aps * ues * n).view(kind), allocate(2 * entries).view(kind)
-    grams, gram = (
-        allocate(len(t.shared) * ues * (ues + 1)).view(kind),
-        allocate(2 * widest * widest).view(kind),
-    )
-    vector, half, received = (
-        allocate(2 * widest).view(kind),
-        allocate(2 * widest).view(kind),
-        allocate(2 * ues + 2).view(kind),
-    )
+        antennas = (problem.first[k + 1] - problem.first[k]) * n
+        entries = max(entries, antennas * problem.heard[k])
+        widest = max(
+            widest, problem.heard[k] if len(problem.shared) else min(antennas, problem.heard[k])
+        )
+    sent = allocate(2 * aps * ues * n).view(kind)
+    rows = allocate(2 * entries).view(kind)
+    grams = allocate(len(problem.shared) * ues * (ues + 1)).view(kind)
+    gram = allocate(2 * widest * widest).view(kind)
+    vector = allocate(2 * widest).view(kind)
+    half = allocate(2 * widest).view(kind)
+    received = allocate(2 * ues + 2).view(kind)
     spare = allocate(2 * n * n).view(kind), allocate(2 * n * n).view(kind)
     for group in range(len(white)):
         for ap in range(aps):
             for i in range(ues):
                 draw_estimate(
-                    n, t.mixing[ap], t.direct[ap], i, t.pilot[i], white[group, ap],
-                    phases[group, ap], registers(unrolled, spare[0]), sent, ap * ues + i,
-                )  # fmt: skip
-        _ap_grams(unrolled, t, sent, rows, grams)
+                    n=n,
+                    mixing=problem.mixing[ap],
+                    direct=problem.direct[ap],
+                    k=i,
+                    pilot=problem.pilot[i],
+                    white=white[group, ap],
+                    phases=phases[group, ap],
+                    spare=registers(unrolled, spare[0]),
+                    vectors=sent,
+                    j=ap * ues + i,
+                )
+        _ap_grams(unrolled, problem, sent, rows, grams)
         for k in range(ues):
-            count, antennas = t.heard[k], (t.first[k + 1] - t.first[k]) * n
+            count, antennas = problem.heard[k], (problem.first[k + 1] - problem.first[k]) * n
             if antennas == 0:
                 continue
-            by_ue = len(t.shared) > 0 or count <= antennas
+            by_ue = len(problem.shared) > 0 or count <= antennas
             size = count if by_ue else antennas
-            if len(t.shared):
-                _sum_grams(t, k, grams, gram)
+            if len(problem.shared):
+                _sum_grams(problem, k, grams, gram)
             else:
-                for link in range(t.first[k], t.first[k + 1]):
-                    x = (link - t.first[k]) * n
+                for link in range(problem.first[k], problem.first[k + 1]):
+                    x = (link - problem.first[k]) * n
                     for j in range(count):
                         at, step = (j * antennas + x, 1) if by_ue else (x * count + j, count)
-                        source = t.ap[link] * ues + t.counted[k, j]
-                        _whiten(n, t.whitener[link], sent, source, rows, at, step)
+                        source = problem.ap[link] * ues + problem.counted[k, j]
+                        _whiten(n, problem.whitener[link], sent, source, rows, at, step)
                 _gram(rows, size, count + antennas - size, gram)
             for a in range(size):
                 if by_ue:
@@ -250,12 +255,12 @@ def combine(
                 else:
                     last = load_pair(rows, a * count + count - 1)
                     store(vector, a, (last[0], 0.0 - last[1]))
-            growth[k] += _solve(size, gram, vector, half, not (t.matched and by_ue))
-            if t.matched and by_ue:
+            growth[k] += _solve(size, gram, vector, half, not (problem.matched and by_ue))
+            if problem.matched and by_ue:
                 pivot = load_pair(gram, size * size - 1)[0]
                 store(sinr, group * ues + k, 1.0 / (pivot * pivot) - 1.0)
                 continue
-            _receive(unrolled, t, k, by_ue, sent, vector, received, outer, spare)
+            _receive(unrolled, problem, k, by_ue, sent, vector, received, outer, spare)
             disturbance = load(received, 2 * ues) + 1e-36
             for i in range(ues):
                 power = dot(load_pair(received, i), load_pair(received, i))

@@ -1,8 +1,10 @@
-"""All the statistics of one network, each computed when it is first asked for."""
+"""The statistics of one network. `Channels.moments` is the one way to a combiner's moments."""
 
+import copy
 from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import Literal, Protocol
 
 import numpy as np
 
@@ -14,10 +16,12 @@ from cfpipe.network import topology
 from cfpipe.network.association import neighbours
 from cfpipe.network.topology import Network
 from cfpipe.statistics.combiners import Combiner
+from cfpipe.statistics.directions import Direction, for_direction
 from cfpipe.statistics.draws import Draws, batch_sizes, white_blocks, with_phases
 from cfpipe.statistics.estimation import Estimates, estimate
-from cfpipe.statistics.moments import Moments, Rows, SlicedMoments
-from cfpipe.statistics.monte_carlo import Batches, error_shares, main_sharers
+from cfpipe.statistics.local_sums import LocalCombining
+from cfpipe.statistics.moments import LinkMoments
+from cfpipe.statistics.monte_carlo import error_shares, main_sharers
 from cfpipe.statistics.sampled import Sampler
 
 Association = Literal["all", "dcc"]
@@ -30,20 +34,25 @@ USES = (
     *(f"uplink.{key}" for key in ("pilot_power_mw", "max_power_mw", "theta", "power_reference")),
 )
 
-#: Gives a combiner's moments of an association for a slice of the APs, if a store has them.
-Stored = Callable[[Combiner, Association, slice], Moments | Rows | None]
-
-_DEPLOYED_CACHE_BYTES = 50e6
+_HELD_BYTES = 50e6
 _FEW_DRAWS = 1024
 _SLICE_ENTRIES = 2_000_000
+
+
+class StoredMoments(Protocol):
+    """The moments of one network that a store has."""
+
+    def has(self, combiner: Combiner, association: Association) -> bool: ...
+
+    def read(self, combiner: Combiner, association: Association, aps: slice) -> LinkMoments:
+        """Those of a slice of the APs, which are numbered from its first."""
 
 
 def aps_per_slice(model: Model) -> int:
     """A network with more APs is worked on in slices, which bounds the memory that it takes."""
     keys = model.network
-    return min(
-        keys.aps, max(1, _SLICE_ENTRIES // (keys.ues * max(keys.ues, keys.antennas**2 // 8)))
-    )
+    entries_per_ap = keys.ues * max(keys.ues, keys.antennas**2 // 8)
+    return min(keys.aps, max(1, _SLICE_ENTRIES // entries_per_ap))
 
 
 def ap_slices(model: Model) -> list[slice]:
@@ -62,30 +71,50 @@ def fractional_power(gain: Floats, serves: Bools, keys: Uplink) -> Floats:
     return keys.max_power_mw * ratio(share, (share * rivals).max(axis=-1, keepdims=True).ravel())
 
 
+@dataclass(frozen=True)
+class _SliceBySlice:
+    """Moments that are too large to hold. Each loop over them loads every slice anew."""
+
+    load: Callable[[slice], LinkMoments]
+    slices: list[slice]
+
+    def __iter__(self) -> Iterator[LinkMoments]:
+        return map(self.load, self.slices)
+
+
 class Channels:
-    """Every simulation of one network uses the same draws, so `stored` changes no number."""
+    """Every simulation of one network uses the same draws, so `stored` changes no number.
+
+    Threads may share it. A cache is read once into a local name, and is replaced but never emptied,
+    so at worst two threads compute the same thing.
+    """
 
     def __init__(
         self,
         network: Network,
         model: Model,
-        stored: Stored | None = None,
+        stored: StoredMoments | None = None,
         blocks: Registry = BUILT_IN,
     ) -> None:
-        self.network, self.blocks, self.model = network, blocks, model
-        self.cuts = ap_slices(model)
-        self._keys, self._stored = model.only(USES), stored
-        self._estimates: dict[int, Estimates] = {}
-        self._rows: dict[tuple[str, Association], Rows] = {}
-        self._shares: dict[str, tuple[slice, Complexes]] = {}
-        self._moments: dict[Hashable, Moments] = {}
-        self._deployed: dict[tuple[str, bytes, bytes], Rows] = {}
-        self._deployed_bytes = 0
+        self.network = network
+        self.model = model
+        self.blocks = blocks
+        self.slices = ap_slices(model)
+        self._keys = model.only(USES)
+        self._stored = stored
         self._draws: dict[int, list[Draws]] = {}
+        self._forget(combiner="")
+
+    def _forget(self, combiner: str) -> None:
+        """A large network has room for one combiner's moments and estimates at a time."""
+        self._held_for = combiner
+        self._held: dict[Hashable, LinkMoments] = {}
+        self._held_bytes = 0
+        self._slice_estimates: dict[int, Estimates] = {}
 
     @cached_property
     def estimates(self) -> Estimates:
-        return estimate(self.network, self._keys.frame.pilots, self._keys.uplink.pilot_power_mw)
+        return self._estimate(self.network)
 
     @cached_property
     def serves(self) -> dict[Association, Bools]:
@@ -99,45 +128,39 @@ class Channels:
         return {name: fractional_power(gain, links, keys) for name, links in self.serves.items()}
 
     def with_powers(self, power_mw: Floats) -> "Channels":
-        """The same network and draws, with these uplink powers under every association."""
-        other = self.of(self.network)
-        other.__dict__["power_mw"] = dict.fromkeys(ASSOCIATIONS, power_mw)
-        if len(self.cuts) == 1:
-            other.__dict__["estimates"] = self.estimates
+        """The same network, estimates and draws, with these powers under every association."""
+        other = copy.copy(self)
+        other.power_mw = dict.fromkeys(ASSOCIATIONS, power_mw)
+        other._stored = None
+        other._forget(combiner="")
         return other
 
-    def of(self, network: Network) -> "Channels":
+    def with_network(self, network: Network) -> "Channels":
         """On the same draws, for the same network with other pilots or links."""
-        other = Channels(network, self.model, None, self.blocks)
+        other = Channels(network, self.model, blocks=self.blocks)
         other._draws = self._draws
         return other
 
     def combiner(self, name: str) -> Combiner:
         return self.blocks.find(Kind.COMBINER, name)
 
-    def estimates_of(self, aps: slice, keep: bool = False) -> Estimates:
-        """For one of `cuts`."""
-        if len(self.cuts) == 1:
-            return self.estimates
-        keys = self._keys
-        found = self._estimates.get(aps.start) or estimate(
-            self.network.part(aps), keys.frame.pilots, keys.uplink.pilot_power_mw
-        )
-        if keep:
-            self._estimates[aps.start] = found
-        return found
-
     def draws(self, realizations: int, stream: Stream = Stream.CHANNELS) -> Iterator[Draws]:
         network, seed = self.network, self._keys.seed
-        shape = realizations, len(np.unique(network.pilot)), network.antennas
-        rician = (
-            network.part(slice(1)).mean is not None
-            if len(self.cuts) > 1
-            else network.mean is not None
+        blocks = white_blocks(
+            seed=seed,
+            setup=network.setup,
+            realizations=realizations,
+            pilots=len(np.unique(network.pilot)),
+            antennas=network.antennas,
+            stream=stream,
         )
-        rng = generator(seed, network.setup, stream, part=2) if rician else None
-        blocks = white_blocks(seed, network.setup, *shape, stream)
+        rng = generator(seed, network.setup, stream, part=2) if self._is_rician else None
         return with_phases(blocks, len(network.pilot), rng)
+
+    @cached_property
+    def _is_rician(self) -> bool:
+        """From one slice, since the whole of a large network's fading may not fit in memory."""
+        return self.network.part(self.slices[0]).mean is not None
 
     def scoring_draws(self, pilots: int) -> Iterable[Draws]:
         """Those that every result is computed on, when so many pilots are in use."""
@@ -147,117 +170,151 @@ class Channels:
             self._draws[pilots] = list(self.draws(self._keys.realizations))
         return self._draws[pilots]
 
-    def sample(
+    def moments(
         self,
+        links: Association | Bools,
         combiner: str,
+        direction: Direction,
+        *,
+        power_mw: Floats | None = None,
+        draws: Draws | None = None,
+    ) -> Iterable[LinkMoments]:
+        """The moments when each AP builds its combiners from the UEs that `links` gives it.
+
+        links     an association by its name, or any links as (ap, ue)
+        power_mw  what the combiners are built for; by default the association's, or those of "all"
+        draws     a search's own; by default the scoring ones
+
+        Loop over the result, as often as needed. It is one `LinkMoments`, unless all the links of
+        a large network come a slice of the APs at a time. `LinkMoments.joined` makes them one.
+        """
+        block = self.combiner(combiner)
+        if len(self.slices) > 1 and block.name != self._held_for:
+            self._forget(block.name)
+        association = links if isinstance(links, str) else None
+        serves = self.serves[links] if isinstance(links, str) else links
+        # A store has an association's moments only under its own powers, on the scoring draws.
+        stored_as = association if power_mw is None and draws is None else None
+        if power_mw is None:
+            power_mw = self.power_mw[association or "all"]
+
+        def directed(moments: LinkMoments) -> LinkMoments:
+            return for_direction(moments, direction, self.network, power_mw)
+
+        key = block.name, stored_as or (serves.tobytes(), power_mw.tobytes())
+        if draws is None and (held := self._held.get(key)):
+            return [directed(held)]
+
+        stored = self._stored
+        if not (stored and stored_as and stored.has(block, stored_as)):
+            stored = None
+
+        def of_slice(aps: slice) -> LinkMoments:
+            if stored and stored_as:
+                return self._in_network(stored.read(block, stored_as, aps), aps)
+            return self._simulate(block, serves, power_mw, aps, draws, stored_as == "all")
+
+        cheap_to_repeat = stored or block.closed_form
+        if len(self.slices) > 1 and cheap_to_repeat and serves.all():
+            return _SliceBySlice(lambda aps: directed(of_slice(aps)), self.slices)
+        moments = LinkMoments.joined(map(of_slice, self.slices))
+        if draws is None:  # a search does not ask twice
+            self._hold(key, moments)
+        return [directed(moments)]
+
+    def _hold(self, key: tuple[str, Hashable], moments: LinkMoments) -> None:
+        """The associations' moments stay. Of all the others, only the latest do."""
+        if key[1] not in ASSOCIATIONS:
+            self._held_bytes += moments.second.nbytes + moments.mean.nbytes
+        if self._held_bytes > _HELD_BYTES:
+            held = self._held
+            keys = [(key[0], association) for association in ASSOCIATIONS]
+            self._held = {each: held[each] for each in keys if each in held}
+            self._held_bytes = 0
+        self._held[key] = moments
+
+    def simulate(self, association: Association, combiner: str, aps: slice) -> LinkMoments:
+        """What a store is to have of one of the `slices`: afresh, and for neither direction."""
+        block = self.combiner(combiner)
+        moments = self._simulate(
+            block,
+            self.serves[association],
+            self.power_mw[association],
+            aps,
+            draws=None,
+            with_error=association == "all",
+        )
+        if len(self.slices) == 1:  # `error_shares` will want it
+            self._hold((block.name, association), moments)
+        return moments
+
+    def error_shares(self, combiner: str, aps: slice) -> Complexes:
+        """One slice's part of what `monte_carlo.rate_error` takes."""
+        moments = self._held.get((combiner, "all"))
+        if moments is None or moments.error_shares is None:
+            moments = self.simulate("all", combiner, aps)
+        assert moments.error_shares is not None
+        return moments.error_shares
+
+    def sampler(
+        self, combiner: str, serves: Bools, power_mw: Floats, estimates: Estimates
+    ) -> Sampler:
+        """For calling a combiner's own function, which may read only the keys that it declares."""
+        block = self.combiner(combiner)
+        return Sampler(block, estimates, serves, power_mw, self.model.only((*USES, *block.keys)))
+
+    def _simulate(
+        self,
+        combiner: Combiner,
         serves: Bools,
         power_mw: Floats,
         aps: slice,
-        draws: Iterable[Draws] | None = None,
-        by_batch: bool = True,
-    ) -> tuple[Rows, Batches | None]:
-        """The moments of one of `cuts`, and `by_batch` each batch's part, if they are not exact."""
-        block, serves = self.combiner(combiner), serves[aps]
-        law = self.estimates_of(aps, keep=bool(block.closed_form) and bool(serves.all()))
-        if block.closed_form:
-            return block.closed_form(law, serves), None
-        draws = draws or self.scoring_draws(law.pilots)
-        if block.floor:
+        draws: Draws | None,
+        with_error: bool,
+    ) -> LinkMoments:
+        """One slice's moments, by the fastest path that the combiner has."""
+        serves = serves[aps]
+        if combiner.closed_form:
+            # All the links are computed anew in each loop, so their estimates are worth keeping.
+            estimates = self._estimates_of(aps, keep=bool(serves.all()))
+            return self._in_network(combiner.closed_form(estimates, serves), aps)
+        estimates = self._estimates_of(aps, keep=False)
+        blocks = self.scoring_draws(estimates.pilots) if draws is None else [draws]
+        if combiner.regulariser:
             from cfpipe.statistics.local import local_moments  # imports Numba
 
-            floor = block.floor(law.error, law.network.total_correlation, power_mw, serves)
-            return local_moments(law, serves, power_mw, floor, draws, by_batch)
-        config = self.model.only((*USES, *block.keys))
-        return Sampler(block, law, serves, power_mw, config).moments(draws)
-
-    def rows_on(self, draws: Draws | None, serves: Bools, power_mw: Floats, combiner: str) -> Rows:
-        """Those of all the APs, on one block of draws, or else on the scoring ones."""
-        own = [draws] if draws else None
-        parts = [self.sample(combiner, serves, power_mw, aps, own, False) for aps in self.cuts]
-        return Rows.joined([rows for rows, _ in parts])
-
-    def simulate(
-        self, serves: Bools, power_mw: Floats, combiner: str = "L-MMSE"
-    ) -> tuple[Moments, Batches | None]:
-        """The moments when each AP builds its combiners from the UEs in `serves` alone."""
-        parts = [self.sample(combiner, serves, power_mw, aps) for aps in self.cuts]
-        moments = Rows.joined([rows for rows, _ in parts]).dense(self.network.sharers)
-        return moments, parts[0][1] if len(parts) == 1 else None
-
-    def sampled(self, combiner: str, association: Association, aps: slice) -> Rows:
-        """The moments of one of `cuts`, afresh. Those of a small network are kept."""
-        power_mw, serves = self.power_mw[association], self.serves[association]
-        rows, batches = self.sample(combiner, serves, power_mw, aps, by_batch=association == "all")
-        if batches and association == "all":
-            sizes, sharers = batch_sizes(self._keys.realizations), self.network.sharers
-            shares = error_shares(batches, sizes, sharers, self._main_sharers, power_mw)
-            self._shares[combiner] = aps, shares
-        if len(self.cuts) == 1:
-            self._rows[combiner, association] = rows
-        return rows
+            regulariser = combiner.regulariser.of(estimates, serves, power_mw)
+            combining = LocalCombining(estimates, serves, power_mw, regulariser)
+            moments, batches = local_moments(combining, blocks, by_batch=with_error)
+        else:
+            sampler = self.sampler(combiner.name, serves, power_mw, estimates)
+            moments, batches = sampler.moments(blocks)
+        if with_error and batches:
+            shares = error_shares(
+                batches,
+                sizes=batch_sizes(self._keys.realizations),
+                sharers=self.network.sharers,
+                kept=self._main_sharers,
+                power_mw=power_mw,
+            )
+            moments = replace(moments, error_shares=shares)
+        return self._in_network(moments, aps)
 
     @cached_property
     def _main_sharers(self) -> Ints:
         return main_sharers(self.network)
 
-    def error_shares(self, combiner: str, aps: slice) -> Complexes:
-        """One slice's part of what `monte_carlo.rate_error` takes."""
-        if combiner not in self._shares or self._shares[combiner][0] != aps:
-            self.sampled(combiner, "all", aps)
-        return self._shares[combiner][1]
+    def _in_network(self, moments: LinkMoments, aps: slice) -> LinkMoments:
+        """A slice's moments, with its APs numbered as in the whole network."""
+        return replace(moments, ap=moments.ap + aps.start, aps=len(self.network.gain))
 
-    def moments(self, combiner: str, association: Association, packed: bool = False) -> Moments:
-        """With `packed`, those of a sparse association hold only its links."""
-        key = combiner, association, packed and association != "all"
-        if key not in self._moments:
-            self._moments[key] = self._find(*key)
-        return self._moments[key]
+    def _estimate(self, network: Network) -> Estimates:
+        return estimate(network, self._keys.frame.pilots, self._keys.uplink.pilot_power_mw)
 
-    def _slice(self, combiner: str, association: Association, aps: slice) -> Rows:
-        stored = self._stored and self._stored(self.combiner(combiner), association, aps)
-        if isinstance(stored, Moments):
-            return Rows.of(stored, self.serves[association][aps])
-        return stored or self.sampled(combiner, association, aps)
-
-    def _find(self, combiner: str, association: Association, packed: bool) -> Moments:
-        sharers, key = self.network.sharers, (combiner, association)
-        if len(self.cuts) > 1 and association == "all":
-            block, last = self.combiner(combiner), self.cuts[-1]
-            if block.closed_form or (self._stored and self._stored(block, association, last)):
-
-                def load(aps: slice) -> Moments:
-                    return self._slice(*key, aps).dense(sharers)
-
-                return SlicedMoments(load, self.cuts, sharers)
-        rows = self.association_rows(*key)
-        return rows.packed(sharers) if packed else rows.dense(sharers)
-
-    def association_rows(self, combiner: str, association: Association) -> Rows:
-        """The same moments, as a row for each link."""
-        key = combiner, association
-        if key not in self._rows:
-            self._rows[key] = Rows.joined([self._slice(*key, aps) for aps in self.cuts])
-        return self._rows[key]
-
-    def release(self) -> None:
-        """Free the moments of a large network."""
-        if len(self.cuts) > 1:
-            for held in self._moments, self._rows, self._deployed, self._estimates:
-                held.clear()
-
-    def deployed(self, serves: Bools, combiner: str = "L-MMSE", packed: bool = False) -> Moments:
-        """The moments when each AP knows only the UEs that it serves. Powers stay the same."""
-        if not packed:
-            return self.simulate(serves, self.power_mw["all"], combiner)[0]
-        return self.rows(serves, self.power_mw["all"], combiner).packed(self.network.sharers)
-
-    def rows(self, serves: Bools, power_mw: Floats, combiner: str) -> Rows:
-        """The same as a row for each link, under any powers. The latest are kept."""
-        key = combiner, serves.tobytes(), power_mw.tobytes()
-        if key not in self._deployed:
-            rows = self.rows_on(None, serves, power_mw, combiner)
-            self._deployed_bytes += rows.second.nbytes + rows.mean.nbytes
-            if self._deployed_bytes > _DEPLOYED_CACHE_BYTES:
-                self._deployed, self._deployed_bytes = {}, 0
-            self._deployed[key] = rows
-        return self._deployed[key]
+    def _estimates_of(self, aps: slice, keep: bool) -> Estimates:
+        if len(self.slices) == 1:
+            return self.estimates
+        estimates = self._slice_estimates.get(aps.start) or self._estimate(self.network.part(aps))
+        if keep:
+            self._slice_estimates[aps.start] = estimates
+        return estimates

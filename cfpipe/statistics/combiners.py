@@ -1,9 +1,11 @@
-"""The local combiners, which are also the precoders."""
+"""The local combiners, which are also the precoders.
+
+A new one is a function with `@combiner`, at the end of this file. Nothing else needs to know of it.
+"""
 
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +13,8 @@ import numpy as np
 from cfpipe.config.schema import Model
 from cfpipe.core.arrays import Bools, Complexes, Floats
 from cfpipe.core.registry import Block, Function, Kind, registering
-from cfpipe.statistics.estimation import summed
-from cfpipe.statistics.moments import Rows
+from cfpipe.statistics.estimation import Estimates, summed
+from cfpipe.statistics.moments import LinkMoments
 from cfpipe.statistics.mr import mr_moments
 
 
@@ -46,32 +48,51 @@ class AccessPoint:
 
 
 @dataclass(frozen=True)
-class Floor:
-    """F = I, + Σ p_i C_i of the served UEs if `errors`, + Σ p_i R_i of the others if `unserved`."""
+class Regulariser:
+    """The F of v_k = p_k (Σ_{i∈D} p_i ĥ_i ĥ_iᴴ + F)⁻¹ ĥ_k, where D has the UEs that are served.
+
+    F is the noise, + Σ_{i∈D} p_i C_i with `errors`, + Σ_{i∉D} p_i R_i with `unserved`.
+    """
 
     errors: bool
     unserved: bool
 
-    def __call__(
-        self, error: Complexes, correlation: Complexes, power_mw: Floats, serves: Bools
+    def matrices(
+        self,
+        *,
+        noise: Floats,
+        error: Complexes,
+        correlation: Complexes,
+        power_mw: Floats,
+        serves: Bools,
     ) -> Complexes:
         """For each AP of (ap, ue, ...) arrays."""
-        floor = summed(error, self.errors * serves * power_mw) + np.eye(error.shape[-1])
+        matrices = summed(error, self.errors * serves * power_mw) + noise
         if self.unserved and not serves.all():
-            floor += summed(correlation, ~serves * power_mw)
-        return floor
+            matrices += summed(correlation, ~serves * power_mw)
+        return matrices
+
+    def of(self, estimates: Estimates, serves: Bools, power_mw: Floats) -> Complexes:
+        """For each AP of a network."""
+        return self.matrices(
+            noise=estimates.network.noise_covariance(power_mw),
+            error=estimates.error,
+            correlation=estimates.network.total_correlation,
+            power_mw=power_mw,
+            serves=serves,
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Combiner(Block):
     """A built-in combiner may bring a fast path, which is then used in place of its function.
 
-    floor        it is p_k (Σ_{i∈D} p_i ĥ_i ĥ_iᴴ + F)⁻¹ ĥ_k with this F, which the kernels serve
-    closed_form  gives its moments from the estimates' law; it does not depend on who is served
+    regulariser  it has the form that `Regulariser` describes, which the kernels serve
+    closed_form  gives its moments from the `Estimates`; it does not depend on who is served
     """
 
-    floor: Floor | None = None
-    closed_form: Callable[..., Rows] | None = None
+    regulariser: Regulariser | None = None
+    closed_form: Callable[[Estimates, Bools], LinkMoments] | None = None
 
     @property
     def prefix(self) -> str:
@@ -102,19 +123,27 @@ def combiner(
     return registering(Kind.COMBINER, name, uses, Combiner, **traits)
 
 
-def _inverting(floor: Floor, ap: AccessPoint) -> Complexes:
-    fixed = floor(ap.error_covariance[None], ap.correlation[None], ap.power_mw, ap.serves[None])
+_SERVED = Regulariser(errors=True, unserved=False)
+_NOISE_ALONE = Regulariser(errors=False, unserved=False)
+_EVERYONE = Regulariser(errors=True, unserved=True)
+
+
+def _regularised(ap: AccessPoint, regulariser: Regulariser) -> Complexes:
+    fixed = regulariser.matrices(
+        noise=np.eye(ap.estimate.shape[-1]),  # an `AccessPoint` is scaled to that
+        error=ap.error_covariance[None],
+        correlation=ap.correlation[None],
+        power_mw=ap.power_mw,
+        serves=ap.serves[None],
+    )
     sent = (ap.estimate * (ap.power_mw * ap.serves)[:, None]).swapaxes(1, 2)
     return np.linalg.solve(sent @ ap.estimate.conj() + fixed, sent).astype(complex).swapaxes(1, 2)
 
 
-def _regularised(name: str, floor: Floor, summary: str) -> None:
-    function: Any = partial(_inverting, floor)
-    function.__module__, function.__doc__ = __name__, summary
-    combiner(name, floor=floor)(function)
-
-
-_regularised("L-MMSE", Floor(True, False), "Local MMSE, against the UEs that the AP serves.")
+@combiner("L-MMSE", regulariser=_SERVED)
+def local_mmse(ap: AccessPoint) -> Complexes:
+    """Local MMSE, against the UEs that the AP serves."""
+    return _regularised(ap, _SERVED)
 
 
 @combiner("MR", closed_form=mr_moments)
@@ -123,5 +152,13 @@ def maximum_ratio(ap: AccessPoint) -> Complexes:
     return ap.estimate
 
 
-_regularised("L-RZF", Floor(False, False), "Local regularised zero-forcing.")
-_regularised("L-MMSE+R", Floor(True, True), "L-MMSE that also knows the other UEs' statistics.")
+@combiner("L-RZF", regulariser=_NOISE_ALONE)
+def local_rzf(ap: AccessPoint) -> Complexes:
+    """Local regularised zero-forcing."""
+    return _regularised(ap, _NOISE_ALONE)
+
+
+@combiner("L-MMSE+R", regulariser=_EVERYONE)
+def local_mmse_with_statistics(ap: AccessPoint) -> Complexes:
+    """L-MMSE that also knows the other UEs' statistics."""
+    return _regularised(ap, _EVERYONE)

@@ -1,11 +1,12 @@
 """How much of each UE's signal reaches each decoder, once the weights are fixed."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from cfpipe.core.arrays import Complexes, Floats, Ints, ratio
-from cfpipe.statistics.moments import Moments, Rows
+from cfpipe.core.arrays import Complexes, Floats, ratio
+from cfpipe.statistics.moments import LinkMoments
 
 
 @dataclass(frozen=True)
@@ -42,19 +43,17 @@ class Coupling:
         return Coupling(self.signal, self.interference.swapaxes(1, 2), np.ones_like(self.noise))
 
 
-def uplink_coupling(moments: Moments, weights: Complexes) -> Coupling:
-    """For weights of shape (batch, ap, ue) on the combiners as they are defined.
-
-    Packed moments take packed weights.
-    """
+def uplink_coupling(moments: Iterable[LinkMoments], weights: Complexes) -> Coupling:
+    """For weights of shape (batch, ap, ue) on the combiners as they are defined."""
     from cfpipe.statistics.links import summed_coupling  # imports Numba
 
-    parts = ((part.rows, part.by_row(weights[:, aps])) for aps, part in moments.slices())
-    return Coupling(*summed_coupling(parts, moments.sharers, len(weights)))
+    return Coupling(*summed_coupling((part, part.gather(weights)) for part in moments))
 
 
-def coupling_of(rows: Rows, sharers: Ints, weights: Complexes) -> Coupling:
-    """The same as a batch of one, for a weight on each link."""
+def downlink_coupling(moments: Iterable[LinkMoments], weights: Complexes) -> Coupling:
+    """For directions of shape (batch, ap, ue) on the normalised combiners."""
     from cfpipe.statistics.links import summed_coupling  # imports Numba
 
-    return Coupling(*summed_coupling([(rows, weights[None])], sharers, 1))
+    parts = ((part, part.gather(weights) * ratio(1.0, np.sqrt(part.norm))) for part in moments)
+    # Duality: the downlink's coupling is the virtual uplink's, transposed.
+    return Coupling(*summed_coupling(parts)).normalised().dual()

@@ -7,7 +7,6 @@ batch unbiased and independent of the others, so their spread measures the error
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -67,19 +66,10 @@ class Draws:
     _lanes: dict[type, tuple[Floats, Floats]] = field(default_factory=dict, init=False, repr=False)
     _products: dict[type, Floats] = field(default_factory=dict, init=False, repr=False)
 
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.white, self.phases))
-
     @cached_property
     def count(self) -> int:
         """The realizations, without the padding."""
         return int(np.count_nonzero(self.white[..., 0, 0]))
-
-    @cached_property
-    def merged(self) -> "Draws":
-        """As one batch, which is faster where nobody asks for the error."""
-        white, phases = self.white.reshape(1, -1, *self.white.shape[2:]), self.phases
-        return Draws(white, None if phases is None else phases.reshape(*white.shape[:2], -1))
 
     def lanes(self, kind: type = np.float64) -> tuple[Floats, Floats]:
         """Both, as the kernels take them in this precision."""

@@ -13,7 +13,7 @@ COMPILED_ANTENNAS = range(2, 9)
 
 @dataclass(frozen=True)
 class Estimates:
-    """The law of the estimates: ĥ_kl = mixing[l, k] z + mean[l, k] exp(jψ).
+    """The estimates' distribution: ĥ_kl = mixing[l, k] z + mean[l, k] exp(jψ).
 
     z is one white vector per AP and pilot, and `mean` is there only for Rician fading. `mixing`,
     `covariance` (B) and `error` (C) are (ap, ue, antenna, antenna). `pilot` numbers the pilots
@@ -49,26 +49,39 @@ class Estimates:
     def error(self) -> Complexes:
         return self.network.correlation - self.covariance
 
+    def unknown(self, power_mw: Floats) -> Complexes:
+        """Σ_i p_i C_il + ν_l I, which is all that an AP receives beside the estimates."""
+        return summed(self.error, power_mw) + self.network.noise_covariance(power_mw)
+
 
 def estimate(network: Network, pilots: int, pilot_power_mw: float) -> Estimates:
-    """Ψ = Σ τp p_p R + I on each pilot; mixing = √(τp p_p) R chol(Ψ)⁻ᴴ; C = R − B.
+    """Ψ = Σ τp p_p R + ν I on each pilot; mixing = √(τp p_p) R chol(Ψ)⁻ᴴ; C = R − B.
 
     R itself may be singular, and is never inverted.
     """
     correlation = network.correlation
     aps, ues, antennas, _ = correlation.shape
     in_use = np.cumsum(np.bincount(network.pilot) > 0)
-    used, pilot, energy = int(in_use[-1]), in_use[network.pilot] - 1, float(pilots * pilot_power_mw)
+    used = int(in_use[-1])
+    pilot = in_use[network.pilot] - 1
+    energy = float(pilots * pilot_power_mw)
+    noise_level = network.noise_level(np.full(ues, pilot_power_mw))
     if antennas in COMPILED_ANTENNAS:
         from cfpipe.statistics.small_kernels import mixing_matrices  # imports Numba
 
-        matrices = np.require(correlation, complex, ["C", "W"])
-        return Estimates(
-            mixing_matrices((0,) * antennas, matrices, pilot, used, energy), pilot, network
+        mixing = mixing_matrices(
+            unrolled=(0,) * antennas,
+            correlation=np.require(correlation, complex, ["C", "W"]),
+            noise_level=noise_level,
+            pilot=pilot,
+            pilots=used,
+            energy=energy,
         )
+        return Estimates(mixing, pilot, network)
     sends = energy * (pilot == np.arange(used)[:, None])
     received = (sends @ correlation.reshape(aps, ues, antennas**2).view(float)).view(complex)
-    psi = received.reshape(aps, -1, antennas, antennas) + np.eye(antennas)
+    psi = received.reshape(aps, -1, antennas, antennas)
+    psi += noise_level[:, None, None, None] * np.eye(antennas)
     if antennas == 1:  # LAPACK's overhead on thousands of 1 × 1 matrices would outlast the kernel
         mixing = correlation * np.sqrt(energy / psi.real)[:, pilot]
     else:

@@ -2,8 +2,8 @@
 
 The APs' channels must be independent, and together they have thousands of dimensions. So each AP
 takes the same points in a random order of its own, with a digital shift of its own: Owen's Latin
-supercube. Every draw then has the exact law, and what depends on one AP alone averages out as it
-does for the local moments.
+supercube. Every draw then has the exact distribution, and what depends on one AP alone averages
+out as it does for the local moments.
 """
 
 from collections.abc import Iterable, Iterator

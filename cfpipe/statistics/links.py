@@ -4,45 +4,66 @@
 """
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from cfpipe.core.arrays import Complexes, Floats, Ints
 from cfpipe.core.compiling import cached_kernel, inner
-from cfpipe.statistics.moments import Rows
+from cfpipe.statistics.moments import LinkMoments
 
 _kernel = cached_kernel(fastmath={"reassoc", "contract"})
 
 
-def optimal_weights(rows: Rows, sharers: Ints, power_mw: Floats) -> tuple[Complexes, Floats]:
-    """Each link's part of a_k = √p_k Δ_k⁻¹ ξ_k, and the SINR that this gives each UE."""
-    weights, sinr = np.empty(len(rows.norm), complex), np.empty(len(sharers))
-    power_mw = np.array(power_mw, float)
-    _weights(rows.ue, *rows.plain, sharers, power_mw, weights, sinr)
-    return weights, sinr
+class _Sums(NamedTuple):
+    """Over the links of each UE k, for each set b of weights a."""
+
+    amplitude: Complexes  # [b, k, s]: Σ conj(a) mean
+    interference: Floats  # [b, k, i]: Σ |a|² (second − |mean|²)
+    noise: Floats  # [b, k]: Σ |a|² noise
+
+
+def optimal_weights(moments: LinkMoments, power_mw: Floats) -> Complexes:
+    """Each link's part of a_k = √p_k Δ_k⁻¹ ξ_k."""
+    return _weights(
+        ue=moments.ue,
+        mean=moments.mean,
+        second=moments.second,
+        noise=moments.noise,
+        sharers=moments.sharers,
+        power=np.array(power_mw, float),
+    )
 
 
 def summed_coupling(
-    parts: Iterable[tuple[Rows, Complexes]], sharers: Ints, batch: int
+    parts: Iterable[tuple[LinkMoments, Complexes]],
 ) -> tuple[Floats, Floats, Floats]:
-    """The terms of a `Coupling`, from the rows of some APs at a time, and their weights."""
-    ues = len(sharers)
-    amplitude = np.zeros((batch, *sharers.shape), complex)
-    signal, noise = np.zeros((2, batch, ues))
-    interference = np.zeros((batch, ues, ues))
-    for rows, weights in parts:
-        weights = np.require(weights, complex, ["C", "W"])
-        _add_links(rows.ue, *rows.plain, sharers, weights, amplitude, interference, noise)
-    _add_coherent(sharers, amplitude, signal, interference)
-    return signal, interference, noise
+    """The terms of a `Coupling`, from some APs at a time, each with its weights: (batch, link)."""
+    sums = None
+    for moments, weights in parts:
+        batch, (ues, width) = len(weights), moments.sharers.shape
+        sums = sums or _Sums(
+            amplitude=np.zeros((batch, ues, width), complex),
+            interference=np.zeros((batch, ues, ues)),
+            noise=np.zeros((batch, ues)),
+        )
+        _add_links(
+            ue=moments.ue,
+            mean=moments.mean,
+            second=moments.second,
+            noise=moments.noise,
+            sharers=moments.sharers,
+            weights=np.require(weights, complex, ["C", "W"]),
+            sums=sums,
+        )
+    assert sums is not None
+    signal = _add_coherent(moments.sharers, sums.amplitude, sums.interference)
+    return signal, sums.interference, sums.noise
 
 
 @inner(_nrt=False)
 def _solve_for_first(matrix: Complexes, size: int, x: Complexes) -> None:
-    """x = (I + matrix)⁻¹ e₀, eliminating from the last row up. Only the upper triangle is read.
-
-    matrix[0, 0] ends as the Schur complement less one, which is the SINR.
-    """
+    """x = (I + matrix)⁻¹ e₀, eliminating from the last row up. Only the upper triangle is read."""
     for c in range(size - 1, 0, -1):
         for a in range(c):
             factor = matrix[a, c] / (1 + matrix[c, c].real)
@@ -58,19 +79,16 @@ def _solve_for_first(matrix: Complexes, size: int, x: Complexes) -> None:
 
 @_kernel
 def _weights(
-    ue: Ints,
-    mean: Complexes,
-    second: Floats,
-    norm: Floats,
-    sharers: Ints,
-    power: Floats,
-    weights: Complexes,
-    sinr: Floats,
-) -> None:
+    ue: Ints, mean: Complexes, second: Floats, noise: Floats, sharers: Ints, power: Floats
+) -> Complexes:
+    """Δ⁻¹ ξ = D⁻¹ U (I + Uᴴ D⁻¹ U)⁻¹ e₀, by Woodbury's identity. `inverse` is D⁻¹."""
     ues, width = sharers.shape
     system = np.zeros((ues, width, width), np.complex128)
-    mix, root = np.zeros((ues, width), np.complex128), np.zeros((ues, width))
-    inverse, size = np.zeros(len(ue)), np.zeros(ues, np.int64)
+    mix = np.zeros((ues, width), np.complex128)
+    root = np.zeros((ues, width))  # √p of each sharer
+    size = np.zeros(ues, np.int64)  # the number of sharers
+    inverse = np.zeros(len(ue))
+    weights = np.empty(len(ue), np.complex128)
     for k in range(ues):
         for s in range(width):
             if sharers[k, s] >= 0:
@@ -81,20 +99,20 @@ def _weights(
             received += second[n, i] * power[i]
         for s in range(size[k]):
             received -= root[k, s] * root[k, s] * (mean[n, s] * mean[n, s].conjugate()).real
-        if norm[n] > 0:  # the noise is a lower bound that rounding must not cross
-            inverse[n] = 1 / (max(received, 0.0) + norm[n])
+        if noise[n] > 0:  # the noise is a lower bound that rounding must not cross
+            inverse[n] = 1 / (max(received, 0.0) + noise[n])
         for s in range(size[k]):
             left = mean[n, s].conjugate() * (root[k, s] * inverse[n])
             for t in range(s, size[k]):
                 system[k, s, t] += left * mean[n, t] * root[k, t]
     for k in range(ues):
         _solve_for_first(system[k], size[k], mix[k])
-        sinr[k] = max(system[k, 0, 0].real, 0.0)
     for n in range(len(ue)):
         k, value = ue[n], 0j
         for s in range(size[k]):
             value += mean[n, s] * root[k, s] * mix[k, s]
         weights[n] = value * (inverse[n] * root[k, 0])
+    return weights
 
 
 @_kernel
@@ -102,14 +120,13 @@ def _add_links(
     ue: Ints,
     mean: Complexes,
     second: Floats,
-    norm: Floats,
+    noise: Floats,
     sharers: Ints,
     weights: Complexes,
-    amplitude: Complexes,
-    interference: Floats,
-    noise: Floats,
+    sums: _Sums,
 ) -> None:
-    """Each link's variances go to `interference`, and its means to `amplitude`."""
+    amplitude = sums.amplitude
+    interference = sums.interference
     ues, width = sharers.shape
     variance = np.empty(ues)
     for n in range(len(ue)):
@@ -118,7 +135,7 @@ def _add_links(
             weight = weights[b, n].conjugate()
             if weight == 0:
                 continue
-            if not known:
+            if not known:  # most links of a sparse scheme have no weight at all
                 for i in range(ues):
                     variance[i] = second[n, i]
                 for s in range(width):
@@ -126,7 +143,7 @@ def _add_links(
                         variance[sharers[k, s]] -= (mean[n, s] * mean[n, s].conjugate()).real
                 known = True
             energy = weight.real * weight.real + weight.imag * weight.imag
-            noise[b, k] += energy * norm[n]
+            sums.noise[b, k] += energy * noise[n]
             for i in range(ues):
                 interference[b, k, i] += energy * variance[i]
             for s in range(width):
@@ -134,9 +151,9 @@ def _add_links(
 
 
 @_kernel
-def _add_coherent(
-    sharers: Ints, amplitude: Complexes, signal: Floats, interference: Floats
-) -> None:
+def _add_coherent(sharers: Ints, amplitude: Complexes, interference: Floats) -> Floats:
+    """The pilot's other users add up coherently, as the UE itself does. Returns its signal."""
+    signal = np.empty(amplitude.shape[:2])
     for b in range(len(amplitude)):
         for k in range(len(sharers)):
             for s in range(sharers.shape[1]):
@@ -146,3 +163,4 @@ def _add_coherent(
                     signal[b, k], coherent = coherent, 0.0
                 if i >= 0:
                     interference[b, k, i] = max(interference[b, k, i] + coherent, 0.0)
+    return signal

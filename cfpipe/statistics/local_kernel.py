@@ -1,15 +1,8 @@
-"""The Numba kernels that sum a local combiner's moments over realizations, a vector at a time.
+"""The Numba kernel of `by_pair`, which works on a vector of realizations at a time.
 
-With Z = Σ_{i∈D} p_i ĥ_i ĥ_iᴴ + floor, they add to their outputs, for each served link n to a UE k:
-
-    mean[batch, n, s] += Σ ĥ_kᴴ Z⁻¹ ĥ_i      for i = sharers[k, s]
-    second[n, i]      += Σ |ĥ_kᴴ Z⁻¹ ĥ_i|²
-    outer[batch, n]   += Σ (Z⁻¹ ĥ_k)(Z⁻¹ ĥ_k)ᴴ
-
-`outer` is packed: real parts on and below the diagonal, and imaginary parts above it. `white` is
-(batch, group, pilot, antenna, real or imaginary, lane), and `phases` has a UE for the pilot and
-the antenna. `direct`, the Rician mean, has no UEs under Rayleigh fading.
-A lane of zeros adds nothing.
+`white` is (batch, group, pilot, antenna, real or imaginary, lane), and `phases` has a UE for the
+pilot and the antenna. `direct`, the Rician mean, has no UEs under Rayleigh fading. A lane of zeros
+adds nothing.
 """
 
 import numpy as np
@@ -19,15 +12,11 @@ from cfpipe.core.compiling import cached_kernel, inner
 from cfpipe.core.simd import (
     add_inner,
     allocate,
-    dot,
     load,
     load_pair,
     registers,
-    spread,
     store,
     take,
-    total,
-    zero,
     zero_like,
 )
 from cfpipe.statistics.small_matrices import (
@@ -48,7 +37,7 @@ def _combine(
     unrolled: tuple[int, ...],
     mixing: Complexes,
     direct: Complexes,
-    floor: Complexes,
+    regulariser: Complexes,
     power: Floats,
     pilot: Ints,
     order: Ints,
@@ -61,13 +50,13 @@ def _combine(
     spare: tuple[Floats, Floats],
 ) -> None:
     """For one group of realizations: each ĥ, Z⁻¹ ĥ of the served, and the sums in `outer`."""
-    n = len(unrolled) or len(floor)
+    n = len(unrolled) or len(regulariser)
     root = registers(unrolled, spare[0])
     vector = registers(unrolled, spare[1])
     for j in range(len(order)):
         k = order[j]
         draw_estimate(n, mixing, direct, k, pilot[k], white, phases, vector, estimates, j)
-    set_lower(n, root, floor)
+    set_lower(n, root, regulariser)
     for j in range(served):
         add_outer(n, root, estimates, j, power[order[j]])
     cholesky(n, root)
@@ -120,14 +109,14 @@ def _gram(
 
 
 @_kernel
-def many_antennas(
+def add_pairs(
     unrolled: tuple[int, ...],
     aps: Ints,
     rows: Ints,
     size: Floats,
     mixing: Complexes,
     direct: Complexes,
-    floor: Complexes,
+    regulariser: Complexes,
     power: Floats,
     pilot: Ints,
     position: Ints,
@@ -138,7 +127,7 @@ def many_antennas(
     second: Floats,
     outer: Floats,
 ) -> None:
-    """Any N, for some `aps` whose links begin at these `rows`, in the precision of `white`.
+    """Add to the `Sums` of some `aps`, whose links begin at `rows`, in the precision of `white`.
 
     Each ĥ is given over its `size`, and `power` is p size², so that no link leaves the range of
     single precision. The batches are added up in double, and into one if `mean` has no more.
@@ -173,14 +162,34 @@ def many_antennas(
         for batch in range(len(white)):
             for group in range(white.shape[1]):
                 _combine(
-                    unrolled, mixing[ap], direct[ap], floor[ap], power[ap], pilot, order, served,
-                    white[batch, group], phases[batch, group], estimates, combiners,
-                    outer_sums, spare,
-                )  # fmt: skip
+                    unrolled=unrolled,
+                    mixing=mixing[ap],
+                    direct=direct[ap],
+                    regulariser=regulariser[ap],
+                    power=power[ap],
+                    pilot=pilot,
+                    order=order,
+                    served=served,
+                    white=white[batch, group],
+                    phases=phases[batch, group],
+                    estimates=estimates,
+                    combiners=combiners,
+                    outer=outer_sums,
+                    spare=spare,
+                )
                 _gram(
-                    unrolled, n, served, reordered, width, estimates, combiners, mean_sums,
-                    second_sums, spare,
-                )  # fmt: skip
+                    unrolled=unrolled,
+                    antennas=n,
+                    served=served,
+                    position=reordered,
+                    width=width,
+                    estimates=estimates,
+                    combiners=combiners,
+                    mean=mean_sums,
+                    second=second_sums,
+                    spare=spare,
+                )
+            # Add up the lanes, and undo the scaling. `_gram` made only half of each served pair.
             at, into = 0, batch % len(mean)
             for j in range(served):
                 own = size[ap, order[j]]
@@ -200,87 +209,3 @@ def many_antennas(
                         mean[into, row + j, reordered[j, m]] += value
                         if j < m < served:
                             mean[into, row + m, reordered[m, j]] += value.conjugate()
-
-
-@_step
-def _add_products(share: Floats, groups: int, rows: int, sums: Floats) -> None:
-    """sums[t, s] += Σ_g share[t, g] share[s, g] for s ≤ t, in 2 × 2 tiles that halve the loads."""
-    for t in range(0, rows, 2):
-        for s in range(0, t + 1, 2):
-            upper, lower = t * rows + s >> 1, (t + 1) * rows + s >> 1
-            (a, b), (c, d) = load_pair(sums, upper), load_pair(sums, lower)
-            for g in range(groups):
-                left, right = (
-                    load_pair(share, g * rows + t >> 1),
-                    load_pair(share, g * rows + s >> 1),
-                )
-                a, b = a + left[0] * right[0], b + left[0] * right[1]
-                c, d = c + left[1] * right[0], d + left[1] * right[1]
-            store(sums, upper, (a, b))
-            store(sums, lower, (c, d))
-
-
-@_kernel
-def single_antenna(
-    mixing: Complexes,
-    floor: Complexes,
-    power: Floats,
-    pilot: Ints,
-    position: Ints,
-    serves: Bools,
-    white: Floats,
-    mean: Complexes,
-    second: Floats,
-    outer: Floats,
-) -> None:
-    """N = 1 and Rayleigh: all follows from the moments of y_t = |z_t|² / Z on each pilot t."""
-    aps, ues = serves.shape
-    batches, groups, pilots = white.shape[:3]
-    rows = pilots + pilots % 2
-    energy, share = allocate(batches * groups * pilots), allocate(groups * rows)
-    inverse, products = allocate(groups), allocate(rows * rows)
-    for at in range(batches * groups * pilots):
-        z = load_pair(white, at)
-        store(energy, at, dot(z, z))
-    weight, noise = np.empty(pilots), np.empty((batches, pilots))
-    first, cross = np.empty((batches, pilots)), np.empty((pilots, pilots))
-    amplitude, row = np.empty(ues), 0
-    for ap in range(aps):
-        for t in range(pilots):
-            weight[t] = 0
-        for at in range(rows * rows):
-            store(products, at, spread(0.0))
-        for k in range(ues):
-            amplitude[k] = mixing[ap, k, 0, 0].real
-            weight[pilot[k]] += serves[ap, k] * power[k] * amplitude[k] * amplitude[k]
-        for batch in range(batches):  # one batch's shares stay in the first-level cache
-            offset = batch * groups * pilots
-            for g in range(groups):
-                received = spread(floor[ap, 0, 0].real)
-                for t in range(pilots):
-                    received += weight[t] * load(energy, offset + g * pilots + t)
-                store(inverse, g, 1.0 / received)
-            for t in range(pilots):
-                shares, noises = zero()
-                for g in range(groups):
-                    y = load(energy, offset + g * pilots + t) * load(inverse, g)
-                    store(share, g * rows + t, y)
-                    shares += y
-                    noises += y * load(inverse, g)
-                first[batch, t] = total(shares)
-                noise[batch, t] = total(noises)
-            _add_products(share, groups, rows, products)
-        for t in range(pilots):
-            for s in range(t + 1):
-                cross[t, s] = cross[s, t] = total(load(products, t * rows + s))
-        for k in range(ues):
-            if serves[ap, k]:
-                for batch in range(batches):
-                    outer[batch, row, 0] += amplitude[k] * amplitude[k] * noise[batch, pilot[k]]
-                for i in range(ues):
-                    both = amplitude[k] * amplitude[i]
-                    second[row, i] += both * both * cross[pilot[k], pilot[i]]
-                    if position[k, i] >= 0:
-                        for batch in range(batches):
-                            mean[batch, row, position[k, i]] += both * first[batch, pilot[k]]
-                row += 1

@@ -4,13 +4,13 @@ import numpy as np
 
 from cfpipe.core.arrays import Bools, abs2
 from cfpipe.statistics.estimation import COMPILED_ANTENNAS, Estimates
-from cfpipe.statistics.moments import Rows, pair_traces
+from cfpipe.statistics.moments import LinkMoments, pair_traces
 
 #: From this many traces of densely served links on, matrix products beat the kernel.
 _TRACES_FOR_BLAS = 100_000
 
 
-def mr_moments(estimates: Estimates, serves: Bools) -> Rows:
+def mr_moments(estimates: Estimates, serves: Bools) -> LinkMoments:
     """With t = τp p_p tr(R_i Ψ⁻¹ R_k) on a shared pilot, and the Rician mean h̄:
 
     mean = t + ‖h̄_k‖² if i = k, and else t. norm is that for i = k.
@@ -21,11 +21,15 @@ def mr_moments(estimates: Estimates, serves: Bools) -> Rows:
     if few and antennas in COMPILED_ANTENNAS and estimates.mean is None:
         from cfpipe.statistics.small_kernels import mr_rows  # imports Numba
 
-        flat = np.require(estimates.network.correlation, complex, ["C", "W"]).reshape(
-            *serves.shape, -1
+        correlation = np.require(estimates.network.correlation, complex, ["C", "W"])
+        mean, second, norm = mr_rows(
+            unrolled=(0,) * antennas,
+            mixing=estimates.mixing,
+            correlation=correlation.reshape(*serves.shape, -1).view(float),
+            sharers=estimates.sharers,
+            links=np.flatnonzero(serves),
         )
-        arrays = estimates.mixing, flat.view(float), estimates.sharers, np.flatnonzero(serves)
-        return Rows(serves, *mr_rows((0,) * antennas, *arrays))
+        return LinkMoments.of(serves, estimates.sharers, mean=mean, second=second, norm=norm)
     ap, ue = np.nonzero(serves)
     sharers, each = estimates.sharers[ue], np.arange(len(ue))
     mixing = estimates.mixing.reshape(*serves.shape, -1)
@@ -54,4 +58,5 @@ def mr_moments(estimates: Estimates, serves: Bools) -> Rows:
         second[each, ue] -= power**2
     shared = np.nonzero(sharers >= 0)
     second[shared[0], sharers[shared]] += abs2(mean[shared])
-    return Rows(serves, mean, second, mean[:, 0].real.copy())
+    norm = mean[:, 0].real.copy()
+    return LinkMoments.of(serves, estimates.sharers, mean=mean, second=second, norm=norm)

@@ -41,16 +41,18 @@ def packed_maps(unrolled: tuple[int, ...], mixing: Complexes, maps: Floats) -> N
 
 
 @cached_kernel("statistics/small_matrices.py")
-def factorise(unrolled: tuple[int, ...], floor: Complexes, received: Floats, roots: Floats) -> None:
-    """Each group's chol(floor + received), in turn, where `received` is (packed entry, draw)."""
-    n = len(unrolled) or len(floor)
+def factorise(
+    unrolled: tuple[int, ...], regulariser: Complexes, received: Floats, roots: Floats
+) -> None:
+    """Each group's chol(regulariser + received), where `received` is (packed entry, draw)."""
+    n = len(unrolled) or len(regulariser)
     groups, step = received.shape[1] * received.itemsize // 64, 2 * n * n * 64 // roots.itemsize
     for group in range(groups):
         root = roots[group * step :]
         for a in range(n):
             for b in range(a + 1):
-                real = load(received, (a * n + b) * groups + group) + floor[a, b].real
-                imaginary = load(received, (b * n + a) * groups + group) + floor[a, b].imag
+                real = load(received, (a * n + b) * groups + group) + regulariser[a, b].real
+                imaginary = load(received, (b * n + a) * groups + group) + regulariser[a, b].imag
                 store(root, a * n + b, (real, imaginary))
         cholesky(n, root)
 

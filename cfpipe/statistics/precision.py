@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from cfpipe.core.arrays import Bools, Complexes, Floats, ratio
-from cfpipe.statistics.estimation import Estimates
+from cfpipe.statistics.local_sums import LocalCombining
 from cfpipe.statistics.moments import row_power
 
 #: Without it, everything is in double precision.
@@ -31,14 +31,24 @@ class Scaled(NamedTuple):
     single: Bools
 
     @classmethod
-    def of(cls, law: Estimates, serves: Bools, power_mw: Floats, floor: Complexes) -> Self:
-        aps, ues, antennas, _ = law.mixing.shape
-        energy = row_power(law.mixing.reshape(aps, ues, -1))
-        if law.mean is not None:
-            energy += row_power(law.mean)
-        size, snr = np.sqrt(energy), energy * power_mw
+    def of(cls, combining: LocalCombining) -> Self:
+        estimates, power_mw = combining.estimates, combining.power_mw
+        aps, ues, antennas, _ = estimates.mixing.shape
+        energy = row_power(estimates.mixing.reshape(aps, ues, -1))
+        if estimates.mean is not None:
+            energy += row_power(estimates.mean)
+        size = np.sqrt(energy)
         shrink = ratio(1.0, size)[..., None]
-        mixing = (law.mixing.view(float) * shrink[..., None]).view(complex)
-        direct = np.empty((aps, 0, antennas), complex) if law.mean is None else law.mean * shrink
-        single = SINGLE & (snr.max(axis=1) + np.einsum("laa->l", floor).real < _STRONGEST)
-        return cls(size, mixing, direct, snr * (serves & (snr > _UNHEARD)), single)
+        if estimates.mean is None:
+            direct = np.empty((aps, 0, antennas), complex)
+        else:
+            direct = estimates.mean * shrink
+        received = energy * power_mw
+        strongest = received.max(axis=1) + np.einsum("laa->l", combining.regulariser).real
+        return cls(
+            size=size,
+            mixing=(estimates.mixing.view(float) * shrink[..., None]).view(complex),
+            direct=direct,
+            heard=received * (combining.serves & (received > _UNHEARD)),
+            single=SINGLE & (strongest < _STRONGEST * estimates.network.noise_level(power_mw)),
+        )

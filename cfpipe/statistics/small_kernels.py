@@ -11,19 +11,22 @@ _kernel = cached_kernel(fastmath={"reassoc", "contract"})
 
 @_kernel
 def mixing_matrices(
-    unrolled: tuple[int, ...], correlation: Complexes, pilot: Ints, pilots: int, energy: float
+    unrolled: tuple[int, ...],
+    correlation: Complexes,
+    noise_level: Floats,
+    pilot: Ints,
+    pilots: int,
+    energy: float,
 ) -> Complexes:
     """√energy R chol(Ψ)⁻ᴴ of each link, for N = len(unrolled)."""
     (aps, ues), n = correlation.shape[:2], len(unrolled)
-    mixing, root = (
-        np.empty((aps, ues, n, n), np.complex128),
-        np.empty((pilots, n, n), np.complex128),
-    )
+    mixing = np.empty((aps, ues, n, n), np.complex128)
+    root = np.empty((pilots, n, n), np.complex128)
     for ap in range(aps):
         for t in range(pilots):
             for a in range(n):
                 for b in range(a + 1):
-                    root[t, a, b] = (a == b) / energy
+                    root[t, a, b] = (a == b) * noise_level[ap] / energy
         for k in range(ues):
             for a in range(n):
                 for b in range(a + 1):

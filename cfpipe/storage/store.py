@@ -2,7 +2,7 @@
 
 Chunks are read and written here with numcodecs, not through zarr. zarr reads a missing chunk as a
 fill value and lets two writers share one, and it takes milliseconds to create an array, which a
-sweep would pay thousands of times. Here a chunk is one block of setups, or a slice of one large
+sweep would pay thousands of times. Here a chunk is one batch of setups, or a slice of one large
 network's APs, written whole by one worker under a temporary name. A missing or damaged one is an
 error.
 """
@@ -31,7 +31,7 @@ FORMAT_VERSION = 3
 # carries a checksum, which any decoder verifies. tensorstore refuses metadata that say so.
 _CODEC = Zstd(level=-1, checksum=True)
 _COMPRESSOR = {"id": "zstd", "level": -1}
-_EVERY_AP = slice(None)
+EVERY_AP = slice(None)
 
 #: A variable, and the index on its first axis if that is cut into slabs of one (scheme or pair).
 ArrayKey = tuple[str, int | None]
@@ -154,7 +154,7 @@ class Store:
     def __contains__(self, name: str) -> bool:
         return f"{name}/.zarray" in self._metadata
 
-    def blocks(self, start: int = 0, stop: int | None = None) -> Iterator[tuple[int, int]]:
+    def batches(self, start: int = 0, stop: int | None = None) -> Iterator[tuple[int, int]]:
         """The first and the end row of each chunk that overlaps these rows."""
         stop = self.setups if stop is None else min(stop, self.setups)
         for first in range(start - start % self.chunk, stop, self.chunk):
@@ -202,21 +202,21 @@ class Store:
         return seen.hexdigest()[:24]
 
     def written(self, array_key: ArrayKey) -> int:
-        """About how many rows of a array_key have their chunks."""
+        """About how many rows of an array have their chunks."""
         prefix, folder = (
             "" if array_key[1] is None else f"{array_key[1]}.",
             f"{self.path}/{array_key[0]}",
         )
         names = os.listdir(folder) if os.path.isdir(folder) else []
         count = sum(name.startswith(prefix) and name[0] != "." for name in names)
-        return min(self.setups, self.chunk * count // len(self._cuts(array_key[0], _EVERY_AP)))
+        return min(self.setups, self.chunk * count // len(self._cuts(array_key[0], EVERY_AP)))
 
     def available(
-        self, arrays: Sequence[ArrayKey], start: int, stop: int, aps: slice = _EVERY_AP
+        self, arrays: Sequence[ArrayKey], start: int, stop: int, aps: slice = EVERY_AP
     ) -> int:
         """How many rows from `start` on have their chunks, up to `stop`."""
         end = start
-        for first, last in self.blocks(start, stop):
+        for first, last in self.batches(start, stop):
             files = (
                 (s[0], self._file(s, first, cut)) for s in arrays for cut in self._cuts(s[0], aps)
             )
@@ -227,10 +227,10 @@ class Store:
             end = max(start, min(last, stop))
         return end - start
 
-    def read(self, array_key: ArrayKey, start: int, stop: int, aps: slice = _EVERY_AP) -> Array:
+    def read(self, array_key: ArrayKey, start: int, stop: int, aps: slice = EVERY_AP) -> Array:
         pieces = [
-            self._read_block(array_key, first, aps)[max(start - first, 0) : min(stop, last) - first]
-            for first, last in self.blocks(start, stop)
+            self._read_batch(array_key, first, aps)[max(start - first, 0) : min(stop, last) - first]
+            for first, last in self.batches(start, stop)
         ]
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
@@ -261,7 +261,7 @@ class Store:
             yield name, dict(self._metadata[f"{name}/.zattrs"]), values[tuple(map(slice, shape))]
 
     def write(
-        self, array_key: ArrayKey, start: int, rows: Sequence[Any], aps: slice = _EVERY_AP
+        self, array_key: ArrayKey, start: int, rows: Sequence[Any], aps: slice = EVERY_AP
     ) -> None:
         """Write the chunk that begins at `start` and at `aps`.
 
@@ -286,7 +286,7 @@ class Store:
         )
 
     def alike(self, array_key: ArrayKey, cache_source: "Store", source_key: ArrayKey) -> bool:
-        """Whether a chunk of the cache_source's can stand for one of this store's."""
+        """Whether a chunk of that store can stand for one of this store's."""
         return self._array(array_key[0])["chunks"] == cache_source._array(source_key[0])["chunks"]
 
     def link(
@@ -295,7 +295,7 @@ class Store:
         start: int,
         cache_source: "Store",
         source_key: ArrayKey,
-        aps: slice = _EVERY_AP,
+        aps: slice = EVERY_AP,
     ) -> None:
         """Take a chunk from a store that is `alike`, without using disk where possible."""
         cut = self._cuts(array_key[0], aps)[0]
@@ -342,7 +342,7 @@ class Store:
             place[0] = index
         return f"{self.path}/{name}/{'.'.join(map(str, place))}"
 
-    def _read_block(self, array_key: ArrayKey, start: int, aps: slice) -> Array:
+    def _read_batch(self, array_key: ArrayKey, start: int, aps: slice) -> Array:
         name, cuts = array_key[0], self._cuts(array_key[0], aps)
         files = [self._file(array_key, start, cut) for cut in cuts]
         axis, array = self._ap_axis(name), self._array(name)

@@ -21,7 +21,7 @@ from cfpipe.core.errors import InputError, SchemeError, suggest
 from cfpipe.core.registry import BUILT_IN, Block, Kind, Registry, collecting, own_traceback
 from cfpipe.inputs.code import SchemeFile, mentions, reads_grid, reads_whole_config
 from cfpipe.schemes import paper
-from cfpipe.schemes.registry import Scheme
+from cfpipe.schemes.definition import Scheme
 
 PAPER_SCHEMES = tuple(
     name for name, block in BUILT_IN.schemes.items() if block.function.__module__ == paper.__name__

@@ -19,7 +19,8 @@ from cfpipe.inputs.code import SchemeFile, digest_data
 from cfpipe.inputs.yaml_file import read_yaml
 from cfpipe.network.drawing import Source
 from cfpipe.network.sources import Sources, files_of
-from cfpipe.schemes.registry import LINKS, Scheme
+from cfpipe.schemes.definition import Scheme
+from cfpipe.statistics.directions import DIRECTIONS
 from cfpipe.study.catalogue import (
     PAPER_SCHEMES,
     Extras,
@@ -213,16 +214,16 @@ def _settle(case: Case, known: Registry, sources: Sources) -> Point:
         if scheme.refuses and (reason := scheme.refuses(model, known)):
             raise InputError(f"schemes: {scheme.name} cannot run here: {reason}")
         if (
-            scheme.returns == "decoded"
-            and scheme.link == "uplink"
+            scheme.result_kind.powers == "fractional"
+            and scheme.direction == "uplink"
             and model.uplink.power_control != "fractional"
         ):
             warnings += (
                 f"{scheme.name} keeps the fractional powers, whatever uplink.power_control says",
             )
-    uplink = [known[name] for name in names if known[name].link == "uplink"]
+    uplink = [known[name] for name in names if known[name].direction == "uplink"]
     frozen = model.uplink.refit is None and model.uplink.power_control != "fractional"
-    if frozen and any(scheme.returns in ("weights", "solution") for scheme in uplink):
+    if frozen and any(scheme.result_kind.powers == "rule" for scheme in uplink):
         warnings += (
             f"uplink.power_control: {model.uplink.power_control} is scored under combiners and "
             "weights that were built for other powers; set uplink.refit to true to build them "
@@ -244,12 +245,16 @@ def _pairs(
 ) -> tuple[tuple[str, ...], ...]:
     """The pairs that share a frame; by default, each uplink scheme with each downlink one."""
     if pairs is None:
-        up, down = ([name for name in names if known[name].link == link] for link in LINKS)
+        up, down = (
+            [name for name in names if known[name].direction == each] for each in DIRECTIONS
+        )
         if not (up and down):
-            raise InputError("frame.uplink_share: needs a scheme for each link; add to `schemes`")
+            raise InputError(
+                "frame.uplink_share: needs a scheme for each direction; add to `schemes`"
+            )
         return tuple((first, second) for first in up for second in down)
     chosen = tuple(select(pair, known, "frame.pairs") for pair in pairs)
     for pair in chosen:
-        if tuple(known[name].link for name in pair) != LINKS:
+        if tuple(known[name].direction for name in pair) != DIRECTIONS:
             raise InputError(f"frame.pairs: {list(pair)} must be an uplink, then a downlink scheme")
     return tuple(dict.fromkeys(chosen))

@@ -1,5 +1,8 @@
 """The evaluator, against the pipeline, a brute-force simulation and MR's closed form."""
 
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from helpers import brute_force, small
@@ -96,3 +99,29 @@ def test_powers_for_each_link_give_fpa():
 def test_a_wrong_candidate_is_named(link, given, words):
     with pytest.raises(cfpipe.CfpipeError, match=words):
         getattr(cfpipe.Evaluator(CONFIG, combiner="MR"), link)(**given)
+
+
+@pytest.mark.parametrize("link", ["uplink", "downlink"])
+def test_new_pilots_get_the_association_that_follows_from_them(link):
+    net, pilot = cfpipe.Evaluator(CONFIG, combiner="MR"), np.array([0, 0, 0, 0, 1])
+    gain = net.network.gain
+    expected = gain == gain.max(axis=0)  # the master APs, and each AP's strongest UE on each pilot
+    expected[:, :4] |= gain[:, :4] == gain[:, :4].max(axis=1, keepdims=True)
+    expected[:, 4] = True
+    assert (expected != net.network.serves).any()
+    assert (getattr(net, link)(pilot=pilot).serves == expected).all()
+
+
+def test_threads_that_share_an_evaluator_get_what_one_thread_gets():
+    config = CONFIG | {"frame.pilots": 4}
+    rng = np.random.default_rng(0)
+    pilots = rng.integers(4, size=(40, 5))[rng.integers(40, size=1500)]  # more than it keeps
+    alone = cfpipe.Evaluator(config, combiner="MR").uplink(pilot=pilots).se
+    net, interval = cfpipe.Evaluator(config, combiner="MR"), sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    try:
+        with ThreadPoolExecutor(16) as threads:
+            shared = list(threads.map(lambda pilot: net.uplink(pilot=pilot).se, pilots))
+    finally:
+        sys.setswitchinterval(interval)
+    np.testing.assert_array_equal(shared, alone)

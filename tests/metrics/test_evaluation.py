@@ -4,8 +4,10 @@ from helpers import dense_sinr, small, small_statistics
 
 import cfpipe
 from cfpipe.config.keys import resolve_model
-from cfpipe.metrics.power_model import COMPONENTS, Transmission, account
-from cfpipe.statistics.moments import quadratic
+from cfpipe.core.registry import BUILT_IN
+from cfpipe.metrics.accounting import Accountant, in_one_frame, result_of
+from cfpipe.statistics.quadratic import quadratic
+from cfpipe.statistics.scoring import Transmission
 
 
 def test_a_shared_frame_by_hand():
@@ -14,7 +16,14 @@ def test_a_shared_frame_by_hand():
     down = np.array([[[True, True], [False, False], [False, False]]])
     uplink = Transmission(np.array([[1.0, 3.0]]), np.array([[100.0, 50.0]]), up)
     downlink = Transmission(np.array([[7.0, 15.0]]), np.array([[400.0, 600.0]]), down)
-    ours = account(resolve_model({}), uplink, downlink, uplink_share=0.2)
+    model = resolve_model({})
+    unread = {"config": model, "gain": None, "pilot": None}
+    frame = in_one_frame(
+        result_of(uplink, direction="uplink", share=0.2, **unread),
+        result_of(downlink, direction="downlink", share=0.8, **unread),
+    )
+    result = Accountant.of(model, BUILT_IN).account(frame, "by hand")
+    ours = result.metrics
     up_se, down_se = 0.19 * 3, 0.76 * 7
     watts = {
         "ue": 2 * 0.1 + (2 * 0.05 * 0.1 + 0.19 * 0.15) / 0.4,
@@ -24,7 +33,7 @@ def test_a_shared_frame_by_hand():
         "fronthaul": 2 * 0.825 + 3 * 0.95 * 0.01,
         "cpu": 5 + 0.02 * (up_se * 0.8 + down_se * 0.1),
     }
-    assert dict(zip(COMPONENTS, ours["power_w"][0], strict=True)) == pytest.approx(watts)
+    assert {name: each.item() for name, each in result.components_w.items()} == pytest.approx(watts)
     assert ours["ee"] == pytest.approx(20 * (up_se + down_se) / sum(watts.values()))
     assert (ours["aps_per_ue"], ours["active_aps"]) == (1.5, 2)
 
@@ -46,7 +55,8 @@ def test_as_deployed_rebuilds_the_combiners_on_the_sparse_association():
     )
     stats = small_statistics()
     serves, power_mw = stats.weights("S-LSFD", 0.1, 0) != 0, stats.channels.power_mw["all"]
-    delta, xi = quadratic(stats.channels.simulate(serves, power_mw)[0], power_mw).dense()
+    moments = stats.channels.moments(serves, "L-MMSE", "uplink")
+    delta, xi = quadratic(moments, stats.network, power_mw).dense()
     weights = np.array([np.linalg.pinv(d, 1e-14) @ x for d, x in zip(delta, xi, strict=True)]).T
     at = {"scheme": "S-LSFD", "combiner": "L-MMSE", "lam": 0.1, "gamma": 0, "setup": 0}
     expected = 0.99 * np.log2(1 + dense_sinr(delta, xi, weights))

@@ -8,7 +8,7 @@ import xarray as xr
 from helpers import REPOSITORY, build, chunks, small
 
 from cfpipe.config.keys import MODEL_KEYS
-from cfpipe.pipeline.plan import plan_study
+from cfpipe.pipeline.specs import store_specs
 from cfpipe.statistics import channels
 from cfpipe.study.catalogue import PAPER_SCHEMES
 from cfpipe.study.loading import load_study
@@ -296,7 +296,7 @@ def test_a_network_in_slices_is_stored_like_the_whole_and_its_moments_are_read_b
     build(tmp_path / "whole", config)
     monkeypatch.setattr(channels, "_SLICE_ENTRIES", 3 * 20 * 20)
     build(tmp_path / "sliced", config)
-    monkeypatch.setattr(channels.Channels, "sample", None)
+    monkeypatch.setattr(channels.Channels, "_simulate", None)
     again = config | {"power_model": {"cpu_fixed_w": 1}}
     assert set(build(tmp_path / "sliced", again)) == {"evaluation"}
     for name in "statistics", "uplink", "downlink":
@@ -310,4 +310,4 @@ def test_a_network_in_slices_is_stored_like_the_whole_and_its_moments_are_read_b
 def test_a_long_study_has_few_chunks():
     for setups, most in (100_000, 260), (1_000_000, 1300):
         study = load_study([], [small(setups=setups)])
-        assert setups / plan_study(study)[0]["topology"].chunk < most
+        assert setups / store_specs(study)[0]["topology"].chunk < most

@@ -11,7 +11,7 @@ from helpers import build, chunks, run, small, write_config
 
 from cfpipe.core import digests
 from cfpipe.pipeline import stages
-from cfpipe.pipeline.plan import plan_study
+from cfpipe.pipeline.specs import store_specs
 from cfpipe.study.loading import load_study
 
 #: Each number in braces reaches the scheme's links in another way.
@@ -139,11 +139,11 @@ def files_that_run(root, config, monkeypatch):
 
 def store_keys(config):
     digests.digest_code.cache_clear()
-    (plans,) = plan_study(load_study([], [config]))
+    (specs,) = store_specs(load_study([], [config]))
     return {
         (kind, x.computation.label): x.key
-        for kind, plan in plans.items()
-        for x in plan.cache_entries
+        for kind, spec in specs.items()
+        for x in spec.cache_entries
     }
 
 

@@ -154,7 +154,11 @@ def test_a_quantised_combiner_is_allowed_but_cannot_be_searched_with():
 )
 def test_every_scheme_works_with_every_block(block):
     refused = block.kind is Kind.UPLINK_POWER_CONTROL and block.name == "sum-se"
-    names = [x.name for x in BUILT_IN.schemes.values() if not (refused and x.returns == "decoded")]
+    names = [
+        x.name
+        for x in BUILT_IN.schemes.values()
+        if not (refused and x.result_kind.name == "decoded")
+    ]
     config = small(setups=1, schemes=names, sparsity__deployed=True, uplink__refit=True) | {
         block.kind.value: block.name
     }

@@ -3,7 +3,7 @@ import pytest
 from helpers import dense_sinr, small_statistics
 from scipy.optimize import linprog, minimize
 
-from cfpipe.metrics.evaluation import transmit
+from cfpipe.schemes.runner import Runner
 from cfpipe.schemes.sum_se import downlink_steps, uplink_steps
 from cfpipe.statistics.coupling import Coupling
 from cfpipe.study.catalogue import catalogue
@@ -11,9 +11,9 @@ from cfpipe.study.catalogue import catalogue
 
 def send(stats, name):
     """The SINRs and powers of a scheme without a grid, and its weights."""
-    weights = stats.weights(name)
-    sent = transmit(catalogue()[name], {"weights": weights}, stats)
-    return sent.sinr[0, 0], sent.power_mw[0, 0], weights
+    runner = Runner(stats.channels, stats.config, catalogue())
+    sent = runner.transmit(catalogue()[name], stats.combiner, stats.config)
+    return sent.sinr[0], sent.power_mw[0], stats.weights(name)
 
 
 def gains(moments, weights):
@@ -44,7 +44,7 @@ def test_max_min_agrees_with_a_linear_program_and_keeps_the_limits(name, combine
     stats, scheme = small_statistics(2, combiner, **control), catalogue()[name]
     sinr, power_mw, weights = send(stats, name)
     moments = stats.moments(scheme.association)
-    if scheme.link == "uplink":
+    if scheme.direction == "uplink":
         total, signal, noise = gains(moments, weights)
         limits = np.eye(5) / 100
     else:

@@ -46,7 +46,9 @@ def test_edge_cases_are_finite_and_right_at_both_ends_of_the_grid(edge):
     for link, dense, sparse in links:
         store = results[link].dataset
         assert np.isfinite(store.se).all()
-        powered = [name for name in store.scheme.values if BUILT_IN[name].has_power_model]
+        powered = [
+            name for name in store.scheme.values if BUILT_IN[name].processing != "centralized"
+        ]
         assert np.isfinite(store.ee.sel(scheme=powered)).all()
         assert (store.se.sel(scheme=dense) > 0).all()
         free = store.sel(lam=0, gamma=0)

@@ -9,6 +9,7 @@ from helpers import brute_force, small, small_statistics
 import cfpipe
 from cfpipe.schemes.deployed import sleep_weight
 from cfpipe.solvers.search import search_links
+from cfpipe.statistics.view import Moments
 
 
 def best_se(mean, second, norm, power_mw, serves):
@@ -45,7 +46,9 @@ def test_a_plain_simulation_of_the_chosen_links_gives_the_same_se(combiner, fadi
 
 def value(stats, serves, price, utility=lambda se: se):
     power_mw = stats.channels.power_mw["all"]
-    moments = stats.channels.deployed(serves, stats.combiner)
+    moments = Moments(
+        stats.channels.moments(serves, stats.combiner, "uplink"), stats.network.sharers
+    )
     se = best_se(moments.dense_mean(), moments.second, moments.norm, power_mw, serves)
     return utility(se).sum() - price * (
         serves.sum() + sleep_weight(stats.config) * serves.any(axis=1).sum()

@@ -9,7 +9,16 @@ import cfpipe
 from cfpipe.core.randomness import Stream, generator
 from cfpipe.statistics import channels, local
 from cfpipe.statistics.draws import white_blocks
+from cfpipe.statistics.local_sums import LocalCombining
 from cfpipe.statistics.sobol import sobol_points
+from cfpipe.statistics.view import Moments
+
+
+def with_batches(own, links, combiner):
+    serves, power_mw = own.serves[links], own.power_mw[links]
+    regulariser = own.combiner(combiner).regulariser.of(own.estimates, serves, power_mw)
+    combining = LocalCombining(own.estimates, serves, power_mw, regulariser)
+    return local.local_moments(combining, own.scoring_draws(own.estimates.pilots))
 
 
 def assert_matches_brute_force(stats, association):
@@ -59,7 +68,7 @@ def test_summing_by_pilot_equals_summing_by_pair(monkeypatch, double, combiner, 
         own = small_statistics(
             network__ues=9, network__antennas=antennas, realizations=1100
         ).channels
-        moments, batches = own.simulate(own.serves[links], own.power_mw[links], combiner)
+        moments, batches = with_batches(own, links, combiner)
         found.append([moments.mean, moments.second, moments.norm, *batches])
     for by_pair, by_pilot in zip(*found, strict=True):
         np.testing.assert_allclose(by_pilot, by_pair, rtol=1e-8, atol=1e-14)
@@ -69,7 +78,7 @@ def test_a_network_in_slices_gives_the_results_of_the_whole(monkeypatch):
     config = small(setups=2, network__ues=20, sparsity__deployed=True)
     whole = cfpipe.simulate(config)["default"]
     monkeypatch.setattr(channels, "_SLICE_ENTRIES", 3 * 20 * 20)
-    assert len(small_statistics(network__ues=20).channels.cuts) == 3
+    assert len(small_statistics(network__ues=20).channels.slices) == 3
     sliced = cfpipe.simulate(config)["default"]
     for link in "uplink", "downlink":
         for name, values in whole[link].data_vars.items():
@@ -106,7 +115,8 @@ def test_kernels_equal_their_numpy_twin(antennas, realizations, monkeypatch):
     expected = twin(estimates, serves, power_mw, white)
     for single, rtol in (False, 1e-7), (True, 1e-3):
         monkeypatch.setattr("cfpipe.statistics.precision.SINGLE", single)
-        ours, _ = stats.channels.simulate(serves, power_mw)
+        fresh = stats.channels.with_network(stats.network)
+        ours = Moments(fresh.moments(serves, "L-MMSE", "uplink"), stats.network.sharers)
         found = ours.dense_mean(), ours.second, ours.norm
         for value, reference in zip(found, expected, strict=True):
             np.testing.assert_allclose(value, reference, rtol=rtol, atol=1e-15)
@@ -161,8 +171,26 @@ def test_solving_by_ue_equals_solving_by_antenna(monkeypatch, double, combiner, 
     for least in 99, 1:
         monkeypatch.setattr(local, "_MANY_ANTENNAS", least)
         own = small_statistics(network__antennas=6, propagation__fading=fading).channels
-        moments, batches = own.simulate(own.serves[links], own.power_mw[links], combiner)
+        moments, batches = with_batches(own, links, combiner)
         found.append([moments.mean, moments.second, moments.norm, *batches])
     for by_antenna, by_ue in zip(*found, strict=True):
         np.testing.assert_allclose(by_ue, by_antenna, rtol=1e-7, atol=1e-14)
     assert (found[0][1] != found[1][1]).any()
+
+
+@pytest.mark.parametrize("combiner", ["L-MMSE", "MR"])
+@pytest.mark.parametrize("association", ["all", "dcc"])
+def test_a_schemes_view_is_the_same_in_slices_and_packed(monkeypatch, combiner, association):
+    whole = small_statistics(0, combiner).moments(association)
+    monkeypatch.setattr(channels, "_SLICE_ENTRIES", 3 * 5 * 5)
+    stats = small_statistics(0, combiner)
+    sliced, packed = stats.moments(association), stats.moments(association, packed=True)
+    np.testing.assert_allclose(sliced.dense_mean(), whole.dense_mean(), rtol=1e-9)
+    for aps, part in sliced.slices():
+        np.testing.assert_allclose(part.second, whole.second[aps], rtol=1e-9)
+    norm = packed.packing.scatter(packed.norm) if association == "dcc" else packed.norm
+    np.testing.assert_allclose(norm, whole.norm, rtol=1e-9)
+    few = whole.restricted(np.eye(8, 5, dtype=bool))
+    np.testing.assert_allclose(
+        few.mean_power[..., 0], np.abs(whole.mean[..., 0]) ** 2 * np.eye(8, 5)
+    )

@@ -21,22 +21,31 @@ from cfpipe.core.digests import digest, digest_code
 from cfpipe.core.registry import GRID_AXES, Block, Kind
 from cfpipe.metrics.accounting import Accountant
 from cfpipe.metrics.evaluation import evaluation_keys, power_rules
-from cfpipe.metrics.power_model import PowerModel
+from cfpipe.metrics.power_model import PowerModelBlock
 from cfpipe.network import site, topology
 from cfpipe.network.drawing import CHANNEL_KINDS
 from cfpipe.pipeline import stages, variables
 from cfpipe.pipeline.chunking import setups_per_chunk
 from cfpipe.pipeline.stages import Computation, max_sharers
-from cfpipe.schemes.registry import LINKS, Scheme
+from cfpipe.schemes.definition import Scheme
 from cfpipe.statistics import channels
+from cfpipe.statistics.channels import Association
+from cfpipe.statistics.directions import DIRECTIONS
 from cfpipe.storage.store import ArrayKey, Variable, create_store
 from cfpipe.study.loading import Point, Study, schemes_of
 
 #: What every number passes through.
 _COMMON_CODE = (
-    "core/*.py", "config/*.py", "study/*.py", "storage/store.py", "pipeline/builder.py",
-    "pipeline/inputs.py", "pipeline/stages.py", "pipeline/tasks.py", "pipeline/variables.py",
-)  # fmt: skip
+    "core/*.py",
+    "config/*.py",
+    "study/*.py",
+    "storage/store.py",
+    "pipeline/builder.py",
+    "pipeline/inputs.py",
+    "pipeline/stages.py",
+    "pipeline/tasks.py",
+    "pipeline/variables.py",
+)
 _TRACING_CODE = (*_COMMON_CODE, "network/site.py", "network/tracer.py")
 _TOPOLOGY_CODE = (*_COMMON_CODE, "network/*.py")
 _STATISTICS_CODE = (*_TOPOLOGY_CODE, "statistics/*.py")
@@ -57,7 +66,7 @@ class CacheEntry:
 
 
 @dataclass(frozen=True, eq=False)
-class StorePlan:
+class StoreSpec:
     """One store of one point."""
 
     point: Point
@@ -81,7 +90,7 @@ class StorePlan:
 
     @cached_property
     def digest(self) -> str:
-        return digest(self.kind, self.rows, [part.key for part in self.cache_entries])
+        return digest(self.kind, self.rows, [entry.key for entry in self.cache_entries])
 
     @cached_property
     def sizes(self) -> dict[str, int]:
@@ -99,7 +108,9 @@ class StorePlan:
     def _labels(self) -> dict[str, Any]:
         model = self.point.model
         computations = [
-            part.computation.label for part in self.cache_entries if part.arrays[0][1] is not None
+            entry.computation.label
+            for entry in self.cache_entries
+            if entry.arrays[0][1] is not None
         ]
         return {
             "scheme": computations,
@@ -130,7 +141,7 @@ class StorePlan:
             "digest": self.digest,
             "setups": self.rows,
             "setups_per_chunk": self.chunk,
-            "parts": json.dumps({part.key: part.arrays for part in self.cache_entries}),
+            "parts": json.dumps({entry.key: entry.arrays for entry in self.cache_entries}),
             "families": json.dumps(
                 {p.family: (p.arrays, p.grid) for p in self.cache_entries if p.family}
             ),
@@ -149,7 +160,7 @@ class StorePlan:
         create_store(path, described, sizes, values, attrs, chunks)
 
 
-def describe(schemes: list[Scheme], model: Model, power_model: PowerModel) -> dict[str, Any]:
+def describe(schemes: list[Scheme], model: Model, power_model: PowerModelBlock) -> dict[str, Any]:
     """What a report must know of a scheme or a pair.
 
     It is stored, as their code may not be there.
@@ -160,25 +171,27 @@ def describe(schemes: list[Scheme], model: Model, power_model: PowerModel) -> di
         "axes": [axis for axis in GRID_AXES if any(axis in scheme.axes for scheme in schemes)],
         "sparse": sparse,
         "has_ee": bool(power_model.covers(schemes)),
-        "deployed": any(x.deployed for x in schemes) or (sparse and model.sparsity.deployed),
+        "deployed": any(scheme.is_deployed(model) for scheme in schemes),
         "own_combiner": all(scheme.own_combiner for scheme in schemes),
-        "planned": schemes[0].returns == "planned" and len(schemes) == 1,
+        "planned": schemes[0].result_kind.has("target_se") and len(schemes) == 1,
     }
 
 
-def plan_study(study: Study, tokens: Mapping[str, str] | None = None) -> list[dict[str, StorePlan]]:
+def store_specs(
+    study: Study, tokens: Mapping[str, str] | None = None
+) -> list[dict[str, StoreSpec]]:
     """For each point, its stores by kind.
 
     `tokens` has a mark for each store, by name, that was ever forced. It enters that store's keys
     and all that follow, so nothing from before the forcing is reused.
     """
-    return [_Planner(study, point, tokens or {}).stores() for point in study.points]
+    return [_PointSpecs(study, point, tokens or {}).stores() for point in study.points]
 
 
 Entry = tuple[CacheEntry, dict[str, Variable]]
 
 
-class _Planner:
+class _PointSpecs:
     def __init__(self, study: Study, point: Point, tokens: Mapping[str, str]) -> None:
         self.point, self.model, self.blocks, self.tokens = point, point.model, study.blocks, tokens
         self.chunk = setups_per_chunk(point.model, study.cluster)
@@ -189,7 +202,7 @@ class _Planner:
         self._inputs: dict[tuple[tuple[str, ...], bool], str] = {}
 
         self._users_code: set[str] = set()
-        planned = any(scheme.returns == "planned" for scheme in self.schemes)
+        planned = any(scheme.result_kind.has("target_se") for scheme in self.schemes)
         self.accountant = Accountant.of(self.model, self.blocks, targets=planned)
         traced = bool(point.model.network.scene)
         self.paths = (
@@ -245,16 +258,16 @@ class _Planner:
     def scheme_key(self, scheme: Scheme) -> str:
         return digest(self.family(scheme), self.grid(scheme))
 
-    def store(self, kind: str, entries: Iterable[Entry]) -> StorePlan:
+    def store(self, kind: str, entries: Iterable[Entry]) -> StoreSpec:
         described: dict[str, Variable] = {}
         cache_entries: list[CacheEntry] = []
-        for part, own in entries:
+        for entry, own in entries:
             described |= own
             arrays = [
                 (name, len(cache_entries) if variable.dims[0] in ("scheme", "pair") else None)
                 for name, variable in own.items()
             ]
-            cache_entries.append(replace(part, arrays=tuple(arrays)))
+            cache_entries.append(replace(entry, arrays=tuple(arrays)))
         evaluated = [
             x.computation for x in cache_entries if isinstance(x.computation, stages.ResultsOf)
         ]
@@ -264,7 +277,7 @@ class _Planner:
             )
             for x in evaluated
         )
-        return StorePlan(
+        return StoreSpec(
             self.point,
             kind,
             1 if kind == "paths" else self.chunk,
@@ -275,7 +288,7 @@ class _Planner:
             traits,
         )
 
-    def stores(self) -> dict[str, StorePlan]:
+    def stores(self) -> dict[str, StoreSpec]:
         given = self.point.source.names(self.model, self.blocks)
         own = variables.TOPOLOGY | {n: each for n, each in variables.GIVEN.items() if n in given}
         entries = {
@@ -285,7 +298,7 @@ class _Planner:
         }
         if self.paths:
             entries = {
-                "paths": [(CacheEntry(self.paths, stages.Paths(), ()), variables.PATHS)]
+                "paths": [(CacheEntry(self.paths, stages.TracedPaths(), ()), variables.PATHS)]
             } | entries
         entries |= {kind: own for kind, own in self.results().items() if own}
         return {kind: self.store(kind, own) for kind, own in entries.items()}
@@ -304,15 +317,21 @@ class _Planner:
 
     def moments(self) -> list[Entry]:
         entries = [
-            (CacheEntry(digest(self.statistics["dcc"]), stages.Powers(), ()), variables.POWERS)
+            (
+                CacheEntry(digest(self.statistics["dcc"]), stages.UplinkPowers(), ()),
+                variables.POWERS,
+            )
         ]
+        associations: tuple[Association, ...] = ("all", "dcc") if self.needs_all else ("dcc",)
         for block in self.combiners:
-            for name in () if block.closed_form else channels.ASSOCIATIONS[not self.needs_all :]:
+            if block.closed_form:  # cheaper to compute again than to read back
+                continue
+            for name in associations:
                 key, computation = self.moments_key(block, name), stages.MomentsOf(block.name, name)
                 entries.append((CacheEntry(key, computation, ()), variables.moments(block, name)))
                 if name == "all":
-                    part = CacheEntry(digest(key), stages.RateError(block.name), ())
-                    entries.append((part, variables.rate_error(block)))
+                    entry = CacheEntry(digest(key), stages.RateError(block.name), ())
+                    entries.append((entry, variables.rate_error(block)))
         return entries
 
     def weights(self, scheme: Scheme) -> Entry:
@@ -333,7 +352,10 @@ class _Planner:
             return CacheEntry(key, stages.ResultsOf(names, tuple(own)), ()), own
 
         names = self.model.schemes or ()
-        entries = {str(x): [entry(x, n) for n in names if self.blocks[n].link == x] for x in LINKS}
+        entries: dict[str, list[Entry]] = {direction: [] for direction in DIRECTIONS}
+        for name in names:
+            direction = self.blocks[name].direction
+            entries[direction].append(entry(direction, name))
         if entries["uplink"]:
             before = [self.moments_key(block, "all") for block in self.combiners]
             key = self.key("uplink", ("frame.coherence",), ALL_CODE, before, self.needs_all)

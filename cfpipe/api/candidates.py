@@ -1,0 +1,88 @@
+"""The arguments of one call of the evaluator, checked, and each with an axis over candidates."""
+
+from typing import Any
+
+import numpy as np
+
+from cfpipe.config.schema import Model
+from cfpipe.core.arrays import Array, Floats
+from cfpipe.core.errors import InputError
+
+_ROUNDING = 1 + 1e-6
+
+
+class Candidates:
+    """`arrays` has a copy of each argument that was given. One of length one holds for all."""
+
+    def __init__(self, config: Model, **arguments: Any) -> None:
+        self._config = config
+        self.arrays: dict[str, Array] = {}
+        counts = {}
+        for name, value in arguments.items():
+            if value is None:
+                continue
+            array, is_batch = self._shaped(name, value)
+            self.arrays[name] = self._in_range(name, array)
+            if is_batch:
+                counts[name] = len(array)
+        if len(set(counts.values()) - {1}) > 1:
+            sizes = " and ".join(f"{name} has {count}" for name, count in counts.items())
+            raise InputError(f"candidates: {sizes}; give each as many")
+        self.is_batch = bool(counts)
+        self.count = max(counts.values(), default=1)
+
+    def one(self, name: str, index: int) -> Array | None:
+        """An argument of one candidate, if it was given."""
+        batch = self.arrays.get(name)
+        return None if batch is None else batch[index % len(batch)]
+
+    def varies(self, name: str) -> bool:
+        return len(self.arrays.get(name, ())) > 1
+
+    def _shaped(self, name: str, value: Any) -> tuple[Array, bool]:
+        """With a first axis over the candidates, and whether it came with one."""
+        aps, ues = self._config.network.aps, self._config.network.ues
+        by_link = name in ("serves", "link_power_mw")
+        shape = (aps, ues) if by_link else (ues,)
+        try:
+            array = np.asarray(value)
+        except (ValueError, TypeError, RuntimeError) as error:
+            raise InputError(f"{name}: is no array of numbers ({error})") from None
+        if array.dtype.kind not in "biuf":
+            raise InputError(f"{name}: has the type {array.dtype}; give real numbers")
+        if array.shape[-len(shape) :] != shape or array.ndim > len(shape) + 1 or not array.size:
+            raise InputError(
+                f"{name}: has the shape {array.shape}; give ({'ap, ue' if by_link else 'ue'}), "
+                f"which is {shape}, with or without a first axis over candidates"
+            )
+        return array.reshape(-1, *shape), array.ndim > len(shape)
+
+    def _in_range(self, name: str, array: Array) -> Array:
+        kind: type
+        if name == "pilot":
+            last = self._config.frame.pilots - 1
+            right = (array >= 0) & (array <= last) & (array % 1 == 0)
+            kind, fix = np.int64, f"whole numbers from 0 to {last}"
+        elif name == "serves":
+            right = (array == 0) | (array == 1)
+            kind, fix = bool, "true or false"
+        else:
+            right = (array >= 0) & (array < np.inf)
+            kind, fix = float, "finite powers from 0 mW"
+        if not right.all():
+            place = tuple(np.argwhere(~right)[0])
+            raise InputError(
+                f"{name}: UE {place[-1]} has {array[place]:g}, which is out of range; give {fix}"
+            )
+        return array.astype(kind, order="C")
+
+    def require_within_limit(self, name: str, direction: str, sent_mw: Floats) -> None:
+        """`sent_mw` is (candidate, sender), and follows from the argument `name`."""
+        limit_mw = getattr(self._config, direction).max_power_mw
+        if sent_mw.max() > limit_mw * _ROUNDING:
+            sender = "UE" if direction == "uplink" else "AP"
+            raise InputError(
+                f"{name}: {sender} {sent_mw.max(axis=0).argmax()} would send "
+                f"{sent_mw.max():.6g} mW, over its limit of {limit_mw:g} mW; scale the powers "
+                f"down, or raise {direction}.max_power_mw"
+            )

@@ -1,0 +1,101 @@
+"""What cfpipe knows of a scheme, and of the kind of result that it returns."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+from cfpipe.config.schema import Model
+from cfpipe.core.arrays import Array, Floats
+from cfpipe.core.registry import GRID_AXES, Block
+from cfpipe.schemes.context import Statistics
+from cfpipe.statistics import channels
+from cfpipe.statistics.channels import Association
+from cfpipe.statistics.directions import Direction
+from cfpipe.statistics.scoring import Transmission
+
+#: Where the UEs' signals are combined: at each AP and then weighted, at a CPU, or at one AP alone.
+Processing = Literal["local", "centralized", "cell"]
+#: A scheme's arrays by the names of their fields, with the points of its grid on the first axes.
+Output = dict[str, Array]
+#: Runs a scheme again under other uplink powers. Gives those statistics, and its output there.
+Rerun = Callable[[Floats], tuple[Statistics, Output]]
+
+
+@dataclass(frozen=True)
+class Field:
+    """An array that a scheme returns, and that weights.zarr stores. `{}` stands for its name."""
+
+    name: str
+    dims: tuple[str, ...]
+    long_name: str
+    units: str = "1"
+    dtype: str = "<f8"
+
+
+@dataclass(frozen=True)
+class ResultKind:
+    """What a scheme returns, and how that is put to use. `kinds.py` has them all.
+
+    returned  the class that has the `fields` as attributes, or None for a bare array
+    transmit  gives the SINRs, from an output that has one axis over the points of the grid
+    powers    where the UEs' powers come from:
+              "rule"        the config's power rule
+              "offered"     that rule too, which may keep the scheme's own, as "fractional" does
+              "own"         the scheme
+              "fractional"  the fractional rule always, since no other has an SINR to work on
+    """
+
+    name: str
+    returned: type | None
+    fields: tuple[Field, ...]
+    transmit: Callable[["Scheme", Output, Statistics, Rerun], Transmission]
+    powers: Literal["rule", "offered", "own", "fractional"] = "rule"
+
+    def has(self, name: str) -> bool:
+        return any(field.name == name for field in self.fields)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Scheme(Block):
+    """`cfpipe.scheme` describes the fields down to `own_combiner`. The others are:
+
+    deployed     it is always scored as deployed, so it needs no stored moments
+    on_grid      its result at one λ or γ depends on the others; found from the code for users
+    reads_costs  it asks the power model what links and APs cost
+    reads_links  it reads the heuristic association, whatever its own `association`
+    """
+
+    direction: Direction
+    result_kind: ResultKind
+    processing: Processing
+    association: Association
+    needs: tuple[str, ...]
+    sparse: bool
+    closed_form: bool = False
+    own_combiner: bool = False
+    deployed: bool = False
+    on_grid: bool = False
+    reads_costs: bool = False
+    reads_links: bool = False
+
+    @cached_property
+    def axes(self) -> tuple[str, ...]:
+        """Those of its grid."""
+        return grid_axes(self.function)
+
+    @cached_property
+    def keys(self) -> tuple[str, ...]:
+        """What its function may read."""
+        virtual = ("downlink.virtual_power_mw",) if self.direction == "downlink" else ()
+        own = (*self.uses, *(f"parameters.{name}" for name in self.parameters))
+        return (*channels.USES, *virtual, *own, *(f"sparsity.{axis}" for axis in self.axes))
+
+    def is_deployed(self, model: Model) -> bool:
+        """Whether its combiners are built again for the links that it has chosen."""
+        return self.deployed or (self.sparse and model.sparsity.deployed)
+
+
+def grid_axes(function: Callable[..., object]) -> tuple[str, ...]:
+    return tuple(axis for axis in GRID_AXES if axis in inspect.signature(function).parameters)

@@ -1,0 +1,132 @@
+"""Δ and ξ of each UE, in the compact form that the solvers take."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from cfpipe.core.arrays import Array, Bools, Complexes, Floats, Ints, ratio
+from cfpipe.network.topology import Network
+from cfpipe.statistics.moments import LinkMoments, row_power
+
+
+@dataclass(frozen=True)
+class Packing:
+    """A sparse association's links, with each UE's own APs moved up its column.
+
+    Every formula sums over the APs of one UE at a time, so it holds for packed arrays too, and
+    then costs what the links cost. Link n joins `ap[n]` and `ue[n]`, and lies in row `row[n]`.
+    """
+
+    ap: Ints
+    ue: Ints
+    row: Ints
+    aps: int
+    shape: tuple[int, int]
+
+    @classmethod
+    def of(cls, serves: Bools) -> Self:
+        ap, ue = np.nonzero(serves)
+        row = serves.cumsum(axis=0)[ap, ue] - 1
+        rows = int(row.max(initial=0)) + 1
+        return cls(ap=ap, ue=ue, row=row, aps=len(serves), shape=(rows, serves.shape[1]))
+
+    def gather(self, values: Array) -> Array:
+        """From (..., ap, ue) to (..., row, ue)."""
+        packed = np.zeros((*values.shape[:-2], *self.shape), values.dtype)
+        packed[..., self.row, self.ue] = values[..., self.ap, self.ue]
+        return packed
+
+    def placed(self, rows: Array) -> Array:
+        """From (link, ...) to (row, ue, ...)."""
+        values = np.zeros((*self.shape, *rows.shape[1:]), rows.dtype)
+        values[self.row, self.ue] = rows
+        return values
+
+    def scatter(self, packed: Array) -> Array:
+        """From (..., row, ue) to (..., ap, ue)."""
+        values = np.zeros((*packed.shape[:-2], self.aps, self.shape[1]), packed.dtype)
+        values[..., self.ap, self.ue] = packed[..., self.row, self.ue]
+        return values
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """Δ_k = diag(diagonal[:, k]) + U_k U_kᴴ with U_k = factor[:, k], and ξ_k = factor[:, k, 0].
+
+    `diagonal` is (ap, ue) and `factor` is (ap, ue, sharer). `power_mw` has the p_k. If these are of
+    the normalised combiners, `normalizer` has the factor that each was scaled by.
+    """
+
+    diagonal: Floats
+    factor: Complexes
+    power_mw: Floats
+    packing: Packing | None = None
+    normalizer: Floats | None = None
+
+    @cached_property
+    def derived(self) -> dict[str, Any]:
+        """For what follows from it alone, and is worth keeping for as long as it is kept."""
+        return {}
+
+    @property
+    def xi(self) -> Complexes:
+        """ξ, (ap, ue)."""
+        return self.factor[..., 0]
+
+    def dense(self) -> tuple[Complexes, Complexes]:
+        """Δ as (ue, ap, ap) and ξ as (ue, ap)."""
+        factor = self.factor.swapaxes(0, 1)
+        delta = factor @ factor.conj().swapaxes(1, 2)
+        aps = np.arange(len(self.diagonal))
+        delta[:, aps, aps] += self.diagonal.T
+        return delta, self.xi.T.copy()
+
+
+def link_terms(
+    moments: LinkMoments, power_mw: Floats, counted: Bools | None = None
+) -> tuple[Floats, Complexes]:
+    """Each link's entry of the diagonal, and its row of U.
+
+    `counted` is a (ue, ue) mask of the interferers that each Δ_k includes; by default, all.
+    """
+    if counted is None:
+        received = moments.second @ power_mw
+        sharers_mw = power_mw[moments.sharers]
+    else:
+        counted_mw = power_mw * counted
+        received = np.einsum("ni,ni->n", moments.second, counted_mw[moments.ue])
+        sharers_mw = np.take_along_axis(counted_mw, moments.sharers, axis=1)
+    factor = moments.mean * np.sqrt(sharers_mw).take(moments.ue, axis=0)
+    # The noise is a lower bound that rounding must not cross.
+    return np.maximum(received - row_power(factor), 0) + moments.noise, factor
+
+
+def quadratic(
+    moments: Iterable[LinkMoments],
+    network: Network,
+    power_mw: Floats,
+    *,
+    normalize: bool = False,
+    counted: Bools | None = None,
+    packing: Packing | None = None,
+) -> Quadratic:
+    """Δ and ξ when the UEs send with these powers. A `packing` must be that of the links."""
+    shape = packing.shape if packing else network.gain.shape
+    diagonal = np.zeros(shape)
+    factor = np.zeros((*shape, network.sharers.shape[1]), complex)
+    norm = np.zeros(shape)
+    done = 0
+    for part in moments:
+        row = packing.row[done : done + len(part.ap)] if packing else part.ap
+        diagonal[row, part.ue], factor[row, part.ue] = link_terms(part, power_mw, counted)
+        norm[row, part.ue] = part.norm
+        done += len(part.ap)
+    if not normalize:
+        return Quadratic(diagonal, factor, power_mw, packing)
+    normalizer = ratio(1.0, np.sqrt(norm))
+    diagonal *= normalizer**2
+    factor.view(float)[...] *= normalizer[..., None]  # in place, since it may be large
+    return Quadratic(diagonal, factor, power_mw, packing, normalizer)

@@ -1,0 +1,146 @@
+"""From a choice of links, weights and powers to each UE's SINR.
+
+The pipeline, the data sets, the evaluator and the planner all come through `score`.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import numpy as np
+
+from cfpipe.core.arrays import Array, Bools, Complexes, Floats, Ints, abs2, ratio
+from cfpipe.statistics.coupling import Coupling, downlink_coupling, uplink_coupling
+from cfpipe.statistics.directions import Direction
+from cfpipe.statistics.moments import LinkMoments
+
+#: Gives the UEs' powers from the coupling, the links in use, and in the downlink the `shares`.
+PowerRule = Callable[[Coupling, Bools, Floats | None], Floats]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choice:
+    """How one direction of a network is run, with local combining.
+
+    moments    of the combiners that the APs use, from `Channels.moments`
+    weights    (batch, ap, ue); without any, the optimal ones on `serves` are used
+    serves     (ap, ue), the links in use; by default those that have a weight
+    design_mw  the powers of the uplink, or of the virtual one, that optimal weights are made for
+    powers     (batch, ue) in mW, or a rule; without either, downlink weights are amplitudes in √mW
+    """
+
+    direction: Direction
+    moments: Iterable[LinkMoments]
+    weights: Complexes | None = None
+    serves: Bools | None = None
+    design_mw: Floats | None = None
+    powers: Floats | PowerRule | None = None
+
+
+@dataclass(frozen=True)
+class Transmission:
+    """One direction in use, with a batch axis first. Its arrays are those of a `Result`.
+
+    `shares` is (batch, ap, ue): in the downlink, the part of each UE's power that each AP sends.
+    """
+
+    sinr: Floats
+    power_mw: Floats
+    serves: Bools
+    signal: Floats | None = None
+    interference: Floats | None = None
+    noise: Floats | None = None
+    weights: Complexes | None = None
+    shares: Floats | None = None
+    target_se: Floats | None = None
+
+    @property
+    def coupling(self) -> Coupling:
+        assert not (self.signal is None or self.interference is None or self.noise is None)
+        return Coupling(self.signal, self.interference, self.noise)
+
+    @property
+    def link_power_mw(self) -> Floats | None:
+        """In the downlink, what each AP sends to each UE."""
+        return None if self.shares is None else self.shares * self.power_mw[:, None]
+
+    def se(self, data_share: float) -> Floats:
+        """In bit/s/Hz, when the data have this share of the coherence block."""
+        return data_share * np.log2(1 + self.sinr)
+
+    def _arrays(self) -> dict[str, Array]:
+        arrays = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: values for name, values in arrays.items() if values is not None}
+
+    def mapped(self, function: Callable[[Array], Array]) -> Self:
+        """With this function applied to each of its arrays."""
+        return replace(self, **{name: function(x) for name, x in self._arrays().items()})
+
+    def taken(self, index: Ints) -> Self:
+        """These members of the batch."""
+        return self.mapped(lambda values: values[index])
+
+    @classmethod
+    def joined(cls, batches: Iterable[Self]) -> Self:
+        batches = list(batches)
+        if len(batches) == 1:
+            return batches[0]
+        names = batches[0]._arrays()
+        return cls(**{name: np.concatenate([getattr(x, name) for x in batches]) for name in names})
+
+
+def score(choice: Choice) -> Transmission:
+    """The weights give the coupling, the coupling gives the powers, and both give the SINRs."""
+    moments, weights = choice.moments, choice.weights
+    if weights is None:
+        moments, weights = _with_optimal_weights(choice)
+    if choice.direction == "uplink":
+        assert choice.powers is not None
+        serves = weights != 0 if choice.serves is None else choice.serves[None]
+        return under_powers(uplink_coupling(moments, weights), serves, choice.powers, weights)
+    shares, own_mw = split_powers(weights)
+    powers = own_mw if choice.powers is None else choice.powers
+    return under_powers(downlink_coupling(moments, weights), shares > 0, powers, weights, shares)
+
+
+def _with_optimal_weights(choice: Choice) -> tuple[list[LinkMoments], Complexes]:
+    """The moments of the links in use, and the weights that maximise each UE's SINR on them."""
+    from cfpipe.statistics.links import optimal_weights  # imports Numba
+
+    assert choice.serves is not None and choice.design_mw is not None
+    moments = LinkMoments.joined(part.restricted(choice.serves) for part in choice.moments)
+    weights = optimal_weights(moments, choice.design_mw)
+    if choice.direction == "downlink":  # whose weights are on the normalised combiners
+        weights *= np.sqrt(moments.norm)
+    return [moments], moments.spread(weights)[None]
+
+
+def split_powers(weights: Complexes) -> tuple[Floats, Floats]:
+    """Of downlink amplitudes, (batch, ap, ue): each AP's share of a UE's power, and that power."""
+    energy = abs2(weights)
+    power_mw = energy.sum(axis=1)
+    return energy * ratio(1.0, power_mw)[:, None], power_mw
+
+
+def under_powers(
+    coupling: Coupling,
+    serves: Bools,
+    powers: Floats | PowerRule,
+    weights: Complexes | None = None,
+    shares: Floats | None = None,
+) -> Transmission:
+    """The last step of `score`. A centralized precoder brings its own coupling, and starts here."""
+    power_mw = powers(coupling, serves, shares) if callable(powers) else powers
+    sent = Transmission(
+        sinr=coupling.sinr(power_mw),
+        power_mw=power_mw,
+        serves=serves,
+        signal=coupling.signal,
+        interference=coupling.interference,
+        noise=coupling.noise,
+        weights=weights,
+        shares=shares,
+    )
+    if len(power_mw) > len(serves):  # many sets of powers, for one set of weights
+        return sent.mapped(lambda x: np.broadcast_to(x, (len(power_mw), *x.shape[1:])))
+    return sent
