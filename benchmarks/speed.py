@@ -74,9 +74,10 @@ def kernel_moments(
 
 
 def moments_afresh(channels: Channels, combiner: str = "L-MMSE") -> None:
-    """With their draws, which `channels` would otherwise keep."""
+    """With their draws. `channels` would otherwise keep both."""
     channels._draws.clear()
-    channels.simulate("all", combiner, channels.slices[0])
+    channels._forget(combiner)
+    channels.moments(channels.serves["all"], combiner, "uplink")
 
 
 def block_rows() -> Iterator[Row]:

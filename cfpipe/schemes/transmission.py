@@ -31,10 +31,15 @@ def as_deployed(
     in their place, as (batch, ap, ue).
     """
     moments = stats.channels.moments(serves, stats.combiner, direction, power_mw=power_mw)
-    choice = Choice(direction=direction, moments=moments, serves=serves)
-    if direction == "uplink":
-        return replace(choice, design_mw=power_mw, powers=power_mw[None])
-    return replace(choice, design_mw=virtual_power_mw(stats.config, power_mw), weights=amplitudes)
+    uplink = direction == "uplink"
+    return Choice(
+        direction=direction,
+        moments=moments,
+        weights=None if uplink else amplitudes,
+        serves=serves,
+        design_mw=power_mw if uplink else virtual_power_mw(stats.config, power_mw),
+        powers=power_mw[None] if uplink else None,
+    )
 
 
 def power_rule(

@@ -306,6 +306,8 @@ class Channels:
 
     def _in_network(self, moments: LinkMoments, aps: slice) -> LinkMoments:
         """A slice's moments, with its APs numbered as in the whole network."""
+        if len(self.slices) == 1:
+            return moments
         return replace(moments, ap=moments.ap + aps.start, aps=len(self.network.gain))
 
     def _estimate(self, network: Network) -> Estimates:
