@@ -17,7 +17,7 @@ from cfpipe.schemes.power_control import Powers, sum_se
 from cfpipe.solvers.link_powers import LinkProblem, link_problem
 from cfpipe.solvers.max_min import max_min_links
 from cfpipe.statistics.coupling import downlink_coupling
-from cfpipe.statistics.moments import scatter_sharers
+from cfpipe.statistics.link_moments import scatter_sharers
 from cfpipe.statistics.scoring import split_powers
 
 _SETUPS = 5

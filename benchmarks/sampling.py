@@ -19,7 +19,7 @@ from cfpipe.statistics.channels import Channels
 from cfpipe.statistics.coupling import uplink_coupling
 from cfpipe.statistics.draws import batch_sizes, white_blocks
 from cfpipe.statistics.joint_draws import JointDraws
-from cfpipe.statistics.moments import LinkMoments
+from cfpipe.statistics.link_moments import LinkMoments
 from cfpipe.statistics.monte_carlo import Batches, error_shares, main_sharers, rate_error
 from cfpipe.statistics.quadratic import quadratic
 

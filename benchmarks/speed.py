@@ -36,9 +36,9 @@ from cfpipe.statistics.channels import ASSOCIATIONS, Association, Channels
 from cfpipe.statistics.combiners import Regulariser
 from cfpipe.statistics.draws import Draws
 from cfpipe.statistics.estimation import Estimates
+from cfpipe.statistics.link_moments import LinkMoments
 from cfpipe.statistics.local import local_moments
 from cfpipe.statistics.local_sums import LocalCombining
-from cfpipe.statistics.moments import LinkMoments
 from cfpipe.statistics.monte_carlo import Batches
 from cfpipe.statistics.view import Moments
 

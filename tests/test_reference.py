@@ -19,7 +19,7 @@ from cfpipe.schemes.runner import Runner
 from cfpipe.schemes.sum_se import uplink_steps
 from cfpipe.statistics.channels import Channels
 from cfpipe.statistics.coupling import Coupling
-from cfpipe.statistics.moments import LinkMoments
+from cfpipe.statistics.link_moments import LinkMoments
 from cfpipe.study.catalogue import catalogue
 
 FOLDERS = [Path(os.environ.get("CFPIPE_REFERENCE", DATA)), DATA]

@@ -41,6 +41,8 @@ HOMES = {
     ],
     "network.propagation": ["network.path_loss", "network.shadowing"],
     "network.workspace": ["inputs.workspace", "network.drawing"],
+    "statistics.moments": ["statistics.view", "statistics.quadratic", "statistics.link_moments"],
+    "pipeline.plan": ["pipeline.specs"],
     "schemes.catalogue": ["study.catalogue", "core.registry"],
 }
 

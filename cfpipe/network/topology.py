@@ -103,7 +103,8 @@ class Network:
         """ν, the noise power at each antenna of each AP while the UEs send these powers: (ap,).
 
         The gains are over the thermal noise, so it is one. The estimates, the combiners, the
-        searches and the uplink's SINR all take their noise from here.
+        searches and the uplink's SINR all take their noise from here. `self` may be a `part` of a
+        large network, so go by its own arrays, such as `gain`, and not by the APs' numbers.
         """
         return np.ones(len(self.gain_db))
 

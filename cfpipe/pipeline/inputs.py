@@ -21,7 +21,7 @@ from cfpipe.schemes.definition import Output, Scheme
 from cfpipe.schemes.runner import GridPoints, Runner
 from cfpipe.statistics.channels import Association, Channels
 from cfpipe.statistics.combiners import Combiner
-from cfpipe.statistics.moments import LinkMoments, served_rows
+from cfpipe.statistics.link_moments import LinkMoments, served_rows
 from cfpipe.storage.store import EVERY_AP, ArrayKey, Store
 
 

@@ -16,7 +16,7 @@ from cfpipe.pipeline import variables
 from cfpipe.pipeline.inputs import Setup
 from cfpipe.statistics.channels import Association
 from cfpipe.statistics.directions import for_direction
-from cfpipe.statistics.moments import by_link
+from cfpipe.statistics.link_moments import by_link
 from cfpipe.statistics.monte_carlo import rate_error
 from cfpipe.statistics.quadratic import link_terms
 from cfpipe.storage.scattered import Scattered

@@ -22,7 +22,7 @@ from cfpipe.solvers.certified import solve_path
 from cfpipe.solvers.problem import Penalty, Problem
 from cfpipe.statistics.coupling import uplink_coupling
 from cfpipe.statistics.estimation import COMPILED_ANTENNAS
-from cfpipe.statistics.moments import LinkMoments
+from cfpipe.statistics.link_moments import LinkMoments
 from cfpipe.storage.store import EVERY_AP, ArrayKey, Store
 from cfpipe.study.catalogue import Extras, catalogue
 

@@ -25,7 +25,10 @@ Rerun = Callable[[Floats], tuple[Statistics, Output]]
 
 @dataclass(frozen=True)
 class Field:
-    """An array that a scheme returns, and that weights.zarr stores. `{}` stands for its name."""
+    """An array that a scheme returns, and that weights.zarr stores.
+
+    Its `dims` are among ap, ue and other_ue. In `long_name`, {} stands for the scheme's name.
+    """
 
     name: str
     dims: tuple[str, ...]
@@ -40,7 +43,7 @@ class ResultKind:
 
     returned  the class that has the `fields` as attributes, or None for a bare array
     transmit  gives the SINRs, from an output that has one axis over the points of the grid
-    powers    where the UEs' powers come from:
+    powers    where `transmit` takes the UEs' powers from, which the config's warnings go by:
               "rule"        the config's power rule
               "offered"     that rule too, which may keep the scheme's own, as "fractional" does
               "own"         the scheme

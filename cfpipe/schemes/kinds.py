@@ -2,6 +2,7 @@
 
 A new kind is one more entry of `RESULT_KINDS`, with its function. The checks of what a scheme
 returns, its variables in weights.zarr, its evaluation and its data sets all follow from that entry.
+Its function may only fill the arrays that a `Transmission` has, which is all that metrics see.
 """
 
 from collections.abc import Iterator

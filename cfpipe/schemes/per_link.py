@@ -9,7 +9,7 @@ from cfpipe.core.arrays import Floats
 from cfpipe.schemes.context import Statistics
 from cfpipe.schemes.registry import scheme
 from cfpipe.solvers.problem import Solution
-from cfpipe.statistics.moments import LinkMoments
+from cfpipe.statistics.link_moments import LinkMoments
 
 #: How far below the optimum the least SE may end, in bit/s/Hz.
 MAX_MIN_TOLERANCE = 1e-3

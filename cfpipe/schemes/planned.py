@@ -18,7 +18,7 @@ from cfpipe.schemes.registry import scheme
 from cfpipe.solvers.optimal import optimal_weights
 from cfpipe.statistics.coupling import Coupling
 from cfpipe.statistics.directions import Direction
-from cfpipe.statistics.moments import LinkMoments
+from cfpipe.statistics.link_moments import LinkMoments
 from cfpipe.statistics.quadratic import quadratic
 from cfpipe.statistics.scoring import Choice, score, split_powers
 

@@ -10,7 +10,7 @@ from cfpipe.core import registry
 from cfpipe.core.errors import InputError, suggest
 from cfpipe.core.registry import Function, Kind, names, registering
 from cfpipe.schemes.definition import Processing, ResultKind, Scheme, grid_axes
-from cfpipe.schemes.kinds import RESULT_KINDS
+from cfpipe.schemes.kinds import RESULT_KINDS, Decoded, Planned  # noqa: F401  (released here)
 from cfpipe.statistics.channels import ASSOCIATIONS, Association
 from cfpipe.statistics.directions import DIRECTIONS, Direction
 

@@ -1,7 +1,6 @@
 """The choices and the powers that a config asks for. The schemes and the evaluator share them."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 

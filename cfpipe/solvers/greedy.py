@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cfpipe.core.arrays import Bools, Floats, Ints, abs2
-from cfpipe.statistics.moments import row_power
+from cfpipe.statistics.link_moments import row_power
 from cfpipe.statistics.quadratic import Quadratic
 
 

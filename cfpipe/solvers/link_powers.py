@@ -6,7 +6,7 @@ import numpy as np
 
 from cfpipe.core.arrays import Complexes, Floats, Ints, abs2
 from cfpipe.core.compiling import inner
-from cfpipe.statistics.moments import LinkMoments
+from cfpipe.statistics.link_moments import LinkMoments
 
 
 class LinkProblem(NamedTuple):

@@ -5,7 +5,7 @@ import numpy as np
 from cfpipe.core.arrays import Bools, Floats, ratio
 from cfpipe.core.compiling import cached_kernel
 from cfpipe.statistics.coupling import Coupling
-from cfpipe.statistics.moments import LinkMoments
+from cfpipe.statistics.link_moments import LinkMoments
 from cfpipe.statistics.quadratic import link_terms
 
 

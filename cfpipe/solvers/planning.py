@@ -19,7 +19,7 @@ from cfpipe.statistics.channels import Channels
 from cfpipe.statistics.coupling import Coupling
 from cfpipe.statistics.directions import Direction
 from cfpipe.statistics.draws import Draws
-from cfpipe.statistics.moments import LinkMoments
+from cfpipe.statistics.link_moments import LinkMoments
 from cfpipe.statistics.quadratic import quadratic
 from cfpipe.statistics.scoring import Choice, score
 

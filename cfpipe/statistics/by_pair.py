@@ -3,9 +3,9 @@
 import numpy as np
 
 from cfpipe.statistics.draws import Draws
+from cfpipe.statistics.link_moments import scatter_sharers
 from cfpipe.statistics.local_kernel import add_pairs
 from cfpipe.statistics.local_sums import LocalCombining, Sums
-from cfpipe.statistics.moments import scatter_sharers
 from cfpipe.statistics.precision import COMPLEX, Scaled
 from cfpipe.statistics.small_matrices import unrolling
 

@@ -11,8 +11,8 @@ import numpy as np
 from cfpipe.core.arrays import abs2, adjoint
 from cfpipe.statistics.draws import Draws
 from cfpipe.statistics.estimation import whiteners
+from cfpipe.statistics.link_moments import pack_hermitian
 from cfpipe.statistics.local_sums import LocalCombining, Sums
-from cfpipe.statistics.moments import pack_hermitian
 
 _DRAWS_AT_ONCE = 128
 

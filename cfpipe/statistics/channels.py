@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal, Protocol
 
 import numpy as np
@@ -19,8 +19,8 @@ from cfpipe.statistics.combiners import Combiner
 from cfpipe.statistics.directions import Direction, for_direction
 from cfpipe.statistics.draws import Draws, batch_sizes, white_blocks, with_phases
 from cfpipe.statistics.estimation import Estimates, estimate
+from cfpipe.statistics.link_moments import LinkMoments
 from cfpipe.statistics.local_sums import LocalCombining
-from cfpipe.statistics.moments import LinkMoments
 from cfpipe.statistics.monte_carlo import error_shares, main_sharers
 from cfpipe.statistics.sampled import Sampler
 
@@ -130,6 +130,8 @@ class Channels:
     def with_powers(self, power_mw: Floats) -> "Channels":
         """The same network, estimates and draws, with these powers under every association."""
         other = copy.copy(self)
+        if len(self.slices) == 1:
+            other.estimates = self.estimates
         other.power_mw = dict.fromkeys(ASSOCIATIONS, power_mw)
         other._stored = None
         other._forget(combiner="")
@@ -205,16 +207,11 @@ class Channels:
         if draws is None and (held := self._held.get(key)):
             return [directed(held)]
 
-        stored = self._stored
-        if not (stored and stored_as and stored.has(block, stored_as)):
-            stored = None
-
-        def of_slice(aps: slice) -> LinkMoments:
-            if stored and stored_as:
-                return self._in_network(stored.read(block, stored_as, aps), aps)
-            return self._simulate(block, serves, power_mw, aps, draws, stored_as == "all")
-
-        cheap_to_repeat = stored or block.closed_form
+        read = self._reader(block, stored_as)
+        of_slice = read or partial(
+            self._simulate, block, serves, power_mw, draws=draws, with_error=stored_as == "all"
+        )
+        cheap_to_repeat = read or block.closed_form
         if len(self.slices) > 1 and cheap_to_repeat and serves.all():
             return _SliceBySlice(lambda aps: directed(of_slice(aps)), self.slices)
         moments = LinkMoments.joined(map(of_slice, self.slices))
@@ -222,8 +219,17 @@ class Channels:
             self._hold(key, moments)
         return [directed(moments)]
 
+    def _reader(
+        self, combiner: Combiner, association: Association | None
+    ) -> Callable[[slice], LinkMoments] | None:
+        """What reads a slice of these moments, if a store has them."""
+        stored = self._stored
+        if stored is None or association is None or not stored.has(combiner, association):
+            return None
+        return lambda aps: self._in_network(stored.read(combiner, association, aps), aps)
+
     def _hold(self, key: tuple[str, Hashable], moments: LinkMoments) -> None:
-        """The associations' moments stay. Of all the others, only the latest do."""
+        """When the others have grown too large, only this combiner's associations stay."""
         if key[1] not in ASSOCIATIONS:
             self._held_bytes += moments.second.nbytes + moments.mean.nbytes
         if self._held_bytes > _HELD_BYTES:

@@ -1,6 +1,7 @@
 """The local combiners, which are also the precoders.
 
 A new one is a function with `@combiner`, at the end of this file. Nothing else needs to know of it.
+The A- and T- schemes take it only if it has one of the fast paths that `Combiner` describes.
 """
 
 import re
@@ -14,7 +15,7 @@ from cfpipe.config.schema import Model
 from cfpipe.core.arrays import Bools, Complexes, Floats
 from cfpipe.core.registry import Block, Function, Kind, registering
 from cfpipe.statistics.estimation import Estimates, summed
-from cfpipe.statistics.moments import LinkMoments
+from cfpipe.statistics.link_moments import LinkMoments
 from cfpipe.statistics.mr import mr_moments
 
 

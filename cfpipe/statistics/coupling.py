@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cfpipe.core.arrays import Complexes, Floats, ratio
-from cfpipe.statistics.moments import LinkMoments
+from cfpipe.statistics.link_moments import LinkMoments
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import numpy as np
 
 from cfpipe.core.arrays import Complexes, Floats, Ints
 from cfpipe.core.randomness import Stream, generator
-from cfpipe.statistics.moments import pack_hermitian
+from cfpipe.statistics.link_moments import pack_hermitian
 from cfpipe.statistics.sobol import BITS, MAX_DIMENSIONS, sobol_points
 
 _BATCHES = 8

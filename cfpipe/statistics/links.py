@@ -10,7 +10,7 @@ import numpy as np
 
 from cfpipe.core.arrays import Complexes, Floats, Ints
 from cfpipe.core.compiling import cached_kernel, inner
-from cfpipe.statistics.moments import LinkMoments
+from cfpipe.statistics.link_moments import LinkMoments
 
 _kernel = cached_kernel(fastmath={"reassoc", "contract"})
 

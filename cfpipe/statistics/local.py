@@ -13,8 +13,13 @@ from cfpipe.statistics.by_pilot import add_by_pilot
 from cfpipe.statistics.by_ue import add_by_ue
 from cfpipe.statistics.draws import Draws
 from cfpipe.statistics.estimation import Estimates
+from cfpipe.statistics.link_moments import (
+    LinkMoments,
+    pack_hermitian,
+    pair_traces,
+    unpack_hermitian,
+)
 from cfpipe.statistics.local_sums import LocalCombining, Sums
-from cfpipe.statistics.moments import LinkMoments, pack_hermitian, pair_traces, unpack_hermitian
 from cfpipe.statistics.monte_carlo import Batches
 from cfpipe.statistics.single_antenna import add_single_antenna
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from cfpipe.core.arrays import Complexes, Floats, Ints, ratio
 from cfpipe.network.topology import Network
-from cfpipe.statistics.moments import row_power
+from cfpipe.statistics.link_moments import row_power
 
 #: The sharers of a pilot whose interference the estimate counts as coherent.
 MAX_SHARERS = 8

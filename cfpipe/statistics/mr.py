@@ -4,7 +4,7 @@ import numpy as np
 
 from cfpipe.core.arrays import Bools, abs2
 from cfpipe.statistics.estimation import COMPILED_ANTENNAS, Estimates
-from cfpipe.statistics.moments import LinkMoments, pair_traces
+from cfpipe.statistics.link_moments import LinkMoments, pair_traces
 
 #: From this many traces of densely served links on, matrix products beat the kernel.
 _TRACES_FOR_BLAS = 100_000

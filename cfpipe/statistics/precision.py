@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from cfpipe.core.arrays import Bools, Complexes, Floats, ratio
+from cfpipe.statistics.link_moments import row_power
 from cfpipe.statistics.local_sums import LocalCombining
-from cfpipe.statistics.moments import row_power
 
 #: Without it, everything is in double precision.
 SINGLE = True

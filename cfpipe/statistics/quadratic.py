@@ -9,7 +9,7 @@ import numpy as np
 
 from cfpipe.core.arrays import Array, Bools, Complexes, Floats, Ints, ratio
 from cfpipe.network.topology import Network
-from cfpipe.statistics.moments import LinkMoments, row_power
+from cfpipe.statistics.link_moments import LinkMoments, row_power
 
 
 @dataclass(frozen=True)

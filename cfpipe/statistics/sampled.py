@@ -13,7 +13,7 @@ from cfpipe.core.registry import checked, require_finite
 from cfpipe.statistics.combiners import AccessPoint, Combiner
 from cfpipe.statistics.draws import Draws
 from cfpipe.statistics.estimation import Estimates
-from cfpipe.statistics.moments import LinkMoments, pair_traces
+from cfpipe.statistics.link_moments import LinkMoments, pair_traces
 from cfpipe.statistics.monte_carlo import Batches
 
 _GAINS_AT_ONCE = 1_000_000

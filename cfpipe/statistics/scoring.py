@@ -12,7 +12,7 @@ import numpy as np
 from cfpipe.core.arrays import Array, Bools, Complexes, Floats, Ints, abs2, ratio
 from cfpipe.statistics.coupling import Coupling, downlink_coupling, uplink_coupling
 from cfpipe.statistics.directions import Direction
-from cfpipe.statistics.moments import LinkMoments
+from cfpipe.statistics.link_moments import LinkMoments
 
 #: Gives the UEs' powers from the coupling, the links in use, and in the downlink the `shares`.
 PowerRule = Callable[[Coupling, Bools, Floats | None], Floats]
@@ -23,10 +23,14 @@ class Choice:
     """How one direction of a network is run, with local combining.
 
     moments    of the combiners that the APs use, from `Channels.moments`
-    weights    (batch, ap, ue); without any, the optimal ones on `serves` are used
-    serves     (ap, ue), the links in use; by default those that have a weight
+    weights    (batch, ap, ue): in the uplink on the combiners as they are defined, and in the
+               downlink on the normalised ones. Without any, the optimal ones are used, which needs
+               `serves` and `design_mw`.
+    serves     (ap, ue), the links in use. Beside given weights it changes no SINR, and only says
+               which links the uplink is charged for; by default, those that have a weight.
     design_mw  the powers of the uplink, or of the virtual one, that optimal weights are made for
-    powers     (batch, ue) in mW, or a rule; without either, downlink weights are amplitudes in √mW
+    powers     (batch, ue) in mW, or a rule. The uplink needs one of them. The downlink otherwise
+               takes its weights as amplitudes in √mW.
     """
 
     direction: Direction

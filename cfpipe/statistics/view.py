@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from cfpipe.core.arrays import Array, Bools, Complexes, Floats, Ints, abs2, ratio
-from cfpipe.statistics.moments import LinkMoments, scatter_sharers
+from cfpipe.statistics.link_moments import LinkMoments, by_link, scatter_sharers
 from cfpipe.statistics.quadratic import Packing
 
 
@@ -25,7 +25,7 @@ class Moments:
     norm : (ap, ue) float
         E ‖v_kl‖².
     noise : (ap, ue) float
-        The noise at the combiner's output.
+        The noise at the combiner's output, in the uplink.
     sharers : (ue, sharer) int
         k itself, then the other users of its pilot, padded with −1.
     packing : Packing or None
@@ -44,7 +44,10 @@ class Moments:
             return self.packing.placed(getattr(LinkMoments.joined(self._parts), name))
         parts = iter(self._parts)
         first = next(parts)
-        values = first.spread(getattr(first, name))
+        rows = getattr(first, name)
+        if len(rows) == first.serves.size:  # every link, so no copy is needed
+            return by_link(rows, first.serves)
+        values = first.spread(rows)
         for part in parts:
             values[part.ap, part.ue] = getattr(part, name)
         return values
