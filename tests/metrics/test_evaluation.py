@@ -36,6 +36,10 @@ def test_a_shared_frame_by_hand():
     assert {name: each.item() for name, each in result.components_w.items()} == pytest.approx(watts)
     assert ours["ee"] == pytest.approx(20 * (up_se + down_se) / sum(watts.values()))
     assert (ours["aps_per_ue"], ours["active_aps"]) == (1.5, 2)
+    # A user's metric sees the frame as one link, whose SINR gives each UE's SE over both.
+    assert result.data_share == pytest.approx(0.95)
+    se = [[0.19 * 1 + 0.76 * 3, 0.19 * 2 + 0.76 * 4]]
+    np.testing.assert_allclose(0.95 * np.log2(1 + result.sinr), se)
 
 
 @pytest.mark.parametrize(
