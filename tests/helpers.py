@@ -1,13 +1,16 @@
 """What the tests share."""
 
+import itertools
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -16,9 +19,12 @@ import yaml
 import cfpipe
 from cfpipe.cluster.executor import Executor
 from cfpipe.cluster.progress import Progress
+from cfpipe.driver.run import DEFAULT, Run
 from cfpipe.pipeline.builder import Builder
 from cfpipe.report.assemble import Report
-from cfpipe.storage.folder import Folder
+from cfpipe.storage.datasets import load_store
+from cfpipe.storage.folder import Folder, whole_points
+from cfpipe.storage.store import Store
 from cfpipe.study.loading import load_study
 
 REPOSITORY = Path(__file__).parents[1]
@@ -265,3 +271,70 @@ def dense_sinr(delta, xi, weights):
     signal_power = np.abs(np.einsum("lk,kl->k", weights.conj(), xi)) ** 2
     total = np.einsum("lk,klm,mk->k", weights.conj(), delta, weights).real
     return signal_power / np.where(total > 0, total - signal_power, 1)
+
+
+class Killed(BaseException):
+    pass
+
+
+@contextmanager
+def killed_at_rename(number):
+    """From that rename on, every one fails. The list says afterwards whether it came to that."""
+    replace, count, killed = os.replace, itertools.count(), []
+
+    def rename(source, target):
+        if next(count) >= number:
+            killed.append(target)
+            raise Killed
+        replace(source, target)
+
+    with mock.patch("os.replace", rename), mock.patch("os.rename", rename), suppress(Killed):
+        yield killed
+
+
+def _blank_figures(report, folder, names, progress):
+    folder.mkdir()
+    for name, kind in itertools.product(names, ("pdf", "png", "csv")):
+        (folder / f"{name}.{kind}").write_text(name)
+
+
+def run_here(folder, forced=(), until="report_page"):
+    """Run a folder's study.yaml as Snakemake would, but in this process and with blank figures.
+
+    Returns what was computed, or None if no stage was due.
+    """
+    study = load_study([folder / "study.yaml"])
+    job = Run(study, folder / "results" / study.name)
+    job.executor.map = Executor().map
+    job.due()
+    job.lock()
+    try:
+        names = [x.name for x in job.builder.kept if x.kind in forced or x.name in forced]
+        due = job.due() | {x for x in DEFAULT if set(job.stages[x].files) & set(names)}
+        job.hold(names)
+        stages = list(
+            itertools.dropwhile(lambda x: x not in due, DEFAULT[: DEFAULT.index(until) + 1])
+        )
+        for stage in stages:
+            for path in (job.folder.root / name for name in job.stages[stage].files):
+                shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+            job.folder.logs.mkdir(exist_ok=True)
+            with mock.patch.object(Report, "draw", _blank_figures):
+                job.execute(stage, job.folder.logs / f"{stage}.log")
+        job.close()
+    finally:
+        job.end_work()
+        job.folder.lock.release()
+    return computed(job.folder.root) if stages else None
+
+
+def numbers(root):
+    """Every value of a run's stores, each read with all its checks."""
+    found = {"summary": load_store(Store(root / "summary.zarr"))}
+    for point, (_, stores) in whole_points(root).items():
+        found |= {f"{point}/{kind}": load_store(store) for kind, store in stores.items()}
+    return {
+        (store, name): variable.values.tobytes()
+        for store, dataset in found.items()
+        for name, variable in dataset.variables.items()
+    }

@@ -22,7 +22,7 @@ from cfpipe.solvers.certified import solve_path
 from cfpipe.solvers.problem import Penalty, Problem, Solution
 from cfpipe.statistics.channels import ASSOCIATIONS, Association
 from cfpipe.storage.folder import read_manifest, whole_points
-from cfpipe.study.catalogue import catalogue
+from cfpipe.study.catalogue import catalogue, current
 
 
 def chosen(points: Mapping[str, Any], name: str | None) -> Any:
@@ -37,13 +37,16 @@ def check_setup(setup: int, setups: int) -> None:
         raise InputError(f"setup: {setup!r} is not in the study; give one from 0 to {setups - 1}")
 
 
-def stored_blocks(files: list[str], model: Model, own: list[Any]) -> Registry:
+def stored_blocks(manifest: Mapping[str, Any], model: Model, own: list[Any]) -> Registry:
     """The built-in ones and `own`, and those of a study's files if it needs any that are there."""
     blocks, flat = catalogue(tuple(own)), model.flat()
     for kind, known in blocks.kinds.items():
         named = flat.get(kind.value) or ()
         if not set([named] if isinstance(named, str) else named) <= set(known):
-            return catalogue((*(SchemeFile.read(x) for x in files if Path(x).is_file()), *own))
+            home = Path(manifest.get("config_folder", "")).absolute()
+            home = home if home.is_dir() else Path.cwd()
+            files = [x for x in manifest.get("scheme_files", []) if Path(x).is_file()]
+            return catalogue((*(current(SchemeFile.read(x, home)) for x in files), *own))
     return blocks
 
 
@@ -53,13 +56,9 @@ def network_of(
     """From a config, or from a results folder."""
     if isinstance(source, str | PathLike) and Path(source).is_dir():
         config, stores = chosen(whole_points(Path(source)), scenario)
-        model, files = (
-            Model.model_validate(config),
-            read_manifest(Path(source)).get("scheme_files", []),
-        )
-        inputs = Inputs(
-            model, stored_blocks(files, model, blocks_of(functions)), stores, setup, setup + 1
-        )
+        model = Model.model_validate(config)
+        blocks = stored_blocks(read_manifest(Path(source)), model, blocks_of(functions))
+        inputs = Inputs(model, blocks, stores, setup, setup + 1)
     else:
         study = study_of(source, functions)
         point = chosen({point.folder: point for point in study.points}, scenario)

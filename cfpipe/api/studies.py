@@ -15,7 +15,7 @@ from cfpipe.cluster.dask_executor import DaskExecutor
 from cfpipe.cluster.executor import Executor
 from cfpipe.cluster.progress import Progress
 from cfpipe.config.cluster import Cluster
-from cfpipe.core.errors import InputError, ResultsError
+from cfpipe.core.errors import InputError
 from cfpipe.core.system import environment_restored
 from cfpipe.pipeline import sizing
 from cfpipe.pipeline.builder import Builder
@@ -98,9 +98,7 @@ def simulate(
         executor.prepare()
         shown.expect(size.core_seconds)
         shared = len(study.points) > 1  # a single point's statistics are of no use afterwards
-        work = builder.build([x for x in builder.kept if shared or x.kind != "statistics"], shown)
-        for warning in study.unlisted(work.opened if study.code_files else ()):
-            warn(warning, stacklevel=2)
+        builder.build([x for x in builder.kept if shared or x.kind != "statistics"], shown)
         report = Report(builder)
         report.summarise(shown)
         write_summary_store(
@@ -138,8 +136,8 @@ def open_results(folder: str | PathLike[str]) -> xr.DataTree:
         for kind, store in point.items()
     }
     stores = {"summary": Store(root / "summary.zarr"), **stores}
-    if name := stores["summary"].missing():
-        raise ResultsError(f"{root}/summary.zarr: chunks of {name} are missing; run it again")
+    for store in stores.values():
+        store.check(thorough=False)
     return xr.DataTree.from_dict({name: open_store(store) for name, store in stores.items()})
 
 

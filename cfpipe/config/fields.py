@@ -10,11 +10,14 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PrivateAttr,
     TypeAdapter,
     ValidationError,
     ValidationInfo,
     field_validator,
 )
+
+from cfpipe.core import recorder
 
 
 def _number(value: Any) -> Any:
@@ -65,7 +68,7 @@ def known_spelling(word: Any, known: Iterable[str]) -> Any:
 
 
 # Every network asks for the same copies. Holding the original keeps its id from being used again.
-_VIEWS: dict[tuple[int, tuple[str, ...]], tuple[Any, Any]] = {}
+_VIEWS: dict[tuple[int, tuple[str, ...], str], tuple[Any, Any]] = {}
 
 
 class Section(BaseModel):
@@ -78,6 +81,8 @@ class Section(BaseModel):
         coerce_numbers_to_str=True,
         validate_default=True,
     )
+    #: In a view, the whole section and the start of its dotted keys.
+    _view_of: tuple[Any, str] | None = PrivateAttr(default=None)
 
     @field_validator("*", mode="before")
     @classmethod
@@ -86,35 +91,51 @@ class Section(BaseModel):
         literals = [each for each in (kind, *get_args(kind)) if get_origin(each) is Literal]
         return known_spelling(value, get_args(literals[0])) if literals else value
 
-    def only(self, keys: Iterable[str]) -> Self:
-        """A copy that holds just these dotted keys or sections, and raises on reading another.
+    def only(self, keys: Iterable[str], prefix: str = "") -> Self:
+        """A view that holds just these dotted keys or sections, and raises on reading another.
 
-        Each stage works from such a copy, and the same copy names its cached results. So a
-        result cannot depend on a key that would not invalidate it.
+        Each stage works from such a view, and the same keys name its cached results. So a result
+        cannot depend on a key that would not invalidate it. A user's block may read any key, and
+        the key is then noted with the files that it reads. `prefix` is this section's own name.
         """
+        if self._view_of:
+            whole, prefix = self._view_of
+            return whole.only(keys, prefix)
         keys = tuple(keys)
-        if (held := _VIEWS.get((id(self), keys))) is not None:
+        if (held := _VIEWS.get((id(self), keys, prefix))) is not None:
             return held[1]
+        view = self._holding(keys, prefix)
+        view._view_of = self, prefix
+        if len(_VIEWS) > 1000:
+            _VIEWS.clear()
+        _VIEWS[id(self), keys, prefix] = self, view
+        return view
+
+    def _holding(self, keys: tuple[str, ...], prefix: str) -> Self:
         wanted: dict[str, list[str]] = {"parameters": []} if "parameters" in self.__dict__ else {}
         for key in keys:
             head, _, rest = key.partition(".")
             wanted.setdefault(head, []).append(rest)
-        kept = {
-            head: getattr(self, head) if "" in rest else getattr(self, head).only(rest)
-            for head, rest in wanted.items()
-        }
         view = self.model_copy()
         view.__dict__.clear()
-        view.__dict__.update(kept)
-        if len(_VIEWS) > 1000:
-            _VIEWS.clear()
-        _VIEWS[id(self), keys] = self, view
+        for head, inner in wanted.items():
+            value = getattr(self, head)
+            view.__dict__[head] = value if "" in inner else value.only(inner, f"{prefix}{head}.")
         return view
+
+    def _as_read_whole(self) -> Self:
+        """A user's block that lists a view's keys gets them all, and has then read them all."""
+        if not (self._view_of and recorder.is_running()):
+            return self
+        whole, prefix = self._view_of
+        for key in whole.flat():
+            recorder.note_key(prefix + key)
+        return whole
 
     def flat(self) -> dict[str, Any]:
         """The values by dotted key."""
         values: dict[str, Any] = {}
-        for name, value in self.__dict__.items():
+        for name, value in self._as_read_whole().__dict__.items():
             if isinstance(value, Section):
                 values |= {f"{name}.{key}": inner for key, inner in value.flat().items()}
             else:
@@ -123,10 +144,25 @@ class Section(BaseModel):
 
     if not TYPE_CHECKING:
 
+        def model_dump(self, **options: Any) -> dict[str, Any]:
+            return BaseModel.model_dump(self._as_read_whole(), **options)
+
+        def model_dump_json(self, **options: Any) -> str:
+            return BaseModel.model_dump_json(self._as_read_whole(), **options)
+
         def __getattr__(self, name: str) -> Any:
-            if name in type(self).model_fields:
+            try:
+                return super().__getattr__(name)
+            except AttributeError:
+                if name.startswith("_") or not self._view_of or name not in dict(self._view_of[0]):
+                    raise
+            if not recorder.is_running():
                 raise AttributeError(f"the config key {name!r} is not declared: add it to `uses`")
-            return super().__getattr__(name)
+            whole, prefix = self._view_of
+            if isinstance(value := getattr(whole, name), Section):
+                return value.only((), f"{prefix}{name}.")
+            recorder.note_key(prefix + name)
+            return value
 
 
 class Parameters(Section):
@@ -134,7 +170,7 @@ class Parameters(Section):
 
     model_config = ConfigDict(extra="allow")
 
-    def only(self, keys: Iterable[str]) -> Self:
+    def _holding(self, keys: tuple[str, ...], prefix: str) -> Self:
         return type(self)(**{key: value for key, value in self.flat().items() if key in keys})
 
     def flat(self) -> dict[str, Any]:

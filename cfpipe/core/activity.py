@@ -1,27 +1,21 @@
-"""What users' code is doing: which block runs now, and which files it reads.
+"""What users' code is doing: which block runs now.
 
 A worker that hangs or dies cannot be asked, so it notes each call in a file as it begins.
 """
 
 import itertools
-import os
-import sys
-import sysconfig
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 _NOTE_BYTES = 256
-_NOT_DATA = ".py", ".pyc", ".so", ".pyd", ".nbi", ".nbc", ".lock"
 
 
 class _Thread(threading.local):
     notes: Any = None
     running = ""
-    opened: set[str] | None = None
 
 
 _thread, _calls = _Thread(), itertools.count()
@@ -65,39 +59,3 @@ def running(what: str) -> Iterator[None]:
         yield
     finally:
         _note(before)
-
-
-@cache
-def _listen() -> None:
-    def hear(event: str, arguments: tuple[Any, ...]) -> None:
-        if event == "open" and _thread.running and _thread.opened is not None:
-            path, _, flags = arguments
-            if not isinstance(path, int) and not flags & (os.O_WRONLY | os.O_CREAT):
-                _thread.opened.add(os.path.abspath(os.fsdecode(path)))
-
-    sys.addaudithook(hear)
-
-
-def is_installed(path: Path) -> bool:
-    """Whether a file is part of Python, of a package or of the system, and so not the user's."""
-    folders = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
-    folders += [str(Path(__file__).parents[1]), "/proc", "/sys", "/dev", "/etc", "/usr/share"]
-    parts = {"site-packages", "dist-packages"}.intersection(path.parts)
-    return bool(parts) or any(map(path.is_relative_to, folders))
-
-
-@contextmanager
-def files_opened() -> Iterator[set[str]]:
-    """Afterwards, the set holds the user's files that were read through Python inside `running`."""
-    _listen()
-    before, found = _thread.opened, set[str]()
-    heard: set[str] = set()
-    _thread.opened = heard
-    try:
-        yield found
-    finally:
-        _thread.opened = before
-    for path in map(Path, heard):
-        settings = {".cache", ".config", "__pycache__"}.intersection(path.parts)
-        if path.suffix not in _NOT_DATA and not (settings or is_installed(path)) and path.is_file():
-            found.add(str(path.resolve()))

@@ -17,6 +17,7 @@ import numpy as np
 from cfpipe.core import activity
 from cfpipe.core.arrays import Array
 from cfpipe.core.errors import ConvergenceError, InputError, ResultsError, SchemeError, suggest
+from cfpipe.core.recorder import Recorder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _PACKAGE = str(Path(__file__).parents[1])
@@ -51,6 +52,7 @@ class Block:
     defaults       the config keys whose default it changes, as a preset does
     refuses        why it cannot run under a config, or nothing; gets the model and the registry
     source_digest  of a user's code; the package's own code is digested whole
+    recorder       notes what the code of a user's file reads
     """
 
     kind: Kind
@@ -60,6 +62,7 @@ class Block:
     defaults: Mapping[str, Any] = field(default_factory=dict)
     refuses: Callable[[Any, "Registry"], str | None] | None = None
     source_digest: str = ""
+    recorder: Recorder | None = None
 
     @cached_property
     def parameters(self) -> dict[str, Any]:
@@ -88,7 +91,9 @@ class Block:
         more |= {name: given[name] for name in self.parameters if name in given}
         try:
             with activity.running(where.rstrip(",")) if self.source_digest else nullcontext():
-                return self.function(argument, **more)
+                if self.recorder is None:
+                    return self.function(argument, **more)
+                return self.recorder.call(self.name, _repeatable(self.function, argument, more))
         except ConvergenceError as error:
             raise ConvergenceError(f"{where}: {error}") from None
         except (ResultsError, SchemeError):
@@ -99,6 +104,19 @@ class Block:
             raise SchemeError(f"{where} ran out of memory:\n{own_traceback(error)}") from None
         except (Exception, SystemExit) as error:
             raise SchemeError(f"{where} failed:\n{own_traceback(error)}") from None
+
+
+def _repeatable(function: Callable[..., Any], argument: Any, more: Any) -> Callable[[], Any]:
+    """The call, with the same random numbers each time."""
+    generator = argument.rng.bit_generator if hasattr(argument, "rng") else None
+    state = generator.state if generator else {}
+
+    def call() -> Any:
+        if generator:
+            generator.state = state
+        return function(argument, **more)
+
+    return call
 
 
 def own_traceback(error: BaseException) -> str:
@@ -138,14 +156,10 @@ def require_finite(value: Array, what: str, where: str) -> Array:
 
 
 class Registry:
-    """Blocks by kind and name. Indexing gives a scheme.
-
-    `opened` has the files that users' code read as it was loaded.
-    """
+    """Blocks by kind and name. Indexing gives a scheme."""
 
     def __init__(self, blocks: Iterable[Block] = ()) -> None:
         self.kinds: dict[Kind, dict[str, Any]] = {kind: {} for kind in Kind}
-        self.opened: set[str] = set()
         for block in blocks:
             self.add(block)
 

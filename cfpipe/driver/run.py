@@ -4,7 +4,6 @@ import errno
 import json
 import shutil
 import time
-import uuid
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -17,8 +16,8 @@ from cfpipe import __version__
 from cfpipe.cluster.dask_executor import DaskExecutor
 from cfpipe.cluster.progress import Progress
 from cfpipe.core.digests import digest, digest_code
-from cfpipe.core.errors import CfpipeError
-from cfpipe.driver import terminal
+from cfpipe.core.errors import CfpipeError, ResultsError
+from cfpipe.driver import replacing, terminal
 from cfpipe.driver.solver_figures import SOLVER_FIGURES, write_solver_figures
 from cfpipe.pipeline import costs, sizing
 from cfpipe.pipeline.builder import Builder
@@ -29,8 +28,10 @@ from cfpipe.report.assemble import Report
 from cfpipe.report.drawing import FORMATS
 from cfpipe.report.solver_claims import SOLVER_CLAIMS, read_claims
 from cfpipe.report.tables import write_csv
-from cfpipe.storage.folder import MANIFEST, PREVIOUS, Folder, read_json, read_manifest, try_open
-from cfpipe.storage.store import FORMAT_VERSION, write_atomically
+from cfpipe.storage.cache import PREVIOUS, stores_below
+from cfpipe.storage.files import read_json, write_atomically
+from cfpipe.storage.folder import MANIFEST, Folder, read_manifest
+from cfpipe.storage.store import FORMAT_VERSION
 from cfpipe.study.loading import Study
 
 SUMMARY, FIGURES, PAGE = "summary_tables", "figures", "report_page"
@@ -38,6 +39,8 @@ SUMMARY, FIGURES, PAGE = "summary_tables", "figures", "report_page"
 MORE_FIGURES, SOLVERS = "more_figures", "solver_figures"
 DEFAULT = (*STAGES, SUMMARY, FIGURES, PAGE)
 _SOLVER_CLAIMS = f"figures/{SOLVER_CLAIMS}"
+_CHANGED = "a file that your blocks read has changed during the run; run the same command again"
+_RESCUED = "results that are no longer needed have something that you added; they are now in {}"
 _RESUME = "the same command continues from the finished chunks"
 
 
@@ -97,22 +100,30 @@ class Run:
 
     def _is_whole(self, stage: str) -> bool:
         """Whatever config it is from."""
-        for name in self.stages[stage].files:
-            path = self.folder.root / name
-            if name.endswith(".zarr"):
-                if not (store := try_open(path)) or not self.folder.whole(name, store):
-                    return False
-            elif not path.exists():
+        return all(self._is_as_written(name) for name in self.stages[stage].files)
+
+    def _is_as_written(self, name: str) -> bool:
+        made, content = self.folder.state["files"].get(name), self.folder.content(name)
+        if isinstance(made, dict):
+            return content == made["content"]
+        return content is not None  # a store, or a file of an earlier release
+
+    def _is_current_file(self, name: str, made_under: str) -> bool:
+        made = self.folder.state["files"].get(name)
+        if not isinstance(made, dict) or made["digest"] != made_under:
+            return False
+        points = {point.folder: point for point in self.study.points}
+        for folder, records in made["records"].items():
+            if folder not in points or not all(map(self.builder.holds(points[folder]), records)):
                 return False
-        return True
+        return self._is_as_written(name)
 
     def is_current(self, stage: str) -> bool:
         """Whether its outputs stand whole under their names, and are this config's."""
-        outputs, made = self.stages[stage], self.folder.state["files"]
+        outputs = self.stages[stage]
         if stage in STAGES:
-            # Each is looked at, so that the whole ones among them can be put back unread.
-            return None not in [self.builder.published(spec) for spec in outputs.specs]
-        return all(made.get(x) == outputs.digest for x in outputs.files) and self._is_whole(stage)
+            return all(map(self.builder.published, outputs.specs))
+        return all(self._is_current_file(name, outputs.digest) for name in outputs.files)
 
     def due(self, excuse: bool = False) -> set[str]:
         """With `excuse`, what --touch has marked passes, unless anything else must be made."""
@@ -134,29 +145,16 @@ class Run:
         if self.folder.state != before:
             self.prepare(self.study)
 
-    def force(self, stores: Collection[str]) -> None:
-        """Nothing from before is reused for these, or for what follows from them."""
-        if stores:
-            self.folder.state["tokens"].update(dict.fromkeys(stores, uuid.uuid4().hex))
-            self.prepare(self.study)
-
-    def hold(self) -> None:
-        """Call this before Snakemake starts any job."""
+    def hold(self, forced: Collection[str] = ()) -> None:
+        """Call this before Snakemake starts any job. The first job removes the `forced` stores."""
         with self._explained():
-            self.folder.hold(name for stage in STAGES for name in self.stages[stage].files)
-
-    @property
-    def _code(self) -> str:
-        return digest([block.source_digest for block in self.study.blocks])
+            self.builder.cache.hold(spec.name for spec in self.builder.kept)
+            work = {"begun": False, "forced": list(forced), "stages": {}}
+            write_atomically(self.folder.work / "work.json", json.dumps(work).encode())
 
     @property
     def warnings(self) -> list[str]:
-        """The study's, and those about files that its blocks have read, in this run or before."""
-        opened = [
-            path for path, code in self.folder.state["unlisted"].items() if code == self._code
-        ]
-        found = [*self.study.warnings, *self.study.unlisted(opened), *self.executor.warnings]
-        return list(dict.fromkeys(found))
+        return list(dict.fromkeys([*self.study.warnings, *self.executor.warnings]))
 
     def execute(self, stage: str, log: Path) -> None:
         """A stage's job, over all the points."""
@@ -179,18 +177,27 @@ class Run:
         folder, self.worked = self.folder, True
         self._progress = progress = Progress(self.study.name, folder.logs / "run.log")
         progress.expect(self.size.core_seconds + costs.FIGURE_S * len(self.report.figures))
-        stores = {spec.name: spec.digest for spec in self.builder.kept}
-        run = folder.state["held"].get("copy")
-        self._work = read_json(folder.work / "work.json")
-        if self._work.get("run", "") != run:
-            self._work = {"run": run, "stages": {}}
+        self._work: dict[str, Any] = {"forced": [], "stages": {}}
+        self._work |= read_json(folder.work / "work.json")
+        if not self._work.get("begun"):
+            self._clear(progress)
+            self._work["begun"] = True
             self._save_work()
-            if folder.keep_previous(self.digest, stores):
-                progress.say(f"the results that this run replaces stay in {self.root / PREVIOUS}")
-        files = {name: x.digest for x in self.stages.values() if x.digest for name in x.files}
-        if retired := folder.unpublish(stores, files):
-            progress.say(f"moved {len(retired)} stores that this config does not make to unused/")
+        self.builder.under_way = True
         return progress
+
+    def _clear(self, progress: Progress) -> None:
+        """Keep the run that this one replaces, and then leave only what this one would make."""
+        builder, forced = self.builder, replacing.forced_with(self.builder, self._work["forced"])
+        if replacing.keep_previous(builder, forced):
+            progress.say(f"the results that this run replaces stay in {self.root / PREVIOUS}")
+            for store in stores_below(self.root / PREVIOUS):
+                if added := ", ".join(store.added()):
+                    progress.say(f"what you added to a store is kept in {store.path}: {added}")
+        files = {name: x.digest for x in self.stages.values() if x.digest for name in x.files}
+        current = [x for x in files if not forced and self._is_current_file(x, files[x])]
+        if retired := replacing.withdraw_stale(builder, current, forced):
+            progress.say(f"moved {len(retired)} stores that this config does not make to unused/")
 
     def _save_work(self) -> None:
         write_atomically(self.folder.work / "work.json", json.dumps(self._work).encode())
@@ -206,8 +213,6 @@ class Run:
         specs, said = self.stages[stage].specs, self.warnings
         self.builder.restore(specs)
         work = self.builder.build(specs, progress)
-        self.folder.state["unlisted"] |= dict.fromkeys(work.opened, self._code)
-        self.folder.save_state()
         terminal.warn([warning for warning in self.warnings if warning not in said])
         self.builder.publish(specs)
         for name, seconds in work.seconds.items():
@@ -236,15 +241,29 @@ class Run:
                 scratch / "report.html", pictures, self._work["stages"], self.warnings
             )
         self.executor.check_stop()
-        for name in self.stages[stage].files:
-            folder.publish(scratch / name, name)
-            folder.state["files"][name] = self.stages[stage].digest
-        folder.save_state()
+        self._publish(stage, self.stages[stage].files)
         if stage == SOLVERS and self.is_current(SUMMARY):
             # claims.csv cannot wait for Figures 8 and 9, which few runs ask for.
             earlier = [row for row in read_claims(folder.root / "claims.csv") if row["figure"] < 8]
             write_csv(scratch / "claims.csv", earlier + read_claims(folder.root / _SOLVER_CLAIMS))
-            folder.publish(scratch / "claims.csv", "claims.csv")
+            self._publish(SUMMARY, ["claims.csv"])
+
+    def _publish(self, stage: str, names: Collection[str]) -> None:
+        """The ledger says what each file was made under: the config, and what users' code read."""
+        folder, specs = self.folder, self.builder.kept
+        if stage == SOLVERS:
+            specs = [self.builder.specs[0][kind] for kind in ("topology", "statistics")]
+        records: dict[str, list[str]] = {}
+        for spec in specs:
+            if any(x.users for x in spec.cache_entries) and (store := self.builder.published(spec)):
+                records.setdefault(spec.point.folder, []).extend(folder.records_of(store) or ())
+        folder.state["files"] |= dict.fromkeys(names)  # they are cfpipe's, though not yet current
+        folder.save_state()
+        made = {"digest": self.stages[stage].digest, "records": records}
+        for name in names:
+            folder.publish(folder.work / "report" / name, name)
+            folder.state["files"][name] = made | {"content": folder.content(name)}
+        folder.save_state()
 
     def _manifest(self) -> dict[str, Any]:
         kept, config = set(self.builder.kept), self.study.resolved_config()
@@ -263,6 +282,7 @@ class Run:
             "digest": self.digest,
             "files": [name for x in (SUMMARY, FIGURES, PAGE) for name in self.stages[x].files],
             "scheme_files": config["scheme_files"],
+            "config_folder": str(self.study.home),
             "answer": terminal_lines(self.report.comparison),
             "points": points,
         }
@@ -286,16 +306,22 @@ class Run:
         if self.folder.lock.held:
             with suppress(OSError):
                 self.folder.__dict__.pop("state", None)  # jobs in other processes have changed it
-                self.builder.restore(())
+                self.builder.look_afresh()
                 if self.complete:
                     self.builder.tidy()
-                self.folder.save_fingerprints()
+                elif self.worked and replacing.read_what_changed(self.builder):
+                    terminal.warn([_CHANGED])
+                self.folder.save_checks()
+            terminal.warn([_RESCUED.format(self.root / x) for x in self.folder.rescued])
             self.folder.lock.release()
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
         try:
             yield
+        except ResultsError:
+            self.folder.forget_checks()
+            raise
         except MemoryError:
             fix = "use fewer --cores" if self.cores > 1 else "use a smaller network"
             raise CfpipeError(f"out of memory; {fix}, and {_RESUME}") from None

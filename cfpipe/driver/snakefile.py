@@ -142,10 +142,10 @@ class Pipeline:
 
     def _users_files(self, stage: str) -> list[str]:
         """As a rule of the user's would name them: from the working folder, if they lie in it."""
-        study, files = self.run.study, []
+        study, specs, files = self.run.study, self.run.stages[stage].specs, []
         if stage in ("tracing", "topology", SOLVERS):
             files += study.network_files
-        if stage == SOLVERS or any(spec.has_users_code for spec in self.run.stages[stage].specs):
+        if stage == SOLVERS or any(x.users for spec in specs for x in spec.cache_entries):
             files += study.code_files
         here = Path(self._prefixed("file", "input")).resolve().parent
         paths = (x.relative_to(here) if x.is_relative_to(here) else x for x in map(Path, files))
@@ -226,9 +226,8 @@ class Pipeline:
                 for path in self._output_paths(stage):
                     dates.bring_back(path, self._now_ns)
             if self._executing and not workflow.touch:
-                run.force(self._forced_stores())
                 self._due = run.due(excuse=not self._forcing)
-                run.hold()
+                run.hold(self._forced_stores())
         return self._due
 
     def _require_a_place_to_compute(self) -> None:

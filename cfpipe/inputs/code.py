@@ -1,18 +1,14 @@
 """Users' Python files, their data, and the code that a block depends on."""
 
 import ast
-import hashlib
-import re
-import sys
+import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache
-from importlib.machinery import PathFinder
 from pathlib import Path
 
-from cfpipe.core.activity import is_installed
 from cfpipe.core.digests import digest, without_remarks
 from cfpipe.core.errors import InputError
+from cfpipe.core.reads import MISSING, content_of
 from cfpipe.inputs.files import decode, read_bytes
 
 _MAX_SIZE_MB = 1
@@ -24,30 +20,27 @@ _REFLECTION = {"globals", "locals", "vars", "eval", "exec", "modules", "__global
 class SchemeFile:
     """A user's file as it was when the run began. Workers get this text, not the path.
 
-    `modules` has the name and the text of each local module that it imports, however indirectly.
-    `data` is the digest of the study's `data_files`.
+    home  the config's folder
+    data  the digest of the study's `data_files`
+    load  a new one has every process load the file again
     """
 
     path: str
     text: str
-    modules: tuple[tuple[str, str], ...] = ()
+    home: Path
     data: str = ""
+    load: str = ""
 
     @classmethod
-    def read(cls, path: str, data: str = "") -> "SchemeFile":
-        return cls.found(path, decode(read_bytes(Path(path), _MAX_SIZE_MB)), data)
-
-    @classmethod
-    def found(cls, path: str, text: str, data: str = "") -> "SchemeFile":
-        modules = _local_modules(text, Path(path).parent)
-        return cls(path, text, tuple(sorted(modules.items())), data)
+    def read(cls, path: str, home: Path, data: str = "") -> "SchemeFile":
+        return cls(path, decode(read_bytes(Path(path), _MAX_SIZE_MB)), home, data)
 
     def source_without(self, others: Mapping[int, int]) -> str:
-        """All the code of the file and its modules, less the other blocks that nothing names.
+        """All the code of the file, less the other blocks that nothing names.
 
         `others` has the first line of each of those functions, and how many blocks it is.
         """
-        statements = _parsed(self.text).body
+        statements = without_remarks(self.text).body
         kept = [node for node in statements if not _only_registers(node, others)]
         for node in kept:  # it grows meanwhile
             words = _words(node)
@@ -55,35 +48,7 @@ class SchemeFile:
                 named = getattr(other, "name", None) in words or words & _REFLECTION
                 if named and other not in kept:
                     kept.append(other)
-        code = [ast.unparse(node) for node in statements if node in kept]
-        return "\n".join([*code, *(ast.unparse(_parsed(text)) for _, text in self.modules)])
-
-    @property
-    def digest(self) -> str:
-        return digest(self.text, self.modules, self.data)
-
-
-def mentions(source: str, key: str) -> bool:
-    """Whether code has each word of a dotted config key as an attribute, or in quotes."""
-    return all(re.search(rf"""[."']{word}\b""", source) for word in ("config", *key.split(".")))
-
-
-def reads_whole_config(source: str) -> bool:
-    """Whether a scheme might get at `stats.channels.model`, which has every key."""
-    return bool(re.search(r"""[."']model\b|getattr|attrgetter|__dict__|vars\(""", source))
-
-
-def reads_grid(source: str) -> bool:
-    """Whether code might look at the whole grid of λ or γ, and not only at its own point."""
-    return bool(re.search(r"""[."'](lam|gamma)\b|model_dump|\.flat\(|__dict__|vars\(""", source))
-
-
-@cache
-def _parsed(text: str) -> ast.Module:
-    try:
-        return without_remarks(text)
-    except (SyntaxError, ValueError):  # running the file will say where
-        return ast.Module([], [])
+        return "\n".join(ast.unparse(node) for node in statements if node in kept)
 
 
 def _only_registers(node: ast.stmt, blocks: Mapping[int, int]) -> bool:
@@ -113,56 +78,20 @@ def digest_data(paths: Iterable[str]) -> str:
     """Of the content of these files, and of all the files in these folders."""
     found = []
     for path in map(Path, paths):
-        for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
-            try:
-                if not file.is_dir():
-                    with file.open("rb") as stream:
-                        content = hashlib.file_digest(stream, "sha256").hexdigest()
-                    found.append((file.relative_to(path.parent).as_posix(), content))
-            except OSError as error:
-                raise InputError(f"data_files: {file}: {error.strerror}; check the path") from None
+        for file in _files_below(path, above=set()):
+            if (content := content_of(file)) == MISSING or not file.is_file():
+                problem = (
+                    "is missing or unreadable" if content == MISSING else "is not a plain file"
+                )
+                raise InputError(f"data_files: {file} {problem}; list only files and folders")
+            found.append((file.relative_to(path.parent).as_posix(), content))
     return digest(found)
 
 
-def _imports(text: str, module: str) -> Iterator[str]:
-    """Each name that may be a module that this text imports, with its parents."""
-    for node in ast.walk(_parsed(text)):
-        names: list[str] = []
-        if isinstance(node, ast.Import):
-            names = [each.name for each in node.names]
-        elif isinstance(node, ast.ImportFrom):
-            parts = module.split(".")  # a relative import starts from a package, or from its parent
-            starts = (
-                [parts[: len(parts) - node.level + own] for own in (0, 1)] if node.level else [[]]
-            )
-            names = [
-                ".".join(filter(None, [*start, node.module, each.name]))
-                for start in starts
-                for each in node.names
-            ]
-        elif isinstance(node, ast.Call) and "import_" in ast.unparse(node.func):
-            names = [str(each.value) for each in node.args if isinstance(each, ast.Constant)]
-        for name in names:
-            parts = name.split(".")
-            yield from (".".join(parts[: i + 1]) for i in range(len(parts)))
-
-
-def _local_modules(text: str, folder: Path) -> dict[str, str]:
-    """Those found beside the file or on Python's path, other than the installed ones."""
-    places: dict[str, list[str] | None] = {"": [str(folder), *sys.path]}
-    found: dict[str, str] = {}
-    queue = list(_imports(text, ""))
-    PathFinder.invalidate_caches()
-    for name in queue:
-        parent, _, own = name.rpartition(".")
-        if name in places or not places.get(parent) or name in sys.stdlib_module_names:
-            continue
-        spec, places[name] = PathFinder.find_spec(own, places[parent]), None
-        origin = Path(spec.origin or "") if spec else Path()
-        if spec is None or is_installed(origin):
-            continue
-        places[name] = list(spec.submodule_search_locations or ())
-        if origin.suffix == ".py":
-            found[name] = decode(origin.read_bytes())
-            queue += _imports(found[name], name)
-    return found
+def _files_below(path: Path, above: set[Path]) -> Iterator[Path]:
+    """Links to folders are followed, unless they lead back to one `above`."""
+    if not (path.is_dir() and os.access(path, os.R_OK)):
+        yield path
+    elif path.resolve() not in above and path.name != "__pycache__":
+        for inner in sorted(path.iterdir()):
+            yield from _files_below(inner, above | {path.resolve()})

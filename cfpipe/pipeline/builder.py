@@ -5,22 +5,26 @@ import json
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from functools import cached_property
+from functools import cache, cached_property, partial
+from pathlib import Path
 
 from cfpipe.cluster.executor import Executor, Task
 from cfpipe.cluster.progress import Progress
 from cfpipe.core.digests import installation
 from cfpipe.core.errors import ResultsError
+from cfpipe.core.reads import Records
 from cfpipe.pipeline import costs
 from cfpipe.pipeline.inputs import Related
 from cfpipe.pipeline.legacy import released_statistics
 from cfpipe.pipeline.specs import CacheEntry, StoreSpec, store_specs
 from cfpipe.pipeline.stages import Computation, MomentsOf, TracedPaths
-from cfpipe.pipeline.tasks import Batch, Work, WorkItem, fill_batches, warm_up
+from cfpipe.pipeline.tasks import Batch, Sender, Work, WorkItem, fill_batches, warm_up
 from cfpipe.statistics.channels import ap_slices
+from cfpipe.storage.cache import Cache
+from cfpipe.storage.files import link_tree
 from cfpipe.storage.folder import Folder, try_open
-from cfpipe.storage.store import EVERY_AP, ArrayKey, Store
-from cfpipe.study.loading import Study, schemes_of
+from cfpipe.storage.store import EVERY_AP, ArrayKey, Holds, Store
+from cfpipe.study.loading import Point, Study, schemes_of
 
 CacheSources = dict[str, list[tuple[Store, tuple[ArrayKey, ...]]]]
 Specs = dict[str, StoreSpec]
@@ -34,10 +38,13 @@ class Builder:
 
     def __init__(self, folder: Folder, study: Study, executor: Executor) -> None:
         self.folder, self.study, self.executor = folder, study, executor
-        self.specs = store_specs(study, folder.state["tokens"])
+        self.cache, self.specs = Cache(folder), store_specs(study)
         self.built: dict[StoreSpec, Store] = {}
-        self.formerly: list[Store] = []
+        #: Once a run has withdrawn what is stale, it goes on with the stores that it publishes,
+        #: even if a file that they were computed from is edited meanwhile.
+        self.under_way = False
         self._published: dict[StoreSpec, Store | None] = {}
+        self._holds: dict[str, Holds] = {}
 
     @cached_property
     def kept(self) -> list[StoreSpec]:
@@ -45,9 +52,26 @@ class Builder:
         keep = self.study.keep.flat()
         return [x for specs in self.specs for kind, x in specs.items() if keep.get(kind, True)]
 
+    def holds(self, point: Point) -> Holds:
+        if point.folder not in self._holds:
+            holds, values = Records(self.folder.root).holds, point.model.flat()
+            self._holds[point.folder] = cache(partial(holds, values=values, home=self.study.home))
+        return self._holds[point.folder]
+
+    def _if_good(self, spec: StoreSpec, path: Path, unchanged: bool = False) -> Store | None:
+        """The store there, if it is this one, is whole, and what it read is `unchanged`."""
+        store = try_open(path)
+        if store is None or store.attrs.get("digest") != spec.digest:
+            return None
+        if (records := self.folder.records_of(store)) is None:
+            return None
+        return store if unchanged or all(map(self.holds(spec.point), records)) else None
+
     def published(self, spec: StoreSpec) -> Store | None:
         if spec not in self._published:
-            self._published[spec] = self.folder.published(spec.name, spec.digest)
+            self._published[spec] = self._if_good(
+                spec, self.folder.root / spec.name, self.under_way
+            )
         return self._published[spec]
 
     def store(self, spec: StoreSpec) -> Store | None:
@@ -56,20 +80,19 @@ class Builder:
 
     @cached_property
     def _existing(self) -> list[Store]:
-        return sorted(self.folder.existing(), key=lambda store: -store.setups)
+        return sorted(self.cache.stores(x.name for x in self.kept), key=lambda x: -x.setups)
 
     @cached_property
     def cache_sources(self) -> CacheSources:
         """For each entry's key, the stores that have it and its arrays there, the longest first."""
         cache_sources: CacheSources = defaultdict(list)
         for store in self._existing:
-            for key, arrays in json.loads(store.attrs["parts"]).items():
-                cache_sources[key].append((store, tuple((name, index) for name, index in arrays)))
-        tokens = self.folder.state["tokens"]
-        specs = [x for x in self.specs if not any(spec.name in tokens for spec in x.values())]
-        for entry, store in released_statistics(self._existing, specs, self.study.blocks):
+            self.folder.recall(store)
+            for key, arrays in store.parts.items():
+                cache_sources[key].append((store, arrays))
+        networks = {specs["statistics"]: self.store(specs["topology"]) for specs in self.specs}
+        for entry, store in released_statistics(self._existing, networks):
             cache_sources[entry.key].append((store, entry.arrays))
-            self.formerly.append(store)
         return cache_sources
 
     @cached_property
@@ -78,7 +101,7 @@ class Builder:
         for store in self._existing:
             for family, (arrays, grid) in json.loads(store.attrs.get("families", "{}")).items():
                 own = tuple((name, index) for name, index in arrays)
-                families[family].append(Related(store.path, own, tuple(map(tuple, grid))))
+                families[family].append(Related(store, own, tuple(map(tuple, grid))))
         return families
 
     def due(self, wanted: Iterable[StoreSpec]) -> list[Specs]:
@@ -113,6 +136,9 @@ class Builder:
             waves[wave].append(due)
 
         stores: dict[StoreSpec, Store] = {}
+        study = self.study
+        loaded = {(x.kind, x.name): x.source_digest for x in study.blocks if x.source_digest}
+        sender = Sender(study.extras, loaded, installation(), self.folder.root, study.home)
         ahead = [due["statistics"].point.model for due in points if self._solves_follow(due)]
         first = (Task(warm_up, (model.network.antennas,)) for model in ahead[:1])
         for wave, phase in itertools.product(sorted(waves), range(Computation.phase + 1)):
@@ -120,12 +146,8 @@ class Builder:
                 x for due in waves[wave] for x in self._batches(due, phase, stores, cache_sources)
             )
             tasks = (
-                Task(
-                    fill_batches,
-                    (batch, self.study.extras, installation()),
-                    sum(x.cost for x in batch),
-                )
-                for batch in _joined(batches)
+                Task(fill_batches, (joined, sender), sum(x.cost for x in joined))
+                for joined in _joined(batches)
             )
             for task, done in self.executor.map(_behind(first, tasks), progress):
                 progress.advance(task.cost)
@@ -133,13 +155,12 @@ class Builder:
             for spec in (
                 spec for due in waves[wave] for spec in due.values() if phase == Computation.phase
             ):
-                store = stores[spec]
-                if name := store.missing():
+                self.built[spec] = store = stores[spec]
+                if self.folder.records_of(store, just_built=True) is None:
                     raise ResultsError(
-                        f"{spec.name}: chunks of {name} are missing; "
+                        f"{spec.name}: chunks are missing; "
                         "make sure that the workers share this file system"
                     )
-                self.built[spec], store.trusted = store, True
                 for entry in spec.cache_entries:
                     cache_sources[entry.key].insert(0, (store, entry.arrays))
         return work
@@ -153,10 +174,8 @@ class Builder:
         return solved and model.sparsity.solver == "newton"
 
     def _open(self, spec: StoreSpec) -> Store:
-        path = self.folder.staged(spec.name, spec.digest, spec.chunk)
-        resumed = try_open(path) is not None
-        spec.create(path)  # again if resumed, in case a label or a description was damaged
-        return Store(path, trusted=not resumed)
+        spec.create(path := self.folder.new_place())
+        return Store(path)
 
     def _batches(
         self,
@@ -189,7 +208,11 @@ class Builder:
         related = {
             x.computation.label: self._related(x) for _, x in entries if x.family in self._families
         }
-        scratch = self.folder.work / "scratch" / specs["statistics"].digest
+        # A resumed run finds its scratch again, unless users' code may have read other things.
+        own = any(entry.users for entry in specs["statistics"].cache_entries)
+        name = paths["statistics"].name if own and "statistics" in due else ""
+        scratch = self.folder.work / "scratch" / (specs["statistics"].digest + name)
+        holds = self.holds(point)
         sliced = (
             cuts
             if isinstance(entries[0][1].computation, MomentsOf) and len(cuts) > 1
@@ -209,7 +232,7 @@ class Builder:
             items, expected = [], 0.0
             for aps, (spec, entry) in itertools.product(sliced[first : first + step], entries):
                 item = _work_item(
-                    stores[spec], WorkItem(spec.kind, entry, aps), start, stop, cache_sources
+                    stores[spec], WorkItem(spec.kind, entry, aps), start, stop, cache_sources, holds
                 )
                 reused = item.reused if item else stop - start
                 expected += cost[entry.key] * (stop - start - reused)
@@ -243,54 +266,53 @@ class Builder:
         """Give built stores their names: these, or all that the study keeps."""
         for spec in self.kept if specs is None else specs:
             if store := self.built.pop(spec, None):
+                self.cache.carry_over(spec.name, store)
                 self.folder.publish(store.path, spec.name)
                 self._published[spec] = Store(self.folder.root / spec.name)
-        self.look_again()
+        self.look_again(())
 
     def restore(self, specs: Iterable[StoreSpec]) -> None:
-        """Take back from the cache those of a job's outputs that are still good."""
-        for spec in specs:
-            self.folder.restore(spec.name, spec.digest)
-        self._published.clear()
-        self.look_again()
+        """Take back those of a job's outputs that Snakemake has deleted, if they are still good."""
+        self.look_again(specs := list(specs))
+        held = self.cache.held()
+        for spec in (spec for spec in specs if held and not self.published(spec)):
+            if store := self._if_good(spec, held[0] / spec.name):
+                link_tree(store.path, copy := self.folder.new_place())
+                self.built[spec] = Store(copy)
+        self.publish(specs)
 
-    def look_again(self) -> None:
+    def look_again(self, specs: Iterable[StoreSpec]) -> None:
+        """At the cache, and at these outputs."""
+        for spec in specs:
+            self._published.pop(spec, None)
         for name in "_existing", "cache_sources", "_families":
             self.__dict__.pop(name, None)
 
+    def look_afresh(self) -> None:
+        """At every output, and at every file that users' code has read."""
+        self.under_way = False
+        self._holds.clear()
+        self.look_again(self.kept)
+
     def tidy(self) -> None:
         """After a complete run."""
-        longest = max(point.model.setups for point in self.study.points)
-        old = [x.attrs["config"] for x in self.formerly if x.setups > longest]
-        spare = [x.path for x in self.folder.existing() if x.attrs["config"] in old] if old else []
         specs = (spec for specs in self.specs for spec in specs.values())
-        self.folder.tidy({x.key: spec.rows for spec in specs for x in spec.cache_entries}, spare)
+        rows = {x.key: spec.rows for spec in specs for x in spec.cache_entries}
+        self.cache.tidy(rows, max(point.model.setups for point in self.study.points))
 
 
 def _work_item(
-    store: Store, item: WorkItem, start: int, stop: int, cache_sources: CacheSources
+    store: Store, item: WorkItem, start: int, stop: int, cache_sources: CacheSources, holds: Holds
 ) -> WorkItem | None:
     """What remains to do for one entry of one chunk, after taking what exists."""
     entry, aps = item.entry, item.aps
-    if store.available(entry.arrays, start, stop, aps):
-        return None
-    for cache_source, arrays in cache_sources.get(entry.key, ()):
-        reused, pairs = (
-            cache_source.available(arrays, start, stop, aps),
-            list(zip(entry.arrays, arrays, strict=True)),
-        )
-        # A longer store's chunk has further rows, where a fresh one would have zeros.
-        ends_alike = stop - start == store.chunk or cache_source.setups == stop
-        if (
-            reused == stop - start
-            and ends_alike
-            and all(store.alike(a, cache_source, b) for a, b in pairs)
-        ):
-            for array_key, source_key in pairs:
-                store.link(array_key, start, cache_source, source_key, aps)
+    for source, arrays in cache_sources.get(entry.key, ()):
+        reused = source.available(arrays, start, stop, aps, holds)
+        pairs = zip(entry.arrays, arrays, strict=True)
+        if reused == stop - start and all(store.take(a, start, source, b, aps) for a, b in pairs):
             return None
         if reused > item.reused:
-            item = WorkItem(item.kind, entry, aps, reused, cache_source.path, arrays)
+            item = WorkItem(item.kind, entry, aps, reused, source, arrays)
     return item
 
 

@@ -22,14 +22,14 @@ from cfpipe.schemes.runner import GridPoints, Runner
 from cfpipe.statistics.channels import Association, Channels
 from cfpipe.statistics.combiners import Combiner
 from cfpipe.statistics.link_moments import LinkMoments, served_rows
-from cfpipe.storage.store import EVERY_AP, ArrayKey, Store
+from cfpipe.storage.store import EVERY_AP, ArrayKey, Holds, Store
 
 
 @dataclass(frozen=True)
 class Related:
     """A store that has a scheme on another grid of λ and γ."""
 
-    path: Path
+    store: Store
     arrays: tuple[ArrayKey, ...]
     grid: tuple[tuple[float, ...], ...]
 
@@ -39,6 +39,7 @@ class Inputs:
     """A point's stores, for the setups from `start` to `stop`. Each chunk is decoded once.
 
     `pending` has the rows, by store and variable, of the chunks that are not written yet.
+    `holds` checks the records of the `related` stores.
     """
 
     model: Model
@@ -49,6 +50,7 @@ class Inputs:
     source: Source | None = None
     related: Mapping[str, Related] = field(default_factory=dict)
     scratch: Path | None = None
+    holds: Holds | None = None
     pending: dict[tuple[str, str], list[Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -114,13 +116,9 @@ class Inputs:
         if related is None or combiner not in self.model.combiners:
             return {}
         if scheme.name not in self._related:
-            store = Store(related.path, trusted=False)
-            stop = self.start + store.available(related.arrays, self.start, self.stop)
-            found = [
-                store.read(array_key, self.start, stop)
-                for array_key in related.arrays
-                if stop > self.start
-            ]
+            store, start = related.store, self.start
+            rows = store.available(related.arrays, start, self.stop, holds=self.holds)
+            found = [store.read(x, start, start + rows) for x in related.arrays if rows]
             self._related[scheme.name] = found
         arrays, at = self._related[scheme.name], setup - self.start
         if not arrays or at >= len(arrays[0]):

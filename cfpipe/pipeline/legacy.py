@@ -1,4 +1,4 @@
-"""Reusing the statistics of formats 1 and 2, whose keys were digests of those releases' code.
+"""Reusing the statistics of formats 1 to 3, whose keys were digests of those releases' code.
 
 Their moments are those that this release computes from the same networks and keys. So a store
 counts if its config agrees, and if the networks stored beside it are those that the point has now.
@@ -12,15 +12,17 @@ import numpy as np
 from cfpipe.config.expand import FILE_KEYS
 from cfpipe.config.schema import Model
 from cfpipe.core.digests import digest
-from cfpipe.core.registry import Kind, Registry
-from cfpipe.network.drawing import CHANNEL_KINDS, draw_network
+from cfpipe.core.errors import ResultsError
 from cfpipe.pipeline import variables
 from cfpipe.pipeline.specs import CacheEntry, StoreSpec
 from cfpipe.pipeline.stages import max_sharers
 from cfpipe.statistics import channels
+from cfpipe.storage.folder import try_open
 from cfpipe.storage.store import Store
 
-_COMPARED = 3
+_FORMAT_1_KEYS = {
+    f"network.{key}" for key in ("aps", "antennas", "ues", "side_m", "wrap_around", "height_m")
+}
 
 
 def _statistics_keys(model: Model) -> str:
@@ -31,58 +33,36 @@ def _statistics_keys(model: Model) -> str:
     return digest(read, blocks, max_sharers(model), [bool(values[key]) for key in FILE_KEYS])
 
 
-_FORMAT_1_KEYS = {
-    f"network.{key}" for key in ("aps", "antennas", "ues", "side_m", "wrap_around", "height_m")
-}
-
-
 def released_statistics(
-    stores: list[Store], specs: list[dict[str, StoreSpec]], blocks: Registry
+    stores: list[Store], networks: dict[StoreSpec, Store | None]
 ) -> Iterator[tuple[CacheEntry, Store]]:
-    """The cache entries of these stores that old stores hold, under the same names."""
+    """The cache entries that old stores hold. `networks` has the topology of each statistics."""
     old: dict[str, list[Store]] = {}
     for store in stores:
-        if store.version <= 2 and ("gain_db" in store or "sharer_ue" in store):
+        if store.version <= 3 and store.path.name == "statistics.zarr":
             model = Model.model_validate(json.loads(store.attrs["config"]))
-            old.setdefault(
-                "networks" if "gain_db" in store else _statistics_keys(model), []
-            ).append(store)
-    for point in specs if old else ():
-        spec = point["statistics"]
-        if _has_users_blocks(spec.point.model, blocks):  # their code may have changed since
-            continue
+            old.setdefault(_statistics_keys(model), []).append(store)
+    for spec, ours in networks.items() if old else ():
         for store in old.get(_statistics_keys(spec.point.model), ()):
-            beside = [x for x in old.get("networks", ()) if x.path.parent == store.path.parent]
-            if any(_same_networks(x, point["topology"], blocks) for x in beside):
-                held = [
-                    entry
-                    for entry in spec.cache_entries
-                    if all(name in store for name, _ in entry.arrays)
-                ]
-                yield from ((entry, store) for entry in held)
+            theirs = try_open(store.path.with_name("topology.zarr"))
+            if ours and theirs and _same_networks(ours, theirs, spec.point.model):
+                for entry in spec.cache_entries:
+                    # A user's code may have changed since.
+                    if not entry.users and all(name in store for name, _ in entry.arrays):
+                        yield entry, store
 
 
-def _has_users_blocks(model: Model, blocks: Registry) -> bool:
-    used = [blocks.chosen(kind, model) for kind in (*CHANNEL_KINDS, Kind.ASSOCIATION)]
-    used += [blocks.find(Kind.COMBINER, name) for name in model.combiners]
-    return any(block.source_digest for block in used)
-
-
-def _same_networks(store: Store, spec: StoreSpec, blocks: Registry) -> bool:
-    model = spec.point.model
-    names = [name for name in variables.TOPOLOGY | variables.GIVEN if name in store]
-    setups = min(store.setups, model.setups)
-    setups = setups if model.network.file else min(setups, _COMPARED)  # the rest follow by one rule
-    stored = [(name, None) for name in names]
-    if set(names) != set(spec.variables) or store.available(stored, 0, setups) < setups:
-        return False
-    for setup in range(setups):
-        arrays = draw_network(spec.point.source, model, setup, blocks)
-        for name in names:
-            ours, theirs = arrays[name], store.read((name, None), setup, setup + 1)[0]
-            mapped_only = model.network.file and name.endswith("position_m")
-            if ours.shape != theirs.shape or not (
-                mapped_only or np.allclose(ours, theirs, 1e-9, 1e-12)
-            ):
+def _same_networks(ours: Store, theirs: Store, model: Model) -> bool:
+    for name in variables.TOPOLOGY | variables.GIVEN:
+        if (name in ours) != (name in theirs):
+            return False
+        if name not in ours or (model.network.file and name.endswith("position_m")):
+            continue  # a file's positions serve only its map
+        for start, stop in theirs.batches(0, ours.setups):
+            try:
+                a, b = (x.read((name, None), start, min(stop, ours.setups)) for x in (ours, theirs))
+            except ResultsError:
+                return False
+            if a.shape != b.shape or not np.allclose(a, b, rtol=1e-9, atol=1e-12):
                 return False
     return True

@@ -2,12 +2,13 @@
 
 An entry is the unit of reuse. Wherever a store holds one with the same key, in this run or an
 earlier one, its setups are taken and not computed. A key is a digest of the keys before it, of the
-config keys and the blocks that its own step declares, and of the code.
+config keys and the blocks that its own step declares, and of the code. What a user's block reads
+as it runs is not known before, and so is recorded with each chunk.
 """
 
 import json
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -40,6 +41,8 @@ _COMMON_CODE = (
     "config/*.py",
     "study/*.py",
     "storage/store.py",
+    "storage/proofs.py",
+    "storage/scattered.py",
     "pipeline/builder.py",
     "pipeline/inputs.py",
     "pipeline/stages.py",
@@ -56,13 +59,17 @@ _GRID_KEYS = tuple(f"sparsity.{axis}" for axis in GRID_AXES)
 
 @dataclass(frozen=True)
 class CacheEntry:
-    """Variables that are computed together. Those of one `family` differ only in their grids."""
+    """Variables that are computed together. Those of one `family` differ only in their grids.
+
+    `users` has the kind and the name of each user's block that they depend on, however indirectly.
+    """
 
     key: str
     computation: Computation
     arrays: tuple[ArrayKey, ...]
     family: str | None = None
     grid: tuple[tuple[float, ...], ...] = ()
+    users: frozenset[tuple[Kind, str]] = frozenset()
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +81,6 @@ class StoreSpec:
     chunk: int
     variables: dict[str, Variable]
     cache_entries: tuple[CacheEntry, ...]
-    has_users_code: bool = False
     components: tuple[str, ...] = ()
     traits: tuple[dict[str, Any], ...] = ()
 
@@ -139,6 +145,7 @@ class StoreSpec:
         attrs = {
             "config": model.model_dump_json(),
             "digest": self.digest,
+            "kind": self.kind,
             "setups": self.rows,
             "setups_per_chunk": self.chunk,
             "parts": json.dumps({entry.key: entry.arrays for entry in self.cache_entries}),
@@ -177,58 +184,46 @@ def describe(schemes: list[Scheme], model: Model, power_model: PowerModelBlock) 
     }
 
 
-def store_specs(
-    study: Study, tokens: Mapping[str, str] | None = None
-) -> list[dict[str, StoreSpec]]:
-    """For each point, its stores by kind.
-
-    `tokens` has a mark for each store, by name, that was ever forced. It enters that store's keys
-    and all that follow, so nothing from before the forcing is reused.
-    """
-    return [_PointSpecs(study, point, tokens or {}).stores() for point in study.points]
+def store_specs(study: Study) -> list[dict[str, StoreSpec]]:
+    """For each point, its stores by kind."""
+    return [_PointSpecs(study, point).stores() for point in study.points]
 
 
 Entry = tuple[CacheEntry, dict[str, Variable]]
 
 
 class _PointSpecs:
-    def __init__(self, study: Study, point: Point, tokens: Mapping[str, str]) -> None:
-        self.point, self.model, self.blocks, self.tokens = point, point.model, study.blocks, tokens
+    def __init__(self, study: Study, point: Point) -> None:
+        self.point, self.model, self.blocks = point, point.model, study.blocks
         self.chunk = setups_per_chunk(point.model, study.cluster)
         # Files count by their content, so a study can move to another folder.
         self.values = point.model.flat() | dict.fromkeys(FILE_KEYS, point.source_digest)
         self.schemes = schemes_of(self.model, self.blocks)
         self.combiners = [self.blocks.find(Kind.COMBINER, name) for name in self.model.combiners]
         self._inputs: dict[tuple[tuple[str, ...], bool], str] = {}
-
-        self._users_code: set[str] = set()
+        self._users: dict[str, frozenset[tuple[Kind, str]]] = {}
         planned = any(scheme.result_kind.has("target_se") for scheme in self.schemes)
         self.accountant = Accountant.of(self.model, self.blocks, targets=planned)
         traced = bool(point.model.network.scene)
-        self.paths = (
-            self.key("paths", site.USES, _TRACING_CODE, point.source_digest) if traced else ""
-        )
+        self.paths = self.key(site.USES, _TRACING_CODE, point.source_digest) if traced else ""
         chosen = [self.blocks.chosen(kind, self.model) for kind in CHANNEL_KINDS]
-        self.channels = self.key(
-            "topology", topology.USES, _TOPOLOGY_CODE, self.paths, blocks=chosen
-        )
+        self.channels = self.key(topology.USES, _TOPOLOGY_CODE, self.paths, blocks=chosen)
         association = self.blocks.chosen(Kind.ASSOCIATION, self.model)
-        self.links = self.key("topology", (), (), self.channels, blocks=[association])
+        self.links = self.key((), (), self.channels, blocks=[association])
         self.statistics = {
-            name: self.key("statistics", channels.USES, _STATISTICS_CODE, before)
+            name: self.key(channels.USES, _STATISTICS_CODE, before)
             for name, before in (("all", self.channels), ("dcc", self.links))
         }
 
     def key(
         self,
-        kind: str,
         keys: tuple[str, ...],
         code: tuple[str, ...],
         *more: Any,
         blocks: Iterable[Block] = (),
         grid: bool = True,
     ) -> str:
-        """Without `grid`, the values of λ and γ are left out."""
+        """`more` has the keys that it follows from. Without `grid`, λ and γ are left out."""
         blocks = list(blocks)
         keys = (*keys, *(key for block in blocks for key in block.keys))
         if (keys, grid) not in self._inputs:
@@ -237,11 +232,12 @@ class _PointSpecs:
             self._inputs[keys, grid] = digest(
                 {k: v for k, v in used.items() if grid or k not in _GRID_KEYS}
             )
-        if any(block.source_digest for block in blocks):
-            self._users_code.add(kind)
         named = [(block.name, block.source_digest) for block in blocks]
-        token = self.tokens.get(f"{self.point.folder}/{kind}.zarr")
-        return digest(self._inputs[keys, grid], digest_code(*code), named, token, more)
+        key = digest(self._inputs[keys, grid], digest_code(*code), named, more)
+        before = [self._users.get(x, ()) for x in more if isinstance(x, str)]
+        own = [(block.kind, block.name) for block in blocks if block.source_digest]
+        self._users[key] = frozenset(own).union(*before)
+        return key
 
     def family(self, scheme: Scheme) -> str:
         """A scheme's key, less the grid wherever its points do not depend on each other."""
@@ -250,13 +246,13 @@ class _PointSpecs:
         blocks = [scheme, *([] if scheme.own_combiner else self.combiners)]
         blocks += [self.accountant.power_model] if scheme.reads_costs else []
         code = ALL_CODE if scheme.reads_costs else _SCHEME_CODE
-        return self.key("weights", (), code, before, needs, blocks=blocks, grid=scheme.on_grid)
+        return self.key((), code, before, *needs, blocks=blocks, grid=scheme.on_grid)
 
     def grid(self, scheme: Scheme) -> tuple[tuple[float, ...], ...]:
         return tuple(getattr(self.model.sparsity, axis) for axis in scheme.axes)
 
     def scheme_key(self, scheme: Scheme) -> str:
-        return digest(self.family(scheme), self.grid(scheme))
+        return self.key((), (), self.family(scheme), self.grid(scheme))
 
     def store(self, kind: str, entries: Iterable[Entry]) -> StoreSpec:
         described: dict[str, Variable] = {}
@@ -267,7 +263,7 @@ class _PointSpecs:
                 (name, len(cache_entries) if variable.dims[0] in ("scheme", "pair") else None)
                 for name, variable in own.items()
             ]
-            cache_entries.append(replace(entry, arrays=tuple(arrays)))
+            cache_entries.append(replace(entry, arrays=tuple(arrays), users=self._users[entry.key]))
         evaluated = [
             x.computation for x in cache_entries if isinstance(x.computation, stages.ResultsOf)
         ]
@@ -283,7 +279,6 @@ class _PointSpecs:
             1 if kind == "paths" else self.chunk,
             described,
             tuple(cache_entries),
-            kind in self._users_code,
             self.accountant.components,
             traits,
         )
@@ -311,16 +306,11 @@ class _PointSpecs:
         )
 
     def moments_key(self, combiner: Block, association: str) -> str:
-        return self.key(
-            "statistics", (), (), self.statistics[association], association, blocks=[combiner]
-        )
+        return self.key((), (), self.statistics[association], association, blocks=[combiner])
 
     def moments(self) -> list[Entry]:
         entries = [
-            (
-                CacheEntry(digest(self.statistics["dcc"]), stages.UplinkPowers(), ()),
-                variables.POWERS,
-            )
+            (CacheEntry(self.statistics["dcc"], stages.UplinkPowers(), ()), variables.POWERS)
         ]
         associations: tuple[Association, ...] = ("all", "dcc") if self.needs_all else ("dcc",)
         for block in self.combiners:
@@ -330,7 +320,7 @@ class _PointSpecs:
                 key, computation = self.moments_key(block, name), stages.MomentsOf(block.name, name)
                 entries.append((CacheEntry(key, computation, ()), variables.moments(block, name)))
                 if name == "all":
-                    entry = CacheEntry(digest(key), stages.RateError(block.name), ())
+                    entry = CacheEntry(self.key((), (), key), stages.RateError(block.name), ())
                     entries.append((entry, variables.rate_error(block)))
         return entries
 
@@ -347,7 +337,7 @@ class _PointSpecs:
             keys = evaluation_keys(schemes, self.model, self.blocks)
             blocks = [*power_rules(schemes, self.model, self.blocks), *self.combiners]
             blocks += self.accountant.blocks
-            key = self.key(kind, keys, ALL_CODE, *map(self.scheme_key, schemes), blocks=blocks)
+            key = self.key(keys, ALL_CODE, *map(self.scheme_key, schemes), blocks=blocks)
             own = variables.results(self.accountant, "scheme" if len(names) == 1 else "pair")
             return CacheEntry(key, stages.ResultsOf(names, tuple(own)), ()), own
 
@@ -358,7 +348,7 @@ class _PointSpecs:
             entries[direction].append(entry(direction, name))
         if entries["uplink"]:
             before = [self.moments_key(block, "all") for block in self.combiners]
-            key = self.key("uplink", ("frame.coherence",), ALL_CODE, before, self.needs_all)
+            key = self.key(("frame.coherence",), ALL_CODE, *before, self.needs_all)
             entries["uplink"].append(
                 (CacheEntry(key, stages.SeError(self.needs_all), ()), variables.SE_ERROR)
             )

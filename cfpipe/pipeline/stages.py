@@ -19,8 +19,9 @@ from cfpipe.statistics.directions import for_direction
 from cfpipe.statistics.link_moments import by_link
 from cfpipe.statistics.monte_carlo import rate_error
 from cfpipe.statistics.quadratic import link_terms
+from cfpipe.storage.files import write_atomically
 from cfpipe.storage.scattered import Scattered
-from cfpipe.storage.store import EVERY_AP, write_atomically
+from cfpipe.storage.store import EVERY_AP
 
 #: The stages that fill stores, and the stores of each.
 STAGES = {

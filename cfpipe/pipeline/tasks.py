@@ -4,16 +4,19 @@ import time
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cfpipe.config.schema import Model
-from cfpipe.core import activity
+from cfpipe.core import recorder
 from cfpipe.core.arrays import Array
 from cfpipe.core.digests import installation
 from cfpipe.core.errors import ClusterError
+from cfpipe.core.reads import Read, Records
+from cfpipe.core.registry import Kind
 from cfpipe.network.drawing import Source
 from cfpipe.pipeline.inputs import Inputs, Related, Setup
 from cfpipe.pipeline.specs import CacheEntry
@@ -35,7 +38,7 @@ class WorkItem:
     entry: CacheEntry
     aps: slice = field(default_factory=lambda: EVERY_AP)
     reused: int = 0
-    cache_source: Path | None = None
+    cache_source: Store | None = None
     source_arrays: tuple[ArrayKey, ...] = ()
 
 
@@ -56,28 +59,37 @@ class Batch:
 
 @dataclass
 class Work:
-    """For each stage, how many networks each entry was computed for, and the workers' seconds.
-
-    `opened` has the files that users' blocks read.
-    """
+    """For each stage, how many networks each entry was computed for, and the workers' seconds."""
 
     computed: dict[str, Counter[str]] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
-
-    opened: set[str] = field(default_factory=set)
 
     def note(self, stage: str, seconds: float, computed: Counter[str] | None = None) -> None:
         self.seconds[stage] = self.seconds.get(stage, 0) + seconds
         self.computed.setdefault(stage, Counter()).update(computed or {})
 
     def add(self, other: "Work") -> None:
-        self.opened |= other.opened
         for stage, seconds in other.seconds.items():
             self.note(stage, seconds, other.computed[stage])
 
 
-def fill_batches(batches: list[Batch], extras: Extras, installed: Mapping[str, str]) -> Work:
-    """Compute and write these. `installed` is the `installation` of the process that sent them."""
+@dataclass(frozen=True)
+class Sender:
+    """What a worker must know of the process that sends it batches.
+
+    `loaded` is the digest that each user's block had there, and `installed` its `installation`.
+    """
+
+    extras: Extras
+    loaded: Mapping[tuple[Kind, str], str]
+    installed: Mapping[str, str]
+    results: Path
+    home: Path
+
+
+def fill_batches(batches: list[Batch], sender: Sender) -> Work:
+    """Compute and write these."""
+    installed, records = sender.installed, Records(sender.results)
     if other := [name for name, version in installation().items() if installed[name] != version]:
         raise ClusterError(
             f"a worker has another version of {' and '.join(other)}; install the same everywhere"
@@ -87,34 +99,55 @@ def fill_batches(batches: list[Batch], extras: Extras, installed: Mapping[str, s
         stores = {kind: Store(path) for kind, path in batch.stores.items()}
         inputs = Inputs(
             model=batch.model,
-            blocks=catalogue(extras),
+            blocks=catalogue(sender.extras),
             stores=stores,
             start=batch.start,
             stop=batch.stop,
             source=batch.source,
             related=batch.related,
             scratch=batch.scratch,
+            holds=cache(partial(records.holds, values=batch.model.flat(), home=sender.home)),
         )
         # A slice is written as soon as it is made. All share one network, and its powers.
         whole = [item for item in batch.items if item.aps == EVERY_AP]
         first = Setup(inputs, batch.start)
-        with activity.files_opened() as opened:
+        with recorder.ignoring(sender.results):
             for items in [[item] for item in batch.items if item.aps != EVERY_AP] or [whole]:
-                _fill(inputs, first, items, work)
-        results = batch.scratch.parents[2].resolve()
-        work.opened |= {path for path in opened if not Path(path).is_relative_to(results)}
+                _fill(inputs, first, items, sender, work)
     return work
 
 
-def _fill(inputs: Inputs, setup: Setup, items: list[WorkItem], work: Work) -> None:
+def _record(inputs: Inputs, item: WorkItem, sender: Sender) -> str:
+    """What an entry's blocks have read: in this process, and for the chunks that it builds on."""
+    records, names = Records(sender.results), {name for _, name in item.entry.users}
+    reads: set[Read] = set()
+    for kind, name in item.entry.users:
+        block = inputs.blocks.find(kind, name)
+        if block.recorder:
+            # The entry's key stands for what the sender loaded, which may since have been edited.
+            edited = block.source_digest != sender.loaded[kind, name]
+            reads |= block.recorder.reads(name, inputs.model.flat(), with_load=edited)
+    stores = [
+        *inputs.stores.values(),
+        *(x.store for x in inputs.related.values()),
+        item.cache_source,
+    ]
+    for record in {record for store in stores if store and names for record in store.met}:
+        if (earlier := records.load(record)) is None:
+            return record  # it is lost, so this chunk cannot be trusted again either
+        reads.update(read for read in earlier if read.block in names)
+    return records.save(reads)
+
+
+def _fill(inputs: Inputs, setup: Setup, items: list[WorkItem], sender: Sender, work: Work) -> None:
     columns: list[list[list[Any]]] = []
     inputs.pending.clear()
     for item in items:
         columns.append([[] for _ in item.entry.arrays])
         if item.cache_source:
-            cache_source, end = Store(item.cache_source), inputs.start + item.reused
+            source, end = item.cache_source, inputs.start + item.reused
             columns[-1] = [
-                list(cache_source.read(s, inputs.start, end, item.aps)) for s in item.source_arrays
+                list(source.read(x, inputs.start, end, item.aps)) for x in item.source_arrays
             ]
         for (name, index), column in zip(item.entry.arrays, columns[-1], strict=True):
             if index is None:
@@ -138,9 +171,9 @@ def _fill(inputs: Inputs, setup: Setup, items: list[WorkItem], work: Work) -> No
                 work.note(STAGE_OF[items[i].kind], 0, Counter([computation.label]))
 
     for item, own in zip(items, columns, strict=True):
-        began = time.perf_counter()
+        began, record = time.perf_counter(), _record(inputs, item, sender)
         for array_key, column in zip(item.entry.arrays, own, strict=True):
-            inputs.stores[item.kind].write(array_key, inputs.start, column, item.aps)
+            inputs.stores[item.kind].write(array_key, inputs.start, column, item.aps, record)
         work.note(STAGE_OF[item.kind], time.perf_counter() - began)
 
 

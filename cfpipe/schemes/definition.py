@@ -65,7 +65,7 @@ class Scheme(Block):
     """`cfpipe.scheme` describes the fields down to `own_combiner`. The others are:
 
     deployed     it is always scored as deployed, so it needs no stored moments
-    on_grid      its result at one λ or γ depends on the others; found from the code for users
+    on_grid      its result at one λ or γ depends on the others
     reads_costs  it asks the power model what links and APs cost
     reads_links  it reads the heuristic association, whatever its own `association`
     """

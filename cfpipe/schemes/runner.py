@@ -4,11 +4,12 @@ import copy
 import itertools
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
+from cfpipe.config.keys import MODEL_KEYS
 from cfpipe.config.schema import Model
 from cfpipe.core.arrays import Complexes, Floats
 from cfpipe.core.errors import InputError
@@ -107,12 +108,15 @@ class Runner:
         keys = scheme.keys
         if scheme.reads_costs:
             keys += self.schemes.chosen(Kind.POWER_MODEL, self.model).keys
+        if scheme.recorder:
+            keys = _less_the_grid(keys)
         stats = self.statistics(combiner, self.model.only(keys))
         for name in scheme.needs:  # first, so that an error in one is not blamed on this scheme
             self.output(self.schemes[name], combiner)
         stats = replace(stats, lookup=partial(self._needed, scheme, combiner))
         if scheme.source_digest:  # whatever a user's scheme edits in place stays its own
             stats = replace(stats, channels=copy.deepcopy(self.channels), memo={})
+            stats.channels.model = stats.config
         return stats
 
     def _compute(self, scheme: Scheme, combiner: str) -> Output:
@@ -134,6 +138,14 @@ class Runner:
                     output[name] = np.empty(shape + values.shape, values.dtype)
                 output[name][index] = values
         return {name: require_finite(values, name, where) for name, values in output.items()}
+
+
+@cache
+def _less_the_grid(keys: tuple[str, ...]) -> tuple[str, ...]:
+    """A scheme's points serve on other grids too, unless it is noted that it read its own."""
+    if "sparsity" in keys:
+        keys += tuple(key for key in MODEL_KEYS if key.startswith("sparsity."))
+    return tuple(key for key in keys if key not in ("sparsity", "sparsity.lam", "sparsity.gamma"))
 
 
 def _checked(result: Any, scheme: Scheme, links: tuple[int, ...], where: str) -> Output:

@@ -10,6 +10,7 @@ def open_store(store: Store) -> xr.Dataset:
     dataset = xr.open_zarr(store.path)
     for variable in dataset.variables.values():
         variable.encoding = {}
+    dataset.attrs |= store.attrs
     dataset.encoding["source"] = str(store.path.absolute())
     return dataset
 

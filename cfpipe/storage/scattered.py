@@ -45,8 +45,13 @@ class _Layout(NamedTuple):
     checksum: bytes
 
 
+def empty_runs(data: bytes) -> bytes:
+    """Blocks that carry these bytes, and unpack to nothing."""
+    return b"".join(bytes([_RUN, 0, 0, byte]) for byte in data)
+
+
 def _checksum(data: bytes | memoryview) -> bytes:
-    return b"".join(bytes([_RUN, 0, 0, byte]) for byte in struct.pack("<I", zlib.crc32(data)))
+    return empty_runs(struct.pack("<I", zlib.crc32(data)))
 
 
 def _layout(index: tuple[Ints, ...], shape: tuple[int, ...], itemsize: int) -> _Layout:

@@ -3,8 +3,8 @@
 Chunks are read and written here with numcodecs, not through zarr. zarr reads a missing chunk as a
 fill value and lets two writers share one, and it takes milliseconds to create an array, which a
 sweep would pay thousands of times. Here a chunk is one batch of setups, or a slice of one large
-network's APs, written whole by one worker under a temporary name. A missing or damaged one is an
-error.
+network's APs, written whole by one worker under a temporary name. One that is missing, damaged or
+of another result is an error.
 """
 
 import hashlib
@@ -12,8 +12,8 @@ import itertools
 import json
 import math
 import os
-import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -24,17 +24,25 @@ from numcodecs import Zstd
 from cfpipe import __version__
 from cfpipe.core.arrays import Array, Ints
 from cfpipe.core.errors import ResultsError
-from cfpipe.storage import scattered
+from cfpipe.core.reads import NO_READS
+from cfpipe.storage import proofs, scattered
+from cfpipe.storage.files import read_json, write_atomically
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # The data are noise and runs of zeros, so the faster negative levels lose little. Each frame
 # carries a checksum, which any decoder verifies. tensorstore refuses metadata that say so.
 _CODEC = Zstd(level=-1, checksum=True)
 _COMPRESSOR = {"id": "zstd", "level": -1}
+#: A copy of a store's attributes. xarray replaces them when a user adds a variable.
+_OWN_ATTRS = ".cfpipe"
 EVERY_AP = slice(None)
 
 #: A variable, and the index on its first axis if that is cut into slabs of one (scheme or pair).
 ArrayKey = tuple[str, int | None]
+#: A variable, and a chunk's index on each of its axes.
+Chunk = tuple[str, tuple[int, ...]]
+#: Whether the record of reads of this name still holds.
+Holds = Callable[[str], bool]
 
 
 @dataclass(frozen=True)
@@ -47,27 +55,6 @@ class Variable:
     dtype: str = "<f8"
 
 
-def write_atomically(path: Path | str, data: bytes, scratch: Path | None = None) -> None:
-    """A file appears under its name whole, or not at all. A kill leaves its litter in `scratch`."""
-    temporary = f"{scratch or os.path.dirname(path)}/.{uuid.uuid4().hex}.partial"
-    try:
-        with open(temporary, "wb") as file:
-            file.write(data)
-        os.replace(temporary, path)
-    except BaseException:
-        Path(temporary).unlink(missing_ok=True)
-        raise
-
-
-def _write_anew(path: str, data: bytes) -> None:
-    """A file that is there already may be a hard link, whose other names must keep their data."""
-    try:
-        with open(path, "xb") as file:
-            file.write(data)
-    except FileExistsError:
-        write_atomically(path, data)
-
-
 def create_store(
     path: Path,
     variables: Mapping[str, Variable],
@@ -76,14 +63,15 @@ def create_store(
     attrs: Mapping[str, Any],
     chunks: Mapping[str, int] | None = None,
 ) -> None:
-    """Write the metadata, and the arrays in `values`. The others get their chunks later."""
-    files: dict[str, Any] = {
-        ".zgroup": {"zarr_format": 2},
-        ".zattrs": {"format_version": FORMAT_VERSION, "cfpipe_version": __version__, **attrs},
-    }
-    path.mkdir(parents=True, exist_ok=True)
+    """Write the metadata, and the arrays in `values`. The others get their chunks later.
+
+    The attribute `written` lists cfpipe's variables, with a hash of those that are in `values`.
+    """
+    files: dict[str, Any] = {".zgroup": {"zarr_format": 2}}
+    written = dict.fromkeys(variables, "")
+    path.mkdir(parents=True)
     for name, variable in variables.items():
-        os.makedirs(f"{path}/{name}", exist_ok=True)
+        os.mkdir(f"{path}/{name}")
         shape = chunk = [sizes[dim] for dim in variable.dims]
         dtype, text = np.dtype(variable.dtype), dict[str, Any]()
         if name in values:
@@ -98,10 +86,9 @@ def create_store(
                     "_Encoding": "utf-8",
                     "_ARRAY_DIMENSIONS": [*variable.dims, f"string{shape[1]}"],
                 }
-            dtype = whole.dtype
-            _write_anew(
-                f"{path}/{name}/{'.'.join('0' * len(shape))}", _CODEC.encode(whole.view(np.uint8))
-            )
+            dtype, written[name] = whole.dtype, _hash(whole.view(np.uint8).data)
+            file = path / name / ".".join("0" * len(shape))
+            file.write_bytes(_CODEC.encode(whole.view(np.uint8)))
         elif chunks:
             chunk = [chunks.get(dim, sizes[dim]) for dim in variable.dims]
         files[f"{name}/.zarray"] = {
@@ -120,33 +107,60 @@ def create_store(
             "units": variable.units,
             **text,
         }
-    for name, content in files.items():
-        _write_anew(f"{path}/{name}", json.dumps(content).encode())
+    files[".zattrs"] = {
+        "format_version": FORMAT_VERSION,
+        "cfpipe_version": __version__,
+        "written": json.dumps(written),
+        **attrs,
+    }
+    for name, content in [*files.items(), (_OWN_ATTRS, files[".zattrs"])]:
+        (path / name).write_text(json.dumps(content))
+    _consolidate(path, files)  # last: a store opens only once that is there
+
+
+def _consolidate(path: Path, files: Mapping[str, Any]) -> None:
     consolidated = {"zarr_consolidated_format": 1, "metadata": files}
-    # This comes last: a store opens only once it is there.
     write_atomically(path / ".zmetadata", json.dumps(consolidated).encode(), path.parent)
+
+
+def _hash(data: bytes | memoryview) -> str:
+    return hashlib.sha256(data).hexdigest()[:24]
 
 
 class Store:
     """An open store. Rows are setups, or in paths.zarr APs, and they come first in what is read.
 
-    Until a store is `trusted`, a chunk counts as there only if it decodes.
+    parts    the arrays of each cache entry, by its key
+    checked  whether all its chunks are known to decode, so that their stamps are check enough
+    met      the records of the chunks that have been read
     """
 
-    def __init__(self, path: Path, trusted: bool = True) -> None:
-        self.path, self.trusted = path, trusted
+    def __init__(self, path: Path) -> None:
+        self.path, self.checked, self.met = path.absolute(), False, set[str]()
         try:
             self._metadata = json.loads((path / ".zmetadata").read_bytes())["metadata"]
             self.attrs: dict[str, Any] = self._metadata[".zattrs"]
-            self.version: int = self.attrs["format_version"]
-        except (OSError, ValueError, KeyError):
+            if "format_version" not in self.attrs:
+                self.attrs = self.attrs | read_json(path / _OWN_ATTRS)
+            self.version: int = self.attrs.get("format_version", 0)
+            if self.version > FORMAT_VERSION:
+                raise NewerFormat(f"{path}: has format {self.version}; upgrade cfpipe to open it")
+            self.parts: dict[str, tuple[ArrayKey, ...]] = {
+                key: tuple((name, index) for name, index in arrays)
+                for key, arrays in json.loads(self.attrs.get("parts", "{}")).items()
+            }
+            self._written: dict[str, str] = json.loads(self.attrs.get("written", "{}")) or {
+                key.removesuffix("/.zarray"): ""  # before format 4, known by their compressor
+                for key, array in self._metadata.items()
+                if array.get("compressor") and array["compressor"].get("level") == -1
+            }
+        except (OSError, ValueError, KeyError, TypeError):
             raise ResultsError(f"{path}: missing or not a store; run the study again") from None
-        if self.version > FORMAT_VERSION:
-            raise NewerFormat(f"{path}: has format {self.version}; upgrade cfpipe to open it")
         self.setups: int = self.attrs.get("setups", 0)
         self.chunk: int = self.attrs.get("setups_per_chunk", 1)
         self._rows: str = self.attrs.get("rows", "setup")
-        self._held: dict[str, tuple[str, Array]] = {}
+        self._keys = {array: key for key, arrays in self.parts.items() for array in arrays}
+        self._held: dict[str, tuple[Chunk, Array]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Store, (self.path,)
@@ -160,46 +174,56 @@ class Store:
         for first in range(start - start % self.chunk, stop, self.chunk):
             yield first, min(first + self.chunk, self.setups)
 
-    def _files(self) -> Iterator[tuple[str, list[str]]]:
-        """Each variable's name, and the names of the chunks that it should have."""
-        for key, array in self._metadata.items():
-            name, _, kind = key.rpartition("/")
-            if kind == ".zarray":
-                pairs = zip(array["shape"], array["chunks"], strict=True)
-                places = itertools.product(*(map(str, range(-(-n // step))) for n, step in pairs))
-                yield name, [".".join(place) for place in places]
+    def _chunks(self, name: str) -> Iterator[Chunk]:
+        array = self._array(name)
+        counts = (-(-n // step) for n, step in zip(array["shape"], array["chunks"], strict=True))
+        return ((name, place) for place in itertools.product(*map(range, counts)))
 
     def missing(self) -> str | None:
         """The name of a variable that lacks a file, if there is one."""
-        for name, chunks in self._files():
-            if not os.path.isdir(f"{self.path}/{name}") or set(chunks) - set(
-                os.listdir(f"{self.path}/{name}")
-            ):
+        for name in self._written:
+            folder = f"{self.path}/{name}"
+            there = {f"{folder}/{x}" for x in os.listdir(folder)} if os.path.isdir(folder) else ()
+            if name not in self or any(self._file(x) not in there for x in self._chunks(name)):
                 return name
         return None
 
-    def damaged(self) -> bool:
-        """Whether any file is missing or is not what was written. This reads them all."""
-        try:
-            for key, content in self._metadata.items():
-                if json.loads((self.path / key).read_bytes()) != content:
-                    return True
-        except (OSError, ValueError):
-            return True
-        files = ((name, f"{self.path}/{name}/{x}") for name, xs in self._files() for x in xs)
-        return not all(self._intact(name, file) for name, file in files)
+    def check(self, thorough: bool = True) -> set[str]:
+        """The records of all its chunks, or an error if a file is not what cfpipe wrote.
 
-    def fingerprint(self) -> str:
-        """Of its files' names, sizes and times, which change with any write to them."""
-        seen = hashlib.sha256()
+        Unless it is `thorough`, it reads only the stamps.
+        """
+        if name := self.missing():
+            raise ResultsError(f"{self.path}: chunks of {name} are missing; run the study again")
+        described = [f"{name}/{x}" for name in self._written for x in (".zarray", ".zattrs")]
+        for key in [".zgroup", ".zattrs", *described] if thorough else ():
+            alone, listed = read_json(self.path / key), self._metadata.get(key, {})
+            # zarr spells the compressor in its own way, once a user has added a variable.
+            differs = any(listed.get(x) != alone[x] for x in alone if x != "compressor")
+            if differs or (listed and not alone):
+                raise _damage(f"{self.path}/{key}")
+        return {self._record(x, thorough) for name in self._written for x in self._chunks(name)}
+
+    def fingerprint(self) -> tuple[str, str]:
+        """Two hashes of its files' times: one that a new hard link leaves alone, and one not."""
+        written, changed = [], []
         for folder, folders, files in os.walk(self.path):
             folders.sort()
             for name in sorted(set(files) - {".snakemake_timestamp"}):
                 status = os.stat(f"{folder}/{name}")
-                seen.update(
-                    f"{name} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}".encode()
-                )
-        return seen.hexdigest()[:24]
+                written.append((name, status.st_ino, status.st_size, status.st_mtime_ns))
+                changed.append(status.st_ctime_ns)
+        return _hash(repr(written).encode()), _hash(repr(changed).encode())
+
+    def added(self) -> list[str]:
+        """The variables and files that a user has put into it."""
+        return sorted(x for x in os.listdir(self.path) if x[0] != "." and x not in self._written)
+
+    def list_added(self, source: "Store") -> None:
+        """Describe what has been copied here of another store's `added`."""
+        names = source.added()
+        theirs = {key: x for key, x in source._metadata.items() if key.split("/")[0] in names}
+        _consolidate(self.path, self._metadata | theirs)
 
     def written(self, array_key: ArrayKey) -> int:
         """About how many rows of an array have their chunks."""
@@ -212,17 +236,30 @@ class Store:
         return min(self.setups, self.chunk * count // len(self._cuts(array_key[0], EVERY_AP)))
 
     def available(
-        self, arrays: Sequence[ArrayKey], start: int, stop: int, aps: slice = EVERY_AP
+        self,
+        arrays: Sequence[ArrayKey],
+        start: int,
+        stop: int,
+        aps: slice = EVERY_AP,
+        holds: Holds | None = None,
     ) -> int:
-        """How many rows from `start` on have their chunks, up to `stop`."""
+        """How many rows from `start` on have their chunks, up to `stop`.
+
+        With `holds`, a chunk counts only if it proves itself and its record holds.
+        """
+
+        def counts(chunk: Chunk) -> bool:
+            if holds is None:
+                return os.path.exists(self._file(chunk))
+            try:
+                return holds(self._record(chunk, thorough=not self.checked))
+            except ResultsError:
+                return False
+
         end = start
         for first, last in self.batches(start, stop):
-            files = (
-                (s[0], self._file(s, first, cut)) for s in arrays for cut in self._cuts(s[0], aps)
-            )
-            if not all(
-                os.path.exists(x) and (self.trusted or self._intact(n, x)) for n, x in files
-            ):
+            chunks = (self._chunk(x, first, cut) for x in arrays for cut in self._cuts(x[0], aps))
+            if not all(map(counts, chunks)):
                 break
             end = max(start, min(last, stop))
         return end - start
@@ -237,7 +274,7 @@ class Store:
     def pick(self, name: str, row: int, aps: slice, index: tuple[Ints, ...]) -> Array:
         """One row's entries at an index. It is quick if the row was `Scattered` with just that."""
         array, cuts = self._array(name), self._cuts(name, aps)
-        data = _verified(self._file((name, None), row, cuts[0]), array)
+        data = self._frame(self._chunk((name, None), row, cuts[0]))
         if scattered.is_scattered(data) and len(cuts) == 1:
             found = scattered.pick(data, index, tuple(array["chunks"][1:]), array["dtype"])
             if found is not None:
@@ -246,22 +283,27 @@ class Store:
 
     def whole(self, name: str) -> Array:
         """A variable that has no rows."""
-        return self._decoded(name, f"{self.path}/{name}/{'.'.join('0' * len(self._dims(name)))}")
+        return self._decoded(next(self._chunks(name)))
 
     def variables(self) -> Iterator[tuple[str, dict[str, Any], Any]]:
         """Each one's name, attributes and values."""
-        for name, chunks in self._files():
+        for name in self._written:
             shape, steps = self._array(name)["shape"], self._array(name)["chunks"]
             padded = [-(-size // step) * step for size, step in zip(shape, steps, strict=True)]
             values = np.empty(padded, self._array(name)["dtype"])
-            for chunk in chunks:
-                places = zip(map(int, chunk.split(".")), steps, strict=True)
+            for chunk in self._chunks(name):
+                places = zip(chunk[1], steps, strict=True)
                 index = tuple(slice(i * step, (i + 1) * step) for i, step in places)
-                values[index] = self._decoded(name, f"{self.path}/{name}/{chunk}")
+                values[index] = self._decoded(chunk)
             yield name, dict(self._metadata[f"{name}/.zattrs"]), values[tuple(map(slice, shape))]
 
     def write(
-        self, array_key: ArrayKey, start: int, rows: Sequence[Any], aps: slice = EVERY_AP
+        self,
+        array_key: ArrayKey,
+        start: int,
+        rows: Sequence[Any],
+        aps: slice = EVERY_AP,
+        record: str = NO_READS,
     ) -> None:
         """Write the chunk that begins at `start` and at `aps`.
 
@@ -281,35 +323,29 @@ class Store:
                 else:
                     by_row[i, ...][tuple(map(slice, np.shape(row)))] = row
             data = _CODEC.encode(chunk.reshape(-1).view(np.uint8))
-        write_atomically(
-            self._file(array_key, start, self._cuts(name, aps)[0]), data, self.path.parent
-        )
+        self._put(self._chunk(array_key, start, self._cuts(name, aps)[0]), data, record)
 
-    def alike(self, array_key: ArrayKey, cache_source: "Store", source_key: ArrayKey) -> bool:
-        """Whether a chunk of that store can stand for one of this store's."""
-        return self._array(array_key[0])["chunks"] == cache_source._array(source_key[0])["chunks"]
-
-    def link(
-        self,
-        array_key: ArrayKey,
-        start: int,
-        cache_source: "Store",
-        source_key: ArrayKey,
-        aps: slice = EVERY_AP,
-    ) -> None:
-        """Take a chunk from a store that is `alike`, without using disk where possible."""
+    def take(
+        self, array_key: ArrayKey, start: int, source: "Store", source_key: ArrayKey, aps: slice
+    ) -> bool:
+        """Take another store's chunk if it has the same rows, where possible as a hard link."""
         cut = self._cuts(array_key[0], aps)[0]
-        source, target = (
-            cache_source._file(source_key, start, cut),
-            self._file(array_key, start, cut),
-        )
-        if source == target:
-            return
-        Path(target).unlink(missing_ok=True)
+        ours, theirs = self._chunk(array_key, start, cut), source._chunk(source_key, start, cut)
+        if self._layout(ours) != source._layout(theirs):
+            return False
+        if source.version < 4:
+            self._put(ours, source._frame(theirs), NO_READS)
+            return True
         try:
-            os.link(source, target)
+            os.link(source._file(theirs), self._file(ours))
         except OSError:
-            write_atomically(target, Path(source).read_bytes(), self.path.parent)
+            data = Path(source._file(theirs)).read_bytes()
+            write_atomically(self._file(ours), data, self.path.parent)
+        return True
+
+    def _put(self, chunk: Chunk, frame: bytes, record: str) -> None:
+        data = proofs.stamped(frame, self._claim(chunk), record)
+        write_atomically(self._file(chunk), data, self.path.parent)
 
     def _array(self, name: str) -> dict[str, Any]:
         return self._metadata[f"{name}/.zarray"]
@@ -334,51 +370,99 @@ class Store:
         by_row = chunk.transpose(axis, *range(axis), *range(axis + 1, chunk.ndim))
         return by_row if array_key[1] is None else by_row[:, 0]
 
-    def _file(self, array_key: ArrayKey, start: int, cut: int) -> str:
+    def _chunk(self, array_key: ArrayKey, start: int, cut: int) -> Chunk:
         name, index = array_key
         own = {"ap": cut, self._rows: start // self.chunk}
         place = [own.get(dim, 0) for dim in self._dims(name)]
         if index is not None:
             place[0] = index
-        return f"{self.path}/{name}/{'.'.join(map(str, place))}"
+        return name, tuple(place)
+
+    def _file(self, chunk: Chunk) -> str:
+        return f"{self.path}/{chunk[0]}/{'.'.join(map(str, chunk[1]))}"
+
+    def _layout(self, chunk: Chunk) -> str:
+        """Its place, its real rows and its shape. A scheme's index in the store does not count."""
+        name, place = chunk
+        at, array = dict(zip(self._dims(name), place, strict=True)), self._array(name)
+        rows = min(self.chunk, self.setups - at.get(self._rows, 0) * self.chunk)
+        own = [index for dim, index in at.items() if dim not in ("scheme", "pair")]
+        return f"{name} {own} {rows} {array['chunks']} {array['dtype']}"
+
+    def _claim(self, chunk: Chunk) -> str:
+        key = self._keys.get((chunk[0], None)) or self._keys.get((chunk[0], chunk[1][0]))
+        return f"{key} {self._layout(chunk)}"
 
     def _read_batch(self, array_key: ArrayKey, start: int, aps: slice) -> Array:
         name, cuts = array_key[0], self._cuts(array_key[0], aps)
-        files = [self._file(array_key, start, cut) for cut in cuts]
+        chunks = [self._chunk(array_key, start, cut) for cut in cuts]
         axis, array = self._ap_axis(name), self._array(name)
         if axis is None:
-            return self._by_row(array_key, self._decoded(name, files[0]))
+            return self._by_row(array_key, self._decoded(chunks[0]))
         first, last, _ = aps.indices(array["shape"][axis])
-        if len(files) > 1:
-            chunk = np.concatenate([self._decoded(name, file) for file in files], axis)
-        elif self._held.get(name, ("",))[0] == files[0]:
-            chunk = self._held[name][1]
+        if len(chunks) > 1:
+            values = np.concatenate([self._decoded(chunk) for chunk in chunks], axis)
+        elif self._held.get(name, (None,))[0] == chunks[0]:
+            values = self._held[name][1]
         else:
-            chunk = self._decoded(name, files[0])
+            values = self._decoded(chunks[0])
             if 2 * (last - first) < array["chunks"][axis] == array["shape"][axis]:
-                self._held[name] = files[0], chunk  # format 1 has a large network in one chunk
+                self._held[name] = chunks[0], values  # format 1 has a large network in one chunk
         offset = cuts[0] * array["chunks"][axis]
         return self._by_row(
-            array_key, chunk[(slice(None),) * axis + (slice(first - offset, last - offset),)]
+            array_key, values[(slice(None),) * axis + (slice(first - offset, last - offset),)]
         )
 
-    def _decoded(self, name: str, file: str) -> Array:
-        array = self._array(name)
-        data, chunk = _verified(file, array), np.empty(array["chunks"], array["dtype"])
-        try:
-            _CODEC.decode(data, chunk.reshape(-1).view(np.uint8))
-        except (RuntimeError, ValueError):
-            raise _damage(file) from None
-        return chunk
+    def _is_stamped(self, name: str) -> bool:
+        return self.version >= 4 and not self._written.get(name)
 
-    def _intact(self, name: str, file: str) -> bool:
+    def _record(self, chunk: Chunk, thorough: bool) -> str:
+        """The record of a chunk that proves itself."""
+        if thorough or self._written.get(chunk[0]):
+            frame = self._frame(chunk, is_used=False)
+            if not scattered.is_scattered(frame):
+                self._decoded(chunk, frame)
+        if not self._is_stamped(chunk[0]):
+            return NO_READS
+        record = None
+        with suppress(OSError), open(self._file(chunk), "rb", buffering=0) as file:
+            head, size = file.read(proofs.HEAD), file.seek(-proofs.TAIL, os.SEEK_END) + proofs.TAIL
+            record = proofs.record_in(head, size, file.read(), self._claim(chunk))
+        if record is None:
+            raise _damage(self._file(chunk))
+        return record
+
+    def _frame(self, chunk: Chunk, is_used: bool = True) -> bytes:
+        """A chunk without its stamp. What is not verified here is verified by decoding it."""
+        file, array = self._file(chunk), self._array(chunk[0])
         try:
-            data = _verified(file, self._array(name))
-            if not scattered.is_scattered(data):
-                _CODEC.decode(data)
-        except (ResultsError, RuntimeError, ValueError):
-            return False
-        return True
+            with open(file, "rb", buffering=0) as stream:
+                data = stream.readall()
+        except FileNotFoundError:
+            raise _damage(file) from None
+        if self._is_stamped(chunk[0]):
+            if not (record := proofs.record_in(data, len(data), data, self._claim(chunk))):
+                raise _damage(file)
+            if is_used:
+                self.met.add(record)
+            data = proofs.unstamped(data)
+        size = math.prod(array["chunks"]) * np.dtype(array["dtype"]).itemsize
+        hashed = self._written.get(chunk[0])  # xarray writes labels again, without a checksum
+        if not (hashed or scattered.is_intact(data, size) or proofs.has_checksum(data, size)):
+            raise _damage(file)
+        return data
+
+    def _decoded(self, chunk: Chunk, frame: bytes | None = None) -> Array:
+        array, hashed = self._array(chunk[0]), self._written.get(chunk[0])
+        values = np.empty(array["chunks"], array["dtype"])
+        raw = values.reshape(-1).view(np.uint8)
+        try:
+            _CODEC.decode(frame or self._frame(chunk), raw)
+        except (RuntimeError, ValueError):
+            raise _damage(self._file(chunk)) from None
+        if hashed and _hash(raw.data) != hashed:
+            raise _damage(self._file(chunk))
+        return values
 
 
 class NewerFormat(ResultsError):
@@ -386,26 +470,4 @@ class NewerFormat(ResultsError):
 
 
 def _damage(file: str) -> ResultsError:
-    return ResultsError(f"{file}: this chunk is missing or damaged; run the study again")
-
-
-def _verified(file: str, array: Mapping[str, Any]) -> bytes:
-    """A chunk's file. It has a checksum that decoding verifies, unless that is done here."""
-    try:
-        with open(file, "rb", buffering=0) as stream:
-            data = stream.readall()
-    except FileNotFoundError:
-        raise _damage(file) from None
-    size = math.prod(array["chunks"]) * np.dtype(array["dtype"]).itemsize
-    if not (scattered.is_intact(data, size) or _content_size(data) == size):
-        raise _damage(file)
-    return data
-
-
-def _content_size(frame: bytes) -> int | None:
-    """What a Zstandard frame with a checksum says that it unpacks to (RFC 8878, 3.1.1.1)."""
-    if frame[:4] != b"\x28\xb5\x2f\xfd" or len(frame) < 9 or not frame[4] & 4:
-        return None
-    single, kind = frame[4] >> 5 & 1, frame[4] >> 6
-    field = frame[6 - single : 6 - single + (single, 2, 4, 8)[kind]]
-    return int.from_bytes(field, "little") + 256 * (kind == 1)
+    return ResultsError(f"{file}: is missing, damaged or from another run; run the study again")

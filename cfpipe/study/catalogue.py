@@ -3,11 +3,12 @@
 import linecache
 import sys
 import types
+import uuid
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import lru_cache
+from importlib import invalidate_caches
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +19,10 @@ from cfpipe.config.schema import Model
 from cfpipe.core import activity
 from cfpipe.core.digests import digest
 from cfpipe.core.errors import InputError, SchemeError, suggest
+from cfpipe.core.reads import MISSING
+from cfpipe.core.recorder import Recorder
 from cfpipe.core.registry import BUILT_IN, Block, Kind, Registry, collecting, own_traceback
-from cfpipe.inputs.code import SchemeFile, mentions, reads_grid, reads_whole_config
+from cfpipe.inputs.code import SchemeFile
 from cfpipe.schemes import paper
 from cfpipe.schemes.definition import Scheme
 
@@ -46,67 +49,62 @@ _YIELDING = ("all", "dcc-threshold", "independent", "per-cell", "equal")
 _USABLE = (*MODEL_KEYS, *dict.fromkeys(key.partition(".")[0] for key in MODEL_KEYS), "parameters")
 _SINGLE = [kind for kind in Kind if kind not in (Kind.COMBINER, Kind.SCHEME, Kind.METRIC)]
 _DEFAULTS = Model().flat()
+_latest: dict[SchemeFile, SchemeFile] = {}
 
 
-@contextmanager
-def _beside(file: SchemeFile) -> Iterator[None]:
-    """Let a file import the modules beside it, as they are now and not as they were cached."""
-    folder = str(Path(file.path).parent)
-    for name, _ in file.modules:
-        sys.modules.pop(name, None)
-    sys.path.insert(0, folder)
-    before = sys.dont_write_bytecode
-    if file.modules:  # bytecode counts as fresh after an edit of the same length in the same second
-        sys.dont_write_bytecode = True
-    try:
-        yield
-    finally:
-        sys.dont_write_bytecode = before
-        sys.path.remove(folder)
-        if folder not in sys.path:  # for imports inside its functions
-            sys.path.append(folder)
+def _own(block: Block, source: Any, recorder: Recorder | None = None) -> Block:
+    """A user's block. `source` is all that it was made from."""
+    block = replace(block, source_digest=digest(source), recorder=recorder)
+    if isinstance(block, Scheme):
+        block = replace(block, on_grid=recorder is None, reads_links=True)
+    if recorder is None:  # a notebook's function, so nothing notes which keys it reads
+        return replace(block, uses=(*block.uses, *MODEL_KEYS, "parameters"))
+    return block
 
 
-def _own(block: Block, source: str | None, data: str = "") -> Block:
-    """A user's block, with the code that it can reach. Without that, it may read any key."""
-    marked = replace(block, source_digest=digest(source, data))
-    if not isinstance(marked, Scheme):
-        named = [key for key in MODEL_KEYS if source is None or mentions(source, key)]
-        return replace(marked, uses=(*block.uses, *named))
-    marked = replace(marked, on_grid=source is None or reads_grid(source), reads_links=True)
-    if source is None or reads_whole_config(source):
-        # These two change as a study grows, which must not cost the scheme all its results.
-        unnamed = {key for key in ("setups", "schemes") if source and key not in source}
-        keys = [key for key in (*MODEL_KEYS, "parameters") if key not in unnamed]
-        return replace(marked, uses=(*block.uses, *keys))
-    return marked
+def current(file: SchemeFile) -> SchemeFile:
+    """The file as this process last loaded it, or anew if anything that it read has changed."""
+    if file not in _latest or not _load(_latest[file])[1].is_current():
+        _latest[file] = replace(file, load=uuid.uuid4().hex)
+    return _latest[file]
 
 
-def _load(file: SchemeFile) -> tuple[list[Block], set[str]]:
-    """Its blocks, and the files that it read as it loaded."""
-    module = types.ModuleType(f"cfpipe_schemes_{file.digest[:12]}")
-    module.__file__ = file.path
-    sys.modules[module.__name__] = module  # dataclasses look their module up
+@lru_cache(maxsize=64)
+def _load(file: SchemeFile) -> tuple[list[Block], Recorder]:
+    def run_file() -> list[Block]:
+        module = types.ModuleType(f"cfpipe_schemes_{digest(file.text)[:12]}")
+        module.__file__ = file.path
+        sys.modules[module.__name__] = module  # dataclasses look their module up
+        invalidate_caches()  # of the folders on Python's path
+        with collecting() as found:
+            exec(compile(file.text, file.path, "exec"), module.__dict__)
+        return list(found)
+
+    recorder = Recorder(Path(file.path), file.home)
     linecache.cache[file.path] = (len(file.text), None, file.text.splitlines(True), file.path)
-    with collecting() as found, _beside(file), activity.files_opened() as opened:
-        try:
-            with activity.running(f"the loading of {file.path}"):
-                exec(compile(file.text, file.path, "exec"), module.__dict__)
-        except InputError as error:
-            raise InputError(f"{file.path}: {error}") from None
-        except (Exception, SystemExit) as error:
-            raise SchemeError(f"{file.path} failed to load:\n{own_traceback(error)}") from None
-    if not list(found):
+    try:
+        with activity.running(f"the loading of {file.path}"):
+            found = recorder.load(run_file)
+    except InputError as error:
+        raise InputError(f"{file.path}: {error}") from None
+    except (Exception, SystemExit) as error:
+        raise SchemeError(f"{file.path} failed to load:\n{own_traceback(error)}") from None
+    if not found:
         raise InputError(
             f"{file.path}: registers no scheme or other block; mark a function with @cfpipe.scheme"
         )
-    file = SchemeFile.found(file.path, file.text, file.data)  # it may have added to Python's path
+    # Without their folders, so that a study can move.
+    read = sorted(
+        (Path(path).name if Path(path).suffix else "", content)
+        for path, content in recorder.files_at_load
+        if content != MISSING
+    )
     lines = {block: _first_line(block, file) for block in found}
     blocks = []
     for block, own in lines.items():
         others = Counter(line for line in lines.values() if own and line != own)
-        blocks.append(_own(block, file.source_without(others), file.data))
-    return blocks, opened
+        blocks.append(_own(block, (file.source_without(others), file.data, read), recorder))
+    return blocks, recorder
 
 
 def _first_line(block: Block, file: SchemeFile) -> int:
@@ -125,8 +123,7 @@ def catalogue(extras: Extras = ()) -> Registry:
         if isinstance(extra, Block):
             origin, found = extra.function.__name__, [_own(extra, None)]
         else:
-            origin, (found, opened) = extra.path, _load(extra)
-            blocks.opened |= opened
+            origin, found = extra.path, _load(extra)[0]
         try:
             for block in found:
                 _admit(block, blocks)

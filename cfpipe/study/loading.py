@@ -1,7 +1,5 @@
 """A study: a config with its files read and its blocks found, ready to run."""
 
-import json
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -25,12 +23,11 @@ from cfpipe.study.catalogue import (
     PAPER_SCHEMES,
     Extras,
     catalogue,
+    current,
     resolve_blocks,
     select,
     with_needs,
 )
-
-_MAX_UNLISTED = 10
 
 
 @dataclass(frozen=True)
@@ -72,26 +69,9 @@ class Study:
     def warnings(self) -> list[str]:
         """What may have been misread. Each names its likely cause, and the key that settles it."""
         found = [warning for point in self.points for warning in point.warnings]
-        return list(dict.fromkeys([*found, *self.unlisted(self.blocks.opened)]))
+        return list(dict.fromkeys(found))
 
     doubts = warnings  # its name in release 0.2
-
-    def unlisted(self, opened: Iterable[str]) -> list[str]:
-        """A warning, if users' code read any of these files and `data_files` does not list it."""
-        paths = [
-            Path(x) for x in sorted(opened) if not any(map(Path(x).is_relative_to, self.data_files))
-        ]
-        if not paths:
-            return []
-        names = [
-            (path.relative_to(self.home) if path.is_relative_to(self.home) else path).as_posix()
-            for path in (*map(Path, self.data_files), *paths[:_MAX_UNLISTED])
-        ]
-        listed = ", ".join(x if re.fullmatch(r"[\w./-]+", x) else json.dumps(x) for x in names)
-        return [
-            f"{self.origin}: your code reads {names[len(self.data_files)]}, and a change there "
-            f"would leave its results stale; add the line data_files: [{listed}]"
-        ]
 
     @property
     def network_files(self) -> list[str]:
@@ -148,11 +128,13 @@ def study_of(
     layers: list[Layer], origin: str, own: Iterable[Block] = (), awaiting: bool = False
 ) -> Study:
     """With `awaiting`, a file of networks or of data may be missing, since a rule may make it."""
+    home = layers[0][1].resolve() if layers else Path.cwd()
     try:
         options = read_options(layers)
         data = digest_data(x for x in options.data_files if not awaiting or Path(x).exists())
         try:
-            extras: Extras = (*(SchemeFile.read(x, data) for x in options.scheme_files), *own)
+            files = (current(SchemeFile.read(x, home, data)) for x in options.scheme_files)
+            extras: Extras = (*files, *own)
             blocks = catalogue(extras)
         except InputError as error:
             raise InputError(f"scheme_files: {error}") from None
@@ -169,7 +151,6 @@ def study_of(
         baseline = _baseline(options.baseline, points)
     except InputError as error:
         raise InputError(f"{origin}: {error}") from None
-    home = layers[0][1].resolve() if layers else Path.cwd()
     return Study(
         options.name,
         origin,

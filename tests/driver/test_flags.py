@@ -236,7 +236,7 @@ def test_the_workflow_may_be_included_and_paths_start_from_the_config_file(tmp_p
     assert xr.open_zarr(tmp_path / ROOT / "default/topology.zarr").sizes["ap"] == 2
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_folder_of_an_earlier_format_opens_whole_and_its_statistics_are_reused(
     tmp_path, version, double
 ):

@@ -49,7 +49,7 @@ def test_stores_open_in_xarray_alone_and_describe_themselves(finished):
         with warnings.catch_warnings():
             warnings.simplefilter("error")
             store = xr.open_zarr(path).load()
-        assert (store.format_version, store.cfpipe_version) == (3, cfpipe.__version__)
+        assert (store.format_version, store.cfpipe_version) == (4, cfpipe.__version__)
         assert json.loads(store.config)["network"]["aps"] == 8
         assert all({"long_name", "units"} <= set(x.attrs) for x in store.variables.values())
     topology = xr.open_zarr(finished[0] / RESULTS / "default/topology.zarr")

@@ -21,7 +21,7 @@ def expected(folder, config):
 
 
 def finished_chunks(root):
-    return len(list(root.glob(".work/stores/*/Gated/[0-9]*")))
+    return len({file.name for file in root.glob(".work/stores/*/Gated/[0-9]*")})
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL], ids=["Ctrl-C", "SIGKILL"])

@@ -32,7 +32,7 @@ def written(path, share, axes, seed=0):
 @pytest.mark.parametrize("share", [0, 1e-4, 0.005, 0.3, 1])
 def test_every_reader_gets_the_dense_array(tmp_path, share, axes):
     store, used, dense = written(tmp_path / "x.zarr", share, axes)
-    assert not store.damaged()
+    store.check()
     assert (store.read(("x", None), 0, 1)[0] == dense).all()
     assert (xr.open_zarr(store.path).x.values[0] == dense).all()
     spec = {"driver": "zarr", "kvstore": {"driver": "file", "path": str(store.path / "x")}}
@@ -49,6 +49,7 @@ def test_any_changed_or_missing_byte_is_damage(tmp_path):
     for at in range(len(good)):
         for bad in good[:at], good[:at] + bytes([good[at] ^ 4]) + good[at + 1 :]:
             file.write_bytes(bad)
-            assert store.damaged()
+            with pytest.raises(ResultsError, match="damaged"):
+                store.check()
             with pytest.raises(ResultsError, match="damaged"):
                 store.pick("x", 0, SLICES[0], np.nonzero(used[SLICES[0]]))

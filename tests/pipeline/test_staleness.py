@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import build, chunks, run, small, write_config
+from helpers import build, chunks, small
 
 from cfpipe.core import digests
 from cfpipe.pipeline import stages
@@ -108,13 +108,6 @@ def test_a_listed_data_file_counts_by_its_content(tmp_path):
     for value, is_new in (1, True), (1, False), (2, True):
         np.save(tmp_path / "trained.npy", value)
         assert ("solves" in build(tmp_path / "results", config)) == is_new
-
-
-def test_an_unlisted_data_file_gets_a_warning_with_the_line_to_add(tmp_path):
-    np.save(tmp_path / "trained.npy", 1)
-    write_config(tmp_path, own_study(tmp_path, LOADS))
-    said = run(tmp_path, "cfpipe", "run", "study.yaml", "results/study/summary.csv").stderr
-    assert "data_files: [" in said and "trained.npy" in said
 
 
 def files_that_run(root, config, monkeypatch):

@@ -81,7 +81,7 @@ def test_a_plot_has_the_means_against_a_swept_key():
     np.testing.assert_allclose(axes.lines[0].get_xydata().T, [[3, 5], ee])
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_older_folders_are_compared_and_plotted(version, tmp_path):
     with tarfile.open(DATA / f"format{version}.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")

@@ -92,7 +92,7 @@ def test_a_scheme_with_a_grid_and_needs_and_edits_of_its_own():
         ),
         ("pass", "returned NoneType"),
         ("return stats.network.gain * float('nan')", "NaN or infinity"),
-        ("return stats.config.power_model", "'power_model' is not declared: add it to `uses`"),
+        ("return stats.config.power_modle", "no attribute 'power_modle'"),
         ("return stats.weights('O-LSFD')", "add 'O-LSFD' to the `needs` of Mine"),
         ("return (", r'(?s)failed to load.*mine.py", line 4.*SyntaxError'),
     ],

@@ -1,0 +1,214 @@
+"""Running the code of one user's file, and noting all that it reads.
+
+Python announces each file that it opens to an audit hook, and a module is such a file. It opens a
+module only once, though, and code may keep what it has read. So each user's file has a copy of the
+local modules to itself, and a read counts for all that the file computes afterwards.
+"""
+
+import os
+import sys
+import sysconfig
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import chdir, contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+from typing import Any, TypeVar
+
+import numpy as np
+
+from cfpipe.core.digests import digest
+from cfpipe.core.reads import Read, content_of
+
+Returned = TypeVar("Returned")
+_LIBRARIES = (
+    *(sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")),
+    Path(np.__file__).parents[1],
+    Path(__file__).parents[1],
+)
+_SYSTEM = "/proc", "/sys", "/etc", "/usr/share", "/usr/lib"
+#: The events of Python's audit hook that name a path, and the argument that is the path.
+_EVENTS = {
+    "open": 0,
+    "os.listdir": 0,
+    "os.scandir": 0,
+    "import": 1,
+    "ctypes.dlopen": 0,
+    "sqlite3.connect": 0,
+}
+
+# These are for the whole process, since a block may read its files on other threads.
+_running: list[tuple["Recorder", str]] = []
+_ignored: list[Path] = []
+_lock = threading.RLock()
+_hearing = threading.local()
+_library_modules = {"__main__", "__mp_main__"}
+
+
+class Recorder:
+    """`files` has each path that was read, with its content. `home` is the config's folder."""
+
+    def __init__(self, file: Path, home: Path) -> None:
+        self.home = home
+        self.files: set[tuple[str, str]] = set()
+        self.files_at_load: set[tuple[str, str]] = set()
+        self.keys: dict[str, set[str]] = defaultdict(set)
+        self._beside = str(file.parent)
+        # Released versions took a relative path from the folder that the run started in.
+        self._folders = list(dict.fromkeys([home, file.parent, Path.cwd()]))
+        self._written: set[Path] = set()
+        self._path = [self._beside, *map(os.path.abspath, sys.path)]
+        self._modules: dict[str, ModuleType] = {}
+        # The program around cfpipe may run on these, so they must stay where they are.
+        self._shared = {
+            name
+            for name, path in _local_modules().items()
+            if not (path.is_relative_to(home) or path.is_relative_to(file.parent))
+        }
+        self._calls = 0
+        _listen()
+
+    def __deepcopy__(self, memo: object) -> "Recorder":
+        return self
+
+    def load(self, run_file: Callable[[], Returned]) -> Returned:
+        loaded = self.call("", run_file)
+        self.files_at_load, self.files = self.files, set()
+        # From now on, a module beside the file must not hide one that cfpipe imports late.
+        self._path = [*(x for x in self._path if x != self._beside), self._beside]
+        return loaded
+
+    def call(self, block: str, function: Callable[[], Returned]) -> Returned:
+        """In the config's folder or, if a file is not found from there, in the other folders."""
+        errors = []
+        with self._as_running(block):
+            for folder in self._folders:
+                try:
+                    with chdir(folder):
+                        return function()
+                except (FileNotFoundError, ModuleNotFoundError) as error:
+                    errors.append(error)
+        raise errors[0]
+
+    def reads(self, block: str, values: Mapping[str, Any], with_load: bool) -> set[Read]:
+        """What a block's results depend on so far, under these config values."""
+        found = {Read(block, True, key, digest(values.get(key))) for key in self.keys[block]}
+        for name, content in self.files | (self.files_at_load if with_load else set()):
+            inside = Path(name).is_relative_to(self.home)
+            relative = Path(name).relative_to(self.home).as_posix() if inside else ""
+            found.add(Read(block, False, name, content, relative))
+        return found
+
+    def is_current(self) -> bool:
+        """Whether every file is still as it was read."""
+        return all(content_of(Path(x)) == then for x, then in self.files | self.files_at_load)
+
+    @contextmanager
+    def _as_running(self, block: str) -> Iterator[None]:
+        with _lock:
+            self._calls += 1
+            if self._calls == 1:
+                self._swap_imports()
+            _running.append((self, block))
+        try:
+            yield
+        finally:
+            with _lock:
+                _running.remove((self, block))
+                self._calls -= 1
+                if self._calls == 0:
+                    self._swap_imports()
+
+    def _swap_imports(self) -> None:
+        """Exchange Python's path and local modules for those that are kept here."""
+        taken = {name: sys.modules.pop(name) for name in _local_modules().keys() - self._shared}
+        sys.modules.update(self._modules)
+        self._modules = taken
+        sys.path[:], self._path = self._path, sys.path[:]
+
+    def _note(self, path: Path, is_write: bool) -> None:
+        settings = {".cache", ".config"}.intersection(path.parts)
+        if not path.is_relative_to(self.home) and (settings or _is_below(path, _SYSTEM)):
+            return
+        if is_write:
+            self._written.add(path)
+        elif path not in self._written:
+            self.files.add((str(path), content_of(path)))
+
+
+def is_running() -> bool:
+    """Whether a user's code is."""
+    return bool(_running)
+
+
+def note_key(key: str) -> None:
+    for recorder, block in list(_running):
+        recorder.keys[block].add(key)
+
+
+@contextmanager
+def ignoring(results: Path) -> Iterator[None]:
+    """cfpipe reads a study's stores for a block, and each chunk has a record of its own."""
+    _ignored.append(results)
+    try:
+        yield
+    finally:
+        _ignored.remove(results)
+
+
+def _is_below(path: Path, folders: Any) -> bool:
+    return any(map(path.is_relative_to, folders))
+
+
+def _is_installed(path: Path) -> bool:
+    packages = {"site-packages", "dist-packages"}.intersection(path.parts)
+    return bool(packages) or _is_below(path, _LIBRARIES)
+
+
+def _local_modules() -> dict[str, Path]:
+    """The imported modules that are a user's own Python code, and where they lie."""
+    found = {}
+    for name in sys.modules.keys() - _library_modules:
+        about, place = getattr(sys.modules.get(name), "__dict__", {}), ""
+        with suppress(LookupError, TypeError):  # a package may be a bare folder
+            place = about.get("__file__") or list(about["__path__"])[0]
+        # Compiled code cannot be loaded twice.
+        if place and not place.endswith((".so", ".pyd")) and not _is_installed(Path(place)):
+            found[name] = Path(place)
+        else:
+            _library_modules.add(name)
+    return found
+
+
+@cache
+def _listen() -> None:
+    sys.addaudithook(_hear)
+
+
+def _hear(event: str, arguments: tuple[Any, ...]) -> None:
+    if not _running or event not in _EVENTS or getattr(_hearing, "now", False):
+        return
+    name = arguments[_EVENTS[event]]
+    if event.startswith("os."):
+        if "importlib" in sys._getframe(1).f_code.co_filename:  # it searches Python's path
+            return
+        name = name or "."
+    if not isinstance(name, str | bytes | os.PathLike):
+        return
+    path = Path(os.fsdecode(name)).absolute()
+    if _is_installed(path) or _is_below(path, _ignored):
+        return
+    is_write = event == "open" and bool(arguments[2] & (os.O_WRONLY | os.O_CREAT))
+    if path.parent.name == "__pycache__" and path.suffix == ".pyc" and not is_write:
+        # Bytecode passes for fresh after an edit of the same length in the same second.
+        raise OSError("Python reads the source instead")
+    if "__pycache__" in path.parts or path.suffix in (".nbi", ".nbc", ".lock"):  # Numba's cache
+        return
+    _hearing.now = True  # taking a file's digest opens it, too
+    try:
+        for recorder, _ in list(_running):
+            recorder._note(path, is_write)
+    finally:
+        _hearing.now = False

@@ -1,0 +1,248 @@
+"""However a user's block gets at a file or a key, a change to it is noticed."""
+
+import os
+import pickle
+import py_compile
+import shutil
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import computed, numbers, run, run_here, small, write_config
+
+from cfpipe.core.errors import InputError, SchemeError
+from cfpipe.study import catalogue
+from cfpipe.study.loading import load_study
+
+#: Each UE is served by its `count` strongest APs.
+SCHEME = """
+import importlib, json, os, pathlib, pickle, runpy, sys
+from concurrent.futures import ThreadPoolExecutor
+import cfpipe
+HERE = pathlib.Path(__file__).parent
+{top}
+@cfpipe.scheme("Own")
+def own(stats):
+    {body}
+    return (-stats.network.gain).argsort(0).argsort(0) < count
+"""
+HELPER = "COUNT = {0}\nclass Model:\n    def count(self):\n        return {0}\n"
+
+
+def study(folder, top="", body="", **keys):
+    config = small(setups=2, combiners=["MR"], schemes=["Own"], scheme_files=["own.py"], **keys)
+    write_config(folder, config)
+    (folder / "own.py").write_text(SCHEME.format(top=top, body=body))
+
+
+def count(folder, point="default"):
+    return xr.open_zarr(folder / f"results/study/{point}/uplink.zarr").aps_per_ue.mean().values
+
+
+def edit_in_place(file, text):
+    """With the same size and date, as within one second."""
+    before = file.stat()
+    file.write_text(text)
+    os.utime(file, ns=(before.st_atime_ns, before.st_mtime_ns))
+
+
+WAYS = {
+    "import": "import helper; count = helper.COUNT",
+    "pickled class": "count = pickle.loads((HERE / 'model.pkl').read_bytes()).count()",
+    "computed name": "count = importlib.import_module('hel' + 'per').COUNT",
+    "__import__": "count = __import__('helper'.lower()).COUNT",
+    "runpy": "count = runpy.run_path(str(HERE / 'helper.py'))['COUNT']",
+    "exec": "names = {}; exec((HERE / 'helper.py').read_text(), names); count = names['COUNT']",
+    "by its location": "spec = importlib.util.spec_from_file_location('x', HERE / 'helper.py'); "
+    "spec.loader.exec_module(x := importlib.util.module_from_spec(spec)); count = x.COUNT",
+    "sys.path": "sys.path.insert(0, str(HERE / 'lib')); from far import COUNT as count",
+    "a bare folder": "from lib.far import COUNT as count",
+    "relative path": "count = int(open('count.txt').read())",
+    "another thread": "count = int(ThreadPoolExecutor().submit((HERE / 'count.txt').read_text)"
+    ".result())",
+    "listing": "count = len(list(HERE.glob('parts/*')))",
+}
+
+
+@pytest.mark.parametrize("when", ["top", "body"])
+@pytest.mark.parametrize("way", WAYS)
+def test_an_edit_is_noticed(tmp_path, way, when):
+    study(tmp_path, **{when: WAYS[way]})
+    for name in "lib", "parts":
+        (tmp_path / name).mkdir()
+    (tmp_path / "parts/0").touch()
+    (tmp_path / "model.pkl").write_bytes(b"chelper\nModel\n" + pickle.EMPTY_TUPLE + b"R.")
+    texts = {"helper.py": HELPER, "lib/far.py": HELPER, "count.txt": "{0}"}
+    for name, text in texts.items():
+        (tmp_path / name).write_text(text.format(1))
+    py_compile.compile(tmp_path / "helper.py")
+    run_here(tmp_path)
+    assert count(tmp_path) == 1
+    catalogue._latest.clear()  # as in a new process
+    assert run_here(tmp_path) is None
+
+    for name, text in texts.items():
+        edit_in_place(tmp_path / name, text.format(2))
+    (tmp_path / "parts/1").touch()
+    assert run_here(tmp_path) == {"solves": {"Own": 2}, "evaluation": {"Own": 2}}
+    assert count(tmp_path) == 2
+    assert (xr.open_zarr(tmp_path / "results/study/.previous/summary.zarr").aps_per_ue == 1).all()
+
+
+def test_a_module_that_two_files_use_counts_for_both(tmp_path):
+    study(tmp_path, body=WAYS["import"])
+    config = small(setups=1, combiners=["MR"], scheme_files=["own.py", "b.py", "c.py"])
+    write_config(tmp_path, config | {"schemes": ["Own", "B", "C"]})
+    other = "import cfpipe{}\n@cfpipe.scheme('{}')\ndef other(stats): return stats.network.serves"
+    (tmp_path / "b.py").write_text(other.format(", helper", "B"))
+    (tmp_path / "c.py").write_text(other.format("", "C"))
+    (tmp_path / "helper.py").write_text(HELPER.format(1))
+    run_here(tmp_path)
+    (tmp_path / "helper.py").write_text("# A remark.\n" + HELPER.format(1))
+    assert run_here(tmp_path) is None
+    (tmp_path / "helper.py").write_text(HELPER.format(2))
+    assert run_here(tmp_path)["solves"] == {"Own": 1, "B": 1}
+
+
+@pytest.mark.parametrize("when", ["top", "body"])
+def test_a_module_that_is_edited_during_a_run_is_filed_under_what_was_read(tmp_path, when):
+    study(tmp_path, **{when: WAYS["import"]})
+    (tmp_path / "helper.py").write_text(HELPER.format(1))
+    load = catalogue.catalogue
+
+    def in_a_worker_that_starts_late(extras):
+        (tmp_path / "helper.py").write_text(HELPER.format(2))
+        return load(tuple(catalogue.replace(file, load="a worker's") for file in extras))
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("cfpipe.pipeline.tasks.catalogue", in_a_worker_that_starts_late)
+        run_here(tmp_path)
+    assert count(tmp_path) == 2
+    (tmp_path / "helper.py").write_text(HELPER.format(1))
+    run_here(tmp_path)
+    assert count(tmp_path) == 1
+
+
+def test_a_run_says_that_a_file_has_changed_under_it(tmp_path, capfd):
+    study(tmp_path, body=WAYS["relative path"] + "; os.system('echo 2 > count.txt')")
+    (tmp_path / "count.txt").write_text("1")
+    run_here(tmp_path)
+    assert "has changed during the run" in capfd.readouterr().err
+    run_here(tmp_path)
+    assert count(tmp_path) == 2
+
+
+PATH_LOSS = """import cfpipe, numpy as np
+@cfpipe.path_loss("Filed")
+def filed(links):
+    return -float(open("loss.txt").read()) - 35 * np.log10(links.distance_m)
+"""
+
+
+def test_what_follows_from_a_blocks_results_follows_from_its_files(tmp_path):
+    config = small(setups=2, combiners=["L-MMSE"], schemes=["P-LSFD"], scheme_files=["own.py"])
+    for name, loss in ("edited", 30), ("edited", 40), ("fresh", 40):
+        write_config(tmp_path / name, config | {"propagation.model": "Filed"})
+        (tmp_path / name / "own.py").write_text(PATH_LOSS)
+        (tmp_path / name / "loss.txt").write_text(str(loss))
+        run_here(tmp_path / name, until="topology")
+        catalogue._latest.clear()  # the later stages' process never opens the file
+        run_here(tmp_path / name)
+    assert numbers(tmp_path / "edited/results/study") == numbers(tmp_path / "fresh/results/study")
+
+
+@pytest.mark.parametrize(
+    "reading",
+    [
+        "stats.config.power_model.processing_w",
+        "getattr(stats.channels.model.power_model, 'processing' + '_w')",
+        "stats.config.flat()['power_model.processing_w']",
+        "stats.config.power_model.model_dump()['processing_w']",
+    ],
+)
+def test_points_share_a_result_unless_it_read_a_key_that_differs(tmp_path, reading):
+    sweep = {"power_model.processing_w": [1, 2]}
+    study(tmp_path, body=f"count = {reading}", sweep=sweep)
+    assert run_here(tmp_path)["solves"] == {"Own": 4}
+    summary = xr.open_zarr(tmp_path / "results/study/summary.zarr")
+    assert summary.aps_per_ue.mean(["lam", "gamma"]).values.ravel().tolist() == [1, 2]
+    assert run_here(tmp_path) is None
+    study(tmp_path, body="count = stats.config.power_model.cpu_fixed_w", sweep=sweep)
+    assert run_here(tmp_path)["solves"] == {"Own": 2}
+
+
+def test_a_copy_of_a_study_goes_by_its_own_files_and_by_those_that_it_names(tmp_path):
+    first, named = tmp_path / "first", tmp_path / "first/named.txt"
+    study(first, body=WAYS["relative path"] + f" + int(open({str(named)!r}).read())")
+    (first / "count.txt").write_text("1")
+    named.write_text("1")
+    run_here(first)
+    copy = shutil.copytree(first, tmp_path / "copy")
+    assert run_here(copy) == {}
+    named.write_text("2")
+    run_here(copy)
+    (copy / "count.txt").write_text("3")
+    run_here(copy)
+    assert count(copy) == 5
+
+
+def test_a_relative_path_may_also_start_where_the_run_does(tmp_path, monkeypatch):
+    study(tmp_path / "config", body=WAYS["relative path"])
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(SchemeError, match="No such file or directory: 'count.txt'"):
+        run_here(tmp_path / "config")
+    for folder, value in (tmp_path, 1), (tmp_path / "config", 2):
+        (folder / "count.txt").write_text(str(value))
+        run_here(tmp_path / "config")
+        assert count(tmp_path / "config") == value
+    assert os.getcwd() == str(tmp_path) and str(tmp_path / "config") not in sys.path
+
+
+def test_a_block_that_is_tried_in_two_folders_draws_the_same_numbers(tmp_path, monkeypatch):
+    text = PATH_LOSS.replace("return -", "return links.rng.normal() - ")
+    config = small(setups=1, schemes=["P-LSFD"], combiners=["MR"], scheme_files=["own.py"])
+    monkeypatch.chdir(tmp_path)
+    for name, place in ("a", "."), ("b", "b"):
+        write_config(tmp_path / name, config | {"propagation.model": "Filed"})
+        (tmp_path / name / "own.py").write_text(text)
+        (tmp_path / place / "loss.txt").write_text("30")
+        run_here(tmp_path / name)
+    assert numbers(tmp_path / "a/results/study") == numbers(tmp_path / "b/results/study")
+
+
+def test_data_files_follows_a_link_that_is_retargeted(tmp_path):
+    hidden = "import subprocess; count = int(subprocess.check_output(['cat', 'data/now/count']))"
+    study(tmp_path, body=hidden, data_files=["data"])
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data/round").symlink_to(tmp_path / "data")
+    for value in 1, 2:
+        (tmp_path / f"v{value}").mkdir()
+        (tmp_path / f"v{value}/count").write_text(str(value))
+        (tmp_path / "data/now").unlink(missing_ok=True)
+        (tmp_path / "data/now").symlink_to(tmp_path / f"v{value}")
+        run_here(tmp_path)
+        assert count(tmp_path) == value
+
+
+@pytest.mark.parametrize("device", ["zero", "pipe"])
+def test_a_device_in_data_files_is_refused_at_once(tmp_path, device):
+    study(tmp_path, body="count = 1", data_files=["data"])
+    (tmp_path / "data").mkdir()
+    if device == "zero":
+        (tmp_path / "data/zero").symlink_to("/dev/zero")
+    else:
+        os.mkfifo(tmp_path / "data/pipe")
+    with pytest.raises(InputError, match=f"study.yaml: data_files: .*{device} is not a plain file"):
+        load_study([tmp_path / "study.yaml"])
+
+
+def test_real_workers_note_what_they_read(tmp_path):
+    study(tmp_path / "config", body="count = __import__('numpy').load('count.npy')")
+    command = "cfpipe", "run", "config/study.yaml", "results/study/summary.csv"
+    for value in 1, 2:
+        np.save(tmp_path / "config/count.npy", value)
+        assert "warning" not in run(tmp_path, *command).stderr
+        assert count(tmp_path) == value
+    assert set(computed(tmp_path / "results/study")) == {"solves", "evaluation"}
+    assert "Nothing to be done" in run(tmp_path, *command).stderr
