@@ -55,7 +55,7 @@ def content_of(path: Path) -> str:
         if not stat.S_ISREG(status.st_mode):
             return "a device"  # which may have no end
         now = time.time_ns()
-        recent = now - max(status.st_mtime_ns, status.st_ctime_ns) < _SETTLED_NS
+        recent = min(abs(now - status.st_mtime_ns), abs(now - status.st_ctime_ns)) < _SETTLED_NS
         version = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
         return _file_digest(path, now if recent else version)
     except (OSError, ValueError):

@@ -20,7 +20,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from cfpipe.core.digests import digest
-from cfpipe.core.reads import Read, content_of
+from cfpipe.core.reads import MISSING, Read, content_of
 
 Returned = TypeVar("Returned")
 _LIBRARIES = (
@@ -57,8 +57,9 @@ class Recorder:
         self.keys: dict[str, set[str]] = defaultdict(set)
         self._beside = str(file.parent)
         # Released versions took a relative path from the folder that the run started in.
-        self._folders = list(dict.fromkeys([home, file.parent, Path.cwd()]))
+        self._folders = [x for x in dict.fromkeys([home, file.parent, Path.cwd()]) if x.is_dir()]
         self._written: set[Path] = set()
+        self._new: set[tuple[str, str]] = set()
         self._path = [self._beside, *map(os.path.abspath, sys.path)]
         self._modules: dict[str, ModuleType] = {}
         # The program around cfpipe may run on these, so they must stay where they are.
@@ -120,6 +121,11 @@ class Recorder:
                 self._calls -= 1
                 if self._calls == 0:
                     self._swap_imports()
+                    # What is gone again was a temporary file, such as another program's output.
+                    self.files -= {
+                        x for x in self._new if x[1] != MISSING and not os.path.exists(x[0])
+                    }
+                    self._new = set()
 
     def _swap_imports(self) -> None:
         """Exchange Python's path and local modules for those that are kept here."""
@@ -134,8 +140,11 @@ class Recorder:
             return
         if is_write:
             self._written.add(path)
-        elif path not in self._written:
-            self.files.add((str(path), content_of(path)))
+        elif (
+            path not in self._written and (read := (str(path), content_of(path))) not in self.files
+        ):
+            self.files.add(read)
+            self._new.add(read)
 
 
 def is_running() -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 
+from cfpipe.core.reads import Read, Records
 from cfpipe.pipeline.builder import Builder
 from cfpipe.pipeline.specs import StoreSpec
 from cfpipe.pipeline.stages import STAGE_OF, STAGES
@@ -26,7 +27,7 @@ def forced_with(builder: Builder, names: Collection[str]) -> set[StoreSpec]:
     more = {spec for spec in every if spec.name in names}
     while more:
         forced |= more
-        keys = {entry.key for spec in more for entry in spec.cache_entries}
+        keys = {entry.family or entry.key for spec in more for entry in spec.cache_entries}
         first = {
             x.point.folder: _stage(x.kind) for x in sorted(more, key=lambda x: -_stage(x.kind))
         }
@@ -34,7 +35,7 @@ def forced_with(builder: Builder, names: Collection[str]) -> set[StoreSpec]:
             spec
             for spec in every
             if _stage(spec.kind) > first.get(spec.point.folder, len(STAGES))
-            or any(entry.key in keys for entry in spec.cache_entries)
+            or any((entry.family or entry.key) in keys for entry in spec.cache_entries)
         } - forced
     return forced
 
@@ -100,11 +101,12 @@ def _remove(builder: Builder, forced: set[StoreSpec]) -> None:
             builder.cache.discard(store)
 
 
-def read_what_changed(builder: Builder) -> bool:
-    """Whether a published store of this config was computed from a file that is different now."""
-    stores = ((spec, try_open(builder.folder.root / spec.name)) for spec in builder.kept)
-    return any(
-        _is_outdated(builder, spec, store)
-        for spec, store in stores
-        if store and store.attrs.get("digest") == spec.digest
-    )
+def changed_files(builder: Builder) -> list[str]:
+    """Those that a published store of this config was computed from, and that differ now."""
+    records, reads = Records(builder.folder.root), set[Read]()
+    for spec in builder.kept:
+        store = try_open(builder.folder.root / spec.name)
+        if store and store.attrs.get("digest") == spec.digest:
+            for name in builder.folder.records_of(store) or ():
+                reads.update(records.load(name) or ())
+    return sorted({x.name for x in reads if not (x.is_key or x.holds({}, builder.study.home))})

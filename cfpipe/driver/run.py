@@ -29,7 +29,7 @@ from cfpipe.report.drawing import FORMATS
 from cfpipe.report.solver_claims import SOLVER_CLAIMS, read_claims
 from cfpipe.report.tables import write_csv
 from cfpipe.storage.cache import PREVIOUS, stores_below
-from cfpipe.storage.files import read_json, write_atomically
+from cfpipe.storage.files import read_json, write_atomically, write_json
 from cfpipe.storage.folder import MANIFEST, Folder, read_manifest
 from cfpipe.storage.store import FORMAT_VERSION
 from cfpipe.study.loading import Study
@@ -39,7 +39,10 @@ SUMMARY, FIGURES, PAGE = "summary_tables", "figures", "report_page"
 MORE_FIGURES, SOLVERS = "more_figures", "solver_figures"
 DEFAULT = (*STAGES, SUMMARY, FIGURES, PAGE)
 _SOLVER_CLAIMS = f"figures/{SOLVER_CLAIMS}"
-_CHANGED = "a file that your blocks read has changed during the run; run the same command again"
+_CHANGED = (
+    "your blocks read {}, which has changed during the run, so their results are out of date; "
+    "run the same command again"
+)
 _RESCUED = "results that are no longer needed have something that you added; they are now in {}"
 _RESUME = "the same command continues from the finished chunks"
 
@@ -150,7 +153,7 @@ class Run:
         with self._explained():
             self.builder.cache.hold(spec.name for spec in self.builder.kept)
             work = {"begun": False, "forced": list(forced), "stages": {}}
-            write_atomically(self.folder.work / "work.json", json.dumps(work).encode())
+            write_json(self.folder.work / "work.json", work)
 
     @property
     def warnings(self) -> list[str]:
@@ -195,12 +198,17 @@ class Run:
                 if added := ", ".join(store.added()):
                     progress.say(f"what you added to a store is kept in {store.path}: {added}")
         files = {name: x.digest for x in self.stages.values() if x.digest for name in x.files}
-        current = [x for x in files if not forced and self._is_current_file(x, files[x])]
+        # Forcing outdates every table and figure, but those of the solvers only with their input.
+        if builder.specs[0]["statistics"] in forced:
+            files = {}
+        elif forced:
+            files = {name: files[name] for name in self.stages[SOLVERS].files}
+        current = [name for name in files if self._is_current_file(name, files[name])]
         if retired := replacing.withdraw_stale(builder, current, forced):
             progress.say(f"moved {len(retired)} stores that this config does not make to unused/")
 
     def _save_work(self) -> None:
-        write_atomically(self.folder.work / "work.json", json.dumps(self._work).encode())
+        write_json(self.folder.work / "work.json", self._work)
         write_atomically(self.folder.logs / "work.json", json.dumps(self._work["stages"]).encode())
 
     def _record(self, stage: str, seconds: float, computed: dict[str, int]) -> None:
@@ -231,7 +239,7 @@ class Run:
             report.summarise(progress)
         if stage == SUMMARY:
             report.write_tables(scratch)
-            (scratch / MANIFEST).write_text(json.dumps(self._manifest()))
+            write_json(scratch / MANIFEST, self._manifest())
         elif stage in (FIGURES, MORE_FIGURES):
             names = report.figures if stage == FIGURES else report.more_figures
             report.draw(scratch / "figures", names, progress)
@@ -309,8 +317,8 @@ class Run:
                 self.builder.look_afresh()
                 if self.complete:
                     self.builder.tidy()
-                elif self.worked and replacing.read_what_changed(self.builder):
-                    terminal.warn([_CHANGED])
+                elif self.worked and (changed := replacing.changed_files(self.builder)):
+                    terminal.warn([_CHANGED.format(", ".join(changed[:3]))])
                 self.folder.save_checks()
             terminal.warn([_RESCUED.format(self.root / x) for x in self.folder.rescued])
             self.folder.lock.release()

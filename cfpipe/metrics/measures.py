@@ -68,7 +68,7 @@ def metric(
     long_name : str, optional
         For the axes of figures. The default is `name`.
     uses : list of str, optional
-        Config keys that it reads without naming them in its code.
+        Config keys that count for its results, even in a run that does not read them.
 
     Examples
     --------

@@ -106,7 +106,7 @@ def power_model(
         The schemes that get an EE: "all", "local" for all but the centralized ones, or their names.
         Add "joint" if it can account for a frame with both directions, from `result.directions`.
     uses : list of str, optional
-        Config keys that it reads without naming them in its code.
+        Config keys that count for its results, even in a run that does not read them.
 
     Examples
     --------

@@ -27,7 +27,7 @@ class Unserved:
     rng : numpy.random.Generator
         Seeded for this network. Draw from it alone.
     config : Model
-        The keys that the function's code names, and those in its `uses`.
+        Every key. Those that the function reads are noted, and a change to one runs it again.
 
     Examples
     --------
@@ -53,7 +53,7 @@ def association(name: str, *, uses: Iterable[str] = ()) -> Callable[[Function], 
     name : str
         By which `access.association` chooses it.
     uses : list of str, optional
-        Config keys that it reads without naming them in its code.
+        Config keys that count for its results, even in a run that does not read them.
 
     Examples
     --------

@@ -31,7 +31,7 @@ class Links(Geometry):
     rng : numpy.random.Generator
         Seeded for this network. Draw from it alone.
     config : Model
-        The keys that the function's code names, and those in its `uses`.
+        Every key. Those that the function reads are noted, and a change to one runs it again.
 
     Examples
     --------
@@ -93,7 +93,7 @@ def path_loss(
     name : str
         By which `propagation.model` chooses it.
     uses : list of str, optional
-        Config keys that it reads without naming them in its code.
+        Config keys that count for its results, even in a run that does not read them.
 
     Examples
     --------

@@ -80,14 +80,14 @@ class Builder:
 
     @cached_property
     def _existing(self) -> list[Store]:
-        return sorted(self.cache.stores(x.name for x in self.kept), key=lambda x: -x.setups)
+        stores = self.cache.stores(spec.name for spec in self.kept)
+        return sorted(filter(self.folder.may_reuse, stores), key=lambda store: -store.setups)
 
     @cached_property
     def cache_sources(self) -> CacheSources:
         """For each entry's key, the stores that have it and its arrays there, the longest first."""
         cache_sources: CacheSources = defaultdict(list)
         for store in self._existing:
-            self.folder.recall(store)
             for key, arrays in store.parts.items():
                 cache_sources[key].append((store, arrays))
         networks = {specs["statistics"]: self.store(specs["topology"]) for specs in self.specs}

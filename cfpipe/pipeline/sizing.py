@@ -111,7 +111,11 @@ def measure(study: Study, builder: Builder) -> Size:
                     continue
                 cache_sources = builder.cache_sources.get(entry.key, ())
                 have = max(
-                    (store.written(arrays[0]) for store, arrays in cache_sources[:3]), default=0
+                    (
+                        store.available(arrays[:1], 0, spec.rows)
+                        for store, arrays in cache_sources[:3]
+                    ),
+                    default=0,
                 )
                 new = max(min(new, spec.rows - have), 0)
                 disk += new * _stored_bytes(spec, entry) * (spec in due)

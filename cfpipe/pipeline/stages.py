@@ -4,6 +4,7 @@ import io
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
+from zipfile import BadZipFile
 
 import numpy as np
 
@@ -98,7 +99,7 @@ class UplinkPowers(Computation):
 def _shares_file(setup: Setup, name: str, aps: slice) -> Path | None:
     """Where a slice leaves its part of the Monte Carlo error, for the task that sums them."""
     folder, prefix = setup.inputs.scratch, setup.channels.combiner(name).prefix
-    return folder / f"{prefix}.{setup.index}.{aps.start}.npy" if folder else None
+    return folder / f"{prefix}.{setup.index}.{aps.start}.npz" if folder else None
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,7 @@ class MomentsOf(Computation):
         if aps != EVERY_AP and file and moments.error_shares is not None:
             file.parent.mkdir(parents=True, exist_ok=True)
             data = io.BytesIO()
-            np.save(data, moments.error_shares)
+            np.savez(data, shares=moments.error_shares)  # which has a checksum
             write_atomically(file, data.getvalue())
         diagonal = link_terms(for_direction(moments, "uplink", network, power_mw), power_mw)[0]
         small = [by_link(moments.norm, serves), by_link(diagonal, serves)]
@@ -141,9 +142,10 @@ class RateError(Computation):
         shares: Array = np.zeros(())
         for cut in setup.channels.slices:
             file = _shares_file(setup, self.combiner, cut)
-            if file and file.exists():
-                shares = shares + np.load(file)
-            else:
+            try:
+                with np.load(file or "") as saved:
+                    shares = shares + saved["shares"]
+            except (OSError, ValueError, EOFError, BadZipFile):
                 shares = shares + setup.channels.error_shares(self.combiner, cut)
         per_ue, of_mean = rate_error(shares)
         return [np.array(of_mean), per_ue]

@@ -106,7 +106,7 @@ def power_control(
         By which that direction's `power_control` chooses it.
     link : {"uplink", "downlink"}, optional
     uses : list of str, optional
-        Config keys that it reads without naming them in its code.
+        Config keys that count for its results, even in a run that does not read them.
 
     Examples
     --------

@@ -113,7 +113,7 @@ def combiner(
     name : str
         By which `combiners` chooses it.
     uses : list of str, optional
-        Config keys that it reads without naming them in its code.
+        Config keys that count for its results, even in a run that does not read them.
 
     Examples
     --------

@@ -32,6 +32,8 @@ def stores_below(folder: Path) -> list[Store]:
 
 
 class Cache:
+    """Whatever it deletes, it first moves away, so that a kill leaves no half of it in place."""
+
     def __init__(self, folder: Folder) -> None:
         self.folder, self.root, self.work = folder, folder.root, folder.work
 
@@ -39,7 +41,7 @@ class Cache:
         return [x for name in ("longer", "old", "stores") for x in stores_below(self.work / name)]
 
     def stores(self, declared: Iterable[str]) -> list[Store]:
-        """Every store whose chunks may be reused, whole or not. The published ones come last."""
+        """Every store whose chunks may be reused, whole or not."""
         published = (try_open(self.root / x) for x in sorted({*self.folder.recorded(), *declared}))
         found = [*self._spare(), *stores_below(self.root / "unused"), *filter(None, published)]
         return [store for store in found if store.parts]

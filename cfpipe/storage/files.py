@@ -8,6 +8,8 @@ import uuid
 from pathlib import Path
 from typing import Any
 
+from cfpipe.core.digests import digest
+
 
 def write_atomically(path: Path | str, data: bytes, scratch: Path | None = None) -> None:
     """A kill leaves its litter in `scratch`."""
@@ -21,11 +23,20 @@ def write_atomically(path: Path | str, data: bytes, scratch: Path | None = None)
         raise
 
 
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    """With a checksum, which `read_json` verifies."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(path, json.dumps({"check": digest(content)} | content).encode())
+
+
 def read_json(path: Path) -> dict[str, Any]:
+    """Nothing, if it is missing or damaged."""
     try:
-        return dict(json.loads(path.read_bytes()))
+        content = dict(json.loads(path.read_bytes()))
     except (OSError, ValueError, TypeError):
         return {}
+    check = content.pop("check", None)
+    return content if check is None or check == digest(content) else {}
 
 
 def link_tree(source: Path, target: Path) -> None:

@@ -1,7 +1,6 @@
 """A study's results folder: its outputs, and the ledger of which ones cfpipe wrote."""
 
 import hashlib
-import json
 import os
 import uuid
 import warnings
@@ -11,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from cfpipe.core.errors import ResultsError
-from cfpipe.storage.files import move, read_json, write_atomically
+from cfpipe.storage.files import move, read_json, write_json
 from cfpipe.storage.locking import Lock
 from cfpipe.storage.store import NewerFormat, Store
 
@@ -83,8 +82,7 @@ class Folder:
         return state
 
     def save_state(self) -> None:
-        self.work.mkdir(parents=True, exist_ok=True)
-        write_atomically(self.work / "state.json", json.dumps(self.state).encode())
+        write_json(self.work / "state.json", self.state)
 
     def recorded(self) -> set[str]:
         """The outputs that cfpipe wrote here. It reads, moves or deletes nothing else."""
@@ -108,9 +106,10 @@ class Folder:
         store.checked = True
         return self._checked[written]
 
-    def recall(self, store: Store) -> None:
-        """Mark a store as checked if these very files have been, under any name."""
+    def may_reuse(self, store: Store) -> bool:
+        """Whether its chunks can be looked for. It is `checked` if these very files have been."""
         store.checked = store.fingerprint()[0] in self._checked
+        return store.checked or not store.misdescribed(or_missing=False)
 
     def forget_checks(self) -> None:
         """A disk can damage a chunk and leave its times alone. Only a read finds that."""

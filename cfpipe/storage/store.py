@@ -154,7 +154,7 @@ class Store:
                 for key, array in self._metadata.items()
                 if array.get("compressor") and array["compressor"].get("level") == -1
             }
-        except (OSError, ValueError, KeyError, TypeError):
+        except (OSError, ValueError, KeyError, TypeError, AttributeError):
             raise ResultsError(f"{path}: missing or not a store; run the study again") from None
         self.setups: int = self.attrs.get("setups", 0)
         self.chunk: int = self.attrs.get("setups_per_chunk", 1)
@@ -195,14 +195,20 @@ class Store:
         """
         if name := self.missing():
             raise ResultsError(f"{self.path}: chunks of {name} are missing; run the study again")
+        if thorough and (name := self.misdescribed(or_missing=True)):
+            raise _damage(f"{self.path}/{name}")
+        return {self._record(x, thorough) for name in self._written for x in self._chunks(name)}
+
+    def misdescribed(self, or_missing: bool) -> str | None:
+        """A file of metadata that contradicts its copy in `.zmetadata`, if there is one."""
         described = [f"{name}/{x}" for name in self._written for x in (".zarray", ".zattrs")]
-        for key in [".zgroup", ".zattrs", *described] if thorough else ():
+        for key in ".zgroup", ".zattrs", *described:
             alone, listed = read_json(self.path / key), self._metadata.get(key, {})
             # zarr spells the compressor in its own way, once a user has added a variable.
             differs = any(listed.get(x) != alone[x] for x in alone if x != "compressor")
-            if differs or (listed and not alone):
-                raise _damage(f"{self.path}/{key}")
-        return {self._record(x, thorough) for name in self._written for x in self._chunks(name)}
+            if differs or (or_missing and listed and not alone):
+                return key
+        return None
 
     def fingerprint(self) -> tuple[str, str]:
         """Two hashes of its files' times: one that a new hard link leaves alone, and one not."""
@@ -224,16 +230,6 @@ class Store:
         names = source.added()
         theirs = {key: x for key, x in source._metadata.items() if key.split("/")[0] in names}
         _consolidate(self.path, self._metadata | theirs)
-
-    def written(self, array_key: ArrayKey) -> int:
-        """About how many rows of an array have their chunks."""
-        prefix, folder = (
-            "" if array_key[1] is None else f"{array_key[1]}.",
-            f"{self.path}/{array_key[0]}",
-        )
-        names = os.listdir(folder) if os.path.isdir(folder) else []
-        count = sum(name.startswith(prefix) and name[0] != "." for name in names)
-        return min(self.setups, self.chunk * count // len(self._cuts(array_key[0], EVERY_AP)))
 
     def available(
         self,

@@ -128,9 +128,18 @@ def test_a_run_says_that_a_file_has_changed_under_it(tmp_path, capfd):
     study(tmp_path, body=WAYS["relative path"] + "; os.system('echo 2 > count.txt')")
     (tmp_path / "count.txt").write_text("1")
     run_here(tmp_path)
-    assert "has changed during the run" in capfd.readouterr().err
+    assert "count.txt, which has changed during the run" in capfd.readouterr().err
     run_here(tmp_path)
     assert count(tmp_path) == 2
+
+
+def test_another_programs_temporary_output_does_not_count(tmp_path):
+    study(
+        tmp_path,
+        body="os.system('echo 2 > out'); count = int(open('out').read()); os.remove('out')",
+    )
+    run_here(tmp_path)
+    assert count(tmp_path) == 2 and run_here(tmp_path) is None
 
 
 PATH_LOSS = """import cfpipe, numpy as np

@@ -1,19 +1,21 @@
 """Kills, copies, forcing and users' own files in a results folder. No result is lost or wrong."""
 
 import itertools
-import json
 import os
 import shutil
 import subprocess
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 import xarray as xr
 from helpers import killed_at_rename, numbers, run_here, small, write_config
 
 import cfpipe
 from cfpipe.core.errors import ResultsError
+from cfpipe.storage.folder import Folder
+from cfpipe.storage.store import Store
 
 BASE = small(setups=2, combiners=["L-MMSE"], schemes=["S-LSFD"], sparsity__gamma=[0])
 EVERY_KIND = "topology", "statistics", "weights", "uplink"
@@ -159,10 +161,10 @@ def test_damage_that_leaves_no_trace_in_the_files_times_is_mended_by_the_next_ru
     data[len(data) // 2] ^= 1
     file.write_bytes(data)
     os.utime(file, ns=(before.st_atime_ns, before.st_mtime_ns))
-    state = json.loads((root(tmp_path) / ".work/state.json").read_text())
-    written, changed = cfpipe.storage.store.Store(file.parents[1]).fingerprint()
-    state["checked"][written][0] = changed
-    (root(tmp_path) / ".work/state.json").write_text(json.dumps(state))
+    folder = Folder(root(tmp_path))  # no program can set the third time, so its record is set
+    written, changed = Store(file.parents[1]).fingerprint()
+    folder.state["checked"][written][0] = changed
+    folder.save_state()
     with pytest.raises(ResultsError, match="run the study again"):
         ran(tmp_path, **{"power_model.processing_w": 0.1})
     assert run_here(tmp_path)["solves"] == {"S-LSFD": 2}
@@ -182,3 +184,21 @@ def test_a_scenarios_folder_may_lie_on_another_device(tmp_path):
         assert numbers(root(tmp_path) / ".previous") == first
         assert len(os.listdir(Path(elsewhere, "default"))) == 4
         assert run_here(tmp_path) is None
+
+
+def test_a_changed_bit_in_any_record_or_description_is_mended(tmp_path):
+    ran(tmp_path / "base")
+    right, rng = numbers(root(tmp_path / "base")), np.random.default_rng(0)
+    names = (
+        "run.json",
+        ".work/state.json",
+        "default/uplink.zarr/.zmetadata",
+        "summary.zarr/.zmetadata",
+    )
+    for number, name in enumerate(3 * names):
+        file = root(shutil.copytree(tmp_path / "base", tmp_path / str(number))) / name
+        data = bytearray(file.read_bytes())
+        data[rng.integers(len(data))] ^= 1
+        file.write_bytes(data)
+        run_here(tmp_path / str(number))
+        assert numbers(root(tmp_path / str(number))) == right
