@@ -15,7 +15,8 @@ from contextlib import chdir, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
+from urllib.parse import unquote, urlsplit
 
 import numpy as np
 
@@ -58,7 +59,8 @@ class Recorder:
         self._beside = str(file.parent)
         # Released versions took a relative path from the folder that the run started in.
         self._folders = [x for x in dict.fromkeys([home, file.parent, Path.cwd()]) if x.is_dir()]
-        self._written: set[Path] = set()
+        #: The files that the code has written, and what it has done with each since.
+        self._own: dict[str, Literal["written", "read back", "scratch"]] = {}
         self._new: set[tuple[str, str]] = set()
         self._path = [self._beside, *map(os.path.abspath, sys.path)]
         self._modules: dict[str, ModuleType] = {}
@@ -138,13 +140,26 @@ class Recorder:
         settings = {".cache", ".config"}.intersection(path.parts)
         if not path.is_relative_to(self.home) and (settings or _is_below(path, _SYSTEM)):
             return
-        if is_write:
-            self._written.add(path)
-        elif (
-            path not in self._written and (read := (str(path), content_of(path))) not in self.files
-        ):
-            self.files.add(read)
-            self._new.add(read)
+        name, state = str(path), self._own.get(str(path))
+        if state == "scratch":
+            return
+        if not is_write:
+            if state:
+                self._own[name] = "read back"  # as a model that is trained once, which counts
+            if (read := (name, content_of(path))) not in self.files:
+                self.files.add(read)
+                self._new.add(read)
+        elif state == "read back":  # it is written and read in turns, so it is no input
+            self._own[name] = "scratch"
+            self.files = {read for read in self.files if read[0] != name}
+        else:
+            self._own[name] = "written"
+
+    def _note_import(self, module: str) -> None:
+        """An import may fail today, and find a new file tomorrow."""
+        for name in f"{module}.py", f"{module}/__init__.py":
+            if not (path := Path(self._beside, name)).exists():
+                self._note(path, is_write=False)
 
 
 def is_running() -> bool:
@@ -200,10 +215,16 @@ def _hear(event: str, arguments: tuple[Any, ...]) -> None:
     if not _running or event not in _EVENTS or getattr(_hearing, "now", False):
         return
     name = arguments[_EVENTS[event]]
-    if event.startswith("os."):
+    if event in ("os.listdir", "os.scandir"):
         if "importlib" in sys._getframe(1).f_code.co_filename:  # it searches Python's path
             return
         name = name or "."
+    elif event == "import" and name is None:  # which has a path only for compiled code
+        caller = sys._getframe(1).f_code.co_filename
+        if not (caller.startswith("<") or _is_installed(Path(caller))):
+            _running[-1][0]._note_import(arguments[0].partition(".")[0])
+    elif event == "sqlite3.connect" and str(name).startswith("file:"):
+        name = unquote(urlsplit(name).path)
     if not isinstance(name, str | bytes | os.PathLike):
         return
     path = Path(os.fsdecode(name)).absolute()

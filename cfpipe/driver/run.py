@@ -31,7 +31,7 @@ from cfpipe.report.tables import write_csv
 from cfpipe.storage.cache import PREVIOUS, stores_below
 from cfpipe.storage.files import read_json, write_atomically, write_json
 from cfpipe.storage.folder import MANIFEST, Folder, read_manifest
-from cfpipe.storage.store import FORMAT_VERSION
+from cfpipe.storage.store import FORMAT_VERSION, Store
 from cfpipe.study.loading import Study
 
 SUMMARY, FIGURES, PAGE = "summary_tables", "figures", "report_page"
@@ -41,7 +41,7 @@ DEFAULT = (*STAGES, SUMMARY, FIGURES, PAGE)
 _SOLVER_CLAIMS = f"figures/{SOLVER_CLAIMS}"
 _CHANGED = (
     "your blocks read {}, which has changed during the run, so their results are out of date; "
-    "run the same command again"
+    "run the same command again, and if they rewrite it themselves, have them only append to it"
 )
 _RESCUED = "results that are no longer needed have something that you added; they are now in {}"
 _RESUME = "the same command continues from the finished chunks"
@@ -239,6 +239,11 @@ class Run:
             report.summarise(progress)
         if stage == SUMMARY:
             report.write_tables(scratch)
+            summary = Store(scratch / "summary.zarr")
+            values = summary.attrs["written"]  # a hash of each variable
+            self.builder.cache.carry_over(
+                "summary.zarr", summary, lambda old: old.attrs.get("written") == values
+            )
             write_json(scratch / MANIFEST, self._manifest())
         elif stage in (FIGURES, MORE_FIGURES):
             names = report.figures if stage == FIGURES else report.more_figures
@@ -315,7 +320,7 @@ class Run:
             with suppress(OSError):
                 self.folder.__dict__.pop("state", None)  # jobs in other processes have changed it
                 self.builder.look_afresh()
-                if self.complete:
+                if all(map(self.is_current, (*STAGES, SUMMARY))):
                     self.builder.tidy()
                 elif self.worked and (changed := replacing.changed_files(self.builder)):
                     terminal.warn([_CHANGED.format(", ".join(changed[:3]))])

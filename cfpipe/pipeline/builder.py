@@ -58,20 +58,26 @@ class Builder:
             self._holds[point.folder] = cache(partial(holds, values=values, home=self.study.home))
         return self._holds[point.folder]
 
-    def _if_good(self, spec: StoreSpec, path: Path, unchanged: bool = False) -> Store | None:
-        """The store there, if it is this one, is whole, and what it read is `unchanged`."""
+    def _has_results_of(self, spec: StoreSpec, store: Store) -> bool:
+        """Whole or not. Where users' code has a part, only a whole store can show that."""
+        if store.attrs.get("digest") != spec.digest:
+            return False
+        if not any(entry.users for entry in spec.cache_entries):
+            return True
+        records = self.folder.records_of(store)
+        return records is not None and all(map(self.holds(spec.point), records))
+
+    def _whole(self, spec: StoreSpec, path: Path) -> Store | None:
         store = try_open(path)
         if store is None or store.attrs.get("digest") != spec.digest:
             return None
-        if (records := self.folder.records_of(store)) is None:
-            return None
-        return store if unchanged or all(map(self.holds(spec.point), records)) else None
+        return None if self.folder.records_of(store) is None else store
 
     def published(self, spec: StoreSpec) -> Store | None:
         if spec not in self._published:
-            self._published[spec] = self._if_good(
-                spec, self.folder.root / spec.name, self.under_way
-            )
+            store = self._whole(spec, self.folder.root / spec.name)
+            is_good = store and (self.under_way or self._has_results_of(spec, store))
+            self._published[spec] = store if is_good else None
         return self._published[spec]
 
     def store(self, spec: StoreSpec) -> Store | None:
@@ -209,8 +215,8 @@ class Builder:
             x.computation.label: self._related(x) for _, x in entries if x.family in self._families
         }
         # A resumed run finds its scratch again, unless users' code may have read other things.
-        own = any(entry.users for entry in specs["statistics"].cache_entries)
-        name = paths["statistics"].name if own and "statistics" in due else ""
+        has_users_code = any(entry.users for entry in specs["statistics"].cache_entries)
+        name = paths["statistics"].name if has_users_code and "statistics" in due else ""
         scratch = self.folder.work / "scratch" / (specs["statistics"].digest + name)
         holds = self.holds(point)
         sliced = (
@@ -266,7 +272,7 @@ class Builder:
         """Give built stores their names: these, or all that the study keeps."""
         for spec in self.kept if specs is None else specs:
             if store := self.built.pop(spec, None):
-                self.cache.carry_over(spec.name, store)
+                self.cache.carry_over(spec.name, store, partial(self._has_results_of, spec))
                 self.folder.publish(store.path, spec.name)
                 self._published[spec] = Store(self.folder.root / spec.name)
         self.look_again(())
@@ -276,7 +282,8 @@ class Builder:
         self.look_again(specs := list(specs))
         held = self.cache.held()
         for spec in (spec for spec in specs if held and not self.published(spec)):
-            if store := self._if_good(spec, held[0] / spec.name):
+            store = self._whole(spec, held[0] / spec.name)
+            if store and self._has_results_of(spec, store):
                 link_tree(store.path, copy := self.folder.new_place())
                 self.built[spec] = Store(copy)
         self.publish(specs)

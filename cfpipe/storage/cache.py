@@ -94,14 +94,14 @@ class Cache:
         self._discard_run(outgoing)
         return True
 
-    def carry_over(self, name: str, built: Store) -> None:
+    def carry_over(self, name: str, built: Store, is_same: Callable[[Store], bool]) -> None:
         """What a user added to a store stays in it when the same results are put together again."""
         for old in filter(None, (try_open(run / name) for run in (self.root, *self.held()))):
-            if old.attrs.get("digest") == built.attrs["digest"] and not built.added():
-                for added in old.added():
+            if old.added() and is_same(old):
+                for added in set(old.added()) - set(built.added()):
                     link_tree(old.path / added, built.path / added)
-                if old.added():
-                    built.list_added(old)
+                built.list_added(old)
+                return
 
     def retire(self, name: str) -> None:
         """Move a store that the config no longer describes to unused/."""

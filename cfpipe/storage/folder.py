@@ -72,7 +72,7 @@ class Folder:
     def state(self) -> dict[str, dict[str, Any]]:
         """Deleting it loses no store.
 
-        files    for each output, what it was made under; for a store that is left to its chunks
+        files    every output's name; for a table, figure or page, also what it was made from
         checked  the fingerprints of the stores that were whole after the last run, with records
         touched  the digest of the study that --touch was to pass a stage for
         """
@@ -94,17 +94,17 @@ class Folder:
 
     def records_of(self, store: Store, just_built: bool = False) -> list[str] | None:
         """Those of its chunks, if it is whole. They are read only if its files have changed."""
-        written, changed = store.fingerprint()
-        if written not in self._checked:
-            then, records = self.state["checked"].get(written, (None, None))
+        files, ctimes = store.fingerprint()
+        if files not in self._checked:
+            then, records = self.state["checked"].get(files, (None, None))
             try:
-                self._checked[written] = (
-                    records if then == changed else sorted(store.check(thorough=not just_built))
-                )
+                if then != ctimes:
+                    records = sorted(store.check(thorough=not just_built))
             except ResultsError:
                 return None
+            self._checked[files] = records
         store.checked = True
-        return self._checked[written]
+        return self._checked[files]
 
     def may_reuse(self, store: Store) -> bool:
         """Whether its chunks can be looked for. It is `checked` if these very files have been."""
@@ -121,9 +121,9 @@ class Folder:
         """Last of all, since linking to a chunk, or deleting such a link, changes its times."""
         stores = filter(None, (try_open(self.root / name) for name in self.recorded()))
         self.state["checked"] = {
-            written: (changed, self._checked[written])
-            for written, changed in (store.fingerprint() for store in stores)
-            if written in self._checked
+            files: (ctimes, self._checked[files])
+            for files, ctimes in (store.fingerprint() for store in stores)
+            if files in self._checked
         }
         self.save_state()
 

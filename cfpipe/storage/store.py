@@ -211,7 +211,7 @@ class Store:
         return None
 
     def fingerprint(self) -> tuple[str, str]:
-        """Two hashes of its files' times: one that a new hard link leaves alone, and one not."""
+        """A hash of its files' sizes and dates, and one of their ctimes, which a link changes."""
         written, changed = [], []
         for folder, folders, files in os.walk(self.path):
             folders.sort()

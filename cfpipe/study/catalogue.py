@@ -1,6 +1,7 @@
 """The blocks that a study can use: the built-in ones, and those in users' own files."""
 
 import linecache
+import os
 import sys
 import types
 import uuid
@@ -93,12 +94,11 @@ def _load(file: SchemeFile) -> tuple[list[Block], Recorder]:
         raise InputError(
             f"{file.path}: registers no scheme or other block; mark a function with @cfpipe.scheme"
         )
-    # Without their folders, so that a study can move.
-    read = sorted(
-        (Path(path).name if Path(path).suffix else "", content)
-        for path, content in recorder.files_at_load
-        if content != MISSING
-    )
+    folder, read = Path(file.path).parent, []
+    for path, content in sorted(recorder.files_at_load):
+        is_near = any(map(Path(path).is_relative_to, (file.home, folder)))
+        if content != MISSING:  # by its place beside the file, so that a study can move
+            read.append((os.path.relpath(path, folder) if is_near else path, content))
     lines = {block: _first_line(block, file) for block in found}
     blocks = []
     for block, own in lines.items():

@@ -4,7 +4,9 @@ import os
 import pickle
 import py_compile
 import shutil
+import sqlite3
 import sys
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -140,6 +142,60 @@ def test_another_programs_temporary_output_does_not_count(tmp_path):
     )
     run_here(tmp_path)
     assert count(tmp_path) == 2 and run_here(tmp_path) is None
+
+
+@pytest.mark.parametrize("when", ["top", "body"])
+def test_a_file_that_is_written_once_counts_and_one_for_scratch_does_not(tmp_path, when):
+    once = "os.path.exists('trained') or pathlib.Path('trained').write_text('1'); "
+    study(tmp_path, **{when: once + "count = int(open('trained').read())"})
+    run_here(tmp_path)
+    (tmp_path / "trained").write_text("2")
+    run_here(tmp_path)
+    assert count(tmp_path) == 2
+    scratch = "(HERE / 'x').write_text(str(os.urandom(9))); (HERE / 'x').read_text(); count = 1"
+    study(tmp_path, body=scratch, cluster__setups_per_chunk=2)
+    run_here(tmp_path)
+    assert run_here(tmp_path) is None
+
+
+def test_a_module_that_was_not_there_counts_once_it_is(tmp_path):
+    study(tmp_path, body="try: from tuned import count\n    except ImportError: count = 1")
+    run_here(tmp_path)
+    (tmp_path / "tuned.py").write_text("count = 2")
+    run_here(tmp_path)
+    assert count(tmp_path) == 2
+
+
+def test_two_files_of_one_name_are_told_apart(tmp_path):
+    study(tmp_path, top="count, other = (int(open(x + '/w').read()) for x in 'ab')")
+    for values in (1, 2), (2, 1):
+        for name, value in zip("ab", values, strict=True):
+            (tmp_path / name).mkdir(exist_ok=True)
+            (tmp_path / name / "w").write_text(str(value))
+        run_here(tmp_path)
+        assert count(tmp_path) == values[0]
+
+
+def test_a_database_counts(tmp_path):
+    opened = "__import__('sqlite3').connect('file:t.db?mode=ro', uri=True)"
+    study(tmp_path, body=f"(count,) = {opened}.execute('pragma user_version').fetchone()")
+    for value in 1, 2:
+        with closing(sqlite3.connect(tmp_path / "t.db")) as database:
+            database.execute(f"pragma user_version = {value}")
+        run_here(tmp_path)
+        assert count(tmp_path) == value
+
+
+def test_a_users_variable_is_not_carried_onto_other_results(tmp_path):
+    study(tmp_path, body=WAYS["relative path"])
+    store = tmp_path / "results/study/default/uplink.zarr"
+    (tmp_path / "count.txt").write_text("1")
+    run_here(tmp_path)
+    xr.Dataset({"mine": 1.0}).to_zarr(store, mode="a", zarr_format=2)
+    (tmp_path / "count.txt").write_text("2")
+    run_here(tmp_path)
+    assert "mine" not in xr.open_zarr(store)
+    assert "mine" in xr.open_zarr(tmp_path / "results/study/.previous/default/uplink.zarr")
 
 
 PATH_LOSS = """import cfpipe, numpy as np

@@ -202,3 +202,14 @@ def test_a_changed_bit_in_any_record_or_description_is_mended(tmp_path):
         file.write_bytes(data)
         run_here(tmp_path / str(number))
         assert numbers(root(tmp_path / str(number))) == right
+
+
+def test_a_variable_stays_in_the_summary_when_the_tables_are_made_again(tmp_path):
+    ran(tmp_path)
+    ds = xr.open_zarr(path := root(tmp_path) / "summary.zarr").load()
+    ds["mine"] = 2 * ds.ee
+    ds[["mine"]].drop_vars(ds.coords, errors="ignore").to_zarr(path, mode="a")
+    (root(tmp_path) / "summary.csv").write_text("")
+    assert run_here(tmp_path, until="summary_tables") == {}
+    xr.testing.assert_equal(xr.open_zarr(path).mine, ds.mine)
+    assert not list(root(tmp_path).glob(".work/old/*")) + list(root(tmp_path).glob("unused"))
