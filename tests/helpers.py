@@ -15,6 +15,7 @@ from unittest import mock
 import numpy as np
 import psutil
 import yaml
+from numcodecs import Zstd
 
 import cfpipe
 from cfpipe.cluster.executor import Executor
@@ -136,9 +137,9 @@ def brute_force(network, pilots, serves, power_mw, combiner, draws=30000):
 
 
 def chunks(root):
-    """The bytes of every chunk of the points' stores, by path."""
+    """The unpacked bytes of every chunk of the points' stores, by path."""
     files = (path for path in Path(root).glob("[!.]*/**/*.zarr/*/*") if path.name[0] != ".")
-    found = {str(path.relative_to(root)): path.read_bytes() for path in files}
+    found = {str(path.relative_to(root)): Zstd().decode(path.read_bytes()) for path in files}
     assert found
     return found
 

@@ -37,7 +37,7 @@ def test_a_library_whose_private_parts_are_used_is_bounded_at_a_minor_version(li
 
 
 def test_no_other_private_attribute_is_used():
-    own = r"self|cls|other|part|cache_source"
+    own = r"self|cls|other|part|view"
     public = {"_replace", "_exit"}  # of named tuples, and of `os`
     found = set()
     for file in REPOSITORY.glob("cfpipe/**/*.py"):

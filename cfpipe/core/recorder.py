@@ -5,6 +5,7 @@ module only once, though, and code may keep what it has read. So each user's fil
 local modules to itself, and a read counts for all that the file computes afterwards.
 """
 
+import inspect
 import os
 import sys
 import sysconfig
@@ -136,7 +137,7 @@ class Recorder:
         self._modules = taken
         sys.path[:], self._path = self._path, sys.path[:]
 
-    def _note(self, path: Path, is_write: bool) -> None:
+    def note(self, path: Path, is_write: bool) -> None:
         settings = {".cache", ".config"}.intersection(path.parts)
         if not path.is_relative_to(self.home) and (settings or _is_below(path, _SYSTEM)):
             return
@@ -155,11 +156,11 @@ class Recorder:
         else:
             self._own[name] = "written"
 
-    def _note_import(self, module: str) -> None:
+    def note_import(self, module: str) -> None:
         """An import may fail today, and find a new file tomorrow."""
         for name in f"{module}.py", f"{module}/__init__.py":
             if not (path := Path(self._beside, name)).exists():
-                self._note(path, is_write=False)
+                self.note(path, is_write=False)
 
 
 def is_running() -> bool:
@@ -214,15 +215,15 @@ def _listen() -> None:
 def _hear(event: str, arguments: tuple[Any, ...]) -> None:
     if not _running or event not in _EVENTS or getattr(_hearing, "now", False):
         return
-    name = arguments[_EVENTS[event]]
+    name, frame = arguments[_EVENTS[event]], inspect.currentframe()
+    caller = frame.f_back.f_code.co_filename if frame and frame.f_back else "<none>"
     if event in ("os.listdir", "os.scandir"):
-        if "importlib" in sys._getframe(1).f_code.co_filename:  # it searches Python's path
+        if "importlib" in caller:  # it searches Python's path
             return
         name = name or "."
     elif event == "import" and name is None:  # which has a path only for compiled code
-        caller = sys._getframe(1).f_code.co_filename
         if not (caller.startswith("<") or _is_installed(Path(caller))):
-            _running[-1][0]._note_import(arguments[0].partition(".")[0])
+            _running[-1][0].note_import(arguments[0].partition(".")[0])
     elif event == "sqlite3.connect" and str(name).startswith("file:"):
         name = unquote(urlsplit(name).path)
     if not isinstance(name, str | bytes | os.PathLike):
@@ -239,6 +240,6 @@ def _hear(event: str, arguments: tuple[Any, ...]) -> None:
     _hearing.now = True  # taking a file's digest opens it, too
     try:
         for recorder, _ in list(_running):
-            recorder._note(path, is_write)
+            recorder.note(path, is_write)
     finally:
         _hearing.now = False

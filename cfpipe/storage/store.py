@@ -225,10 +225,10 @@ class Store:
         """The variables and files that a user has put into it."""
         return sorted(x for x in os.listdir(self.path) if x[0] != "." and x not in self._written)
 
-    def list_added(self, source: "Store") -> None:
+    def list_added(self, other: "Store") -> None:
         """Describe what has been copied here of another store's `added`."""
-        names = source.added()
-        theirs = {key: x for key, x in source._metadata.items() if key.split("/")[0] in names}
+        names = other.added()
+        theirs = {key: x for key, x in other._metadata.items() if key.split("/")[0] in names}
         _consolidate(self.path, self._metadata | theirs)
 
     def available(
@@ -322,20 +322,20 @@ class Store:
         self._put(self._chunk(array_key, start, self._cuts(name, aps)[0]), data, record)
 
     def take(
-        self, array_key: ArrayKey, start: int, source: "Store", source_key: ArrayKey, aps: slice
+        self, array_key: ArrayKey, start: int, other: "Store", other_key: ArrayKey, aps: slice
     ) -> bool:
         """Take another store's chunk if it has the same rows, where possible as a hard link."""
         cut = self._cuts(array_key[0], aps)[0]
-        ours, theirs = self._chunk(array_key, start, cut), source._chunk(source_key, start, cut)
-        if self._layout(ours) != source._layout(theirs):
+        ours, theirs = self._chunk(array_key, start, cut), other._chunk(other_key, start, cut)
+        if self._layout(ours) != other._layout(theirs):
             return False
-        if source.version < 4:
-            self._put(ours, source._frame(theirs), NO_READS)
+        if other.version < 4:
+            self._put(ours, other._frame(theirs), NO_READS)
             return True
         try:
-            os.link(source._file(theirs), self._file(ours))
+            os.link(other._file(theirs), self._file(ours))
         except OSError:
-            data = Path(source._file(theirs)).read_bytes()
+            data = Path(other._file(theirs)).read_bytes()
             write_atomically(self._file(ours), data, self.path.parent)
         return True
 

@@ -238,8 +238,10 @@ def test_the_workflow_may_be_included_and_paths_start_from_the_config_file(tmp_p
 
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_folder_of_an_earlier_format_opens_whole_and_its_statistics_are_reused(
-    tmp_path, version, double
+    tmp_path, version, request
 ):
+    if version < 3:  # they had no single precision
+        request.getfixturevalue("double")
     with tarfile.open(DATA / f"format{version}.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     root = tmp_path / "results/old"

@@ -302,6 +302,7 @@ def test_a_device_in_data_files_is_refused_at_once(tmp_path, device):
         load_study([tmp_path / "study.yaml"])
 
 
+@pytest.mark.slow
 def test_real_workers_note_what_they_read(tmp_path):
     study(tmp_path / "config", body="count = __import__('numpy').load('count.npy')")
     command = "cfpipe", "run", "config/study.yaml", "results/study/summary.csv"
