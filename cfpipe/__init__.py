@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from cfpipe.core import moved
 from cfpipe.core.packaged import WORKFLOW_ROOT
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 #: The workflow, for a `module` or an `include` of a user's own.
 SNAKEFILE = str(WORKFLOW_ROOT / "Snakefile")
 
