@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_as_test
 
 from cfpipe.core.errors import ResultsError
+from cfpipe.study import catalogue
 
 BASE = small(
     realizations=16,
@@ -114,6 +115,7 @@ class History(RuleBasedStateMachine):
     def begin(self, edit):
         self.picks = self.edited(edit)
         write_study(self.folder, self.picks)
+        catalogue._latest.clear()  # each run has a process of its own
 
     def note_complete_run(self):
         """A run with the same numbers may or may not count as replacing the last."""
@@ -141,7 +143,7 @@ class History(RuleBasedStateMachine):
             run_here(self.folder, forced)
         self.note_complete_run()
 
-    @rule(edit=edits, stage=st.sampled_from(["topology", "solves", "summary_tables"]))
+    @rule(edit=edits, stage=st.sampled_from(["topology", "solves", "evaluation"]))
     def stop_early(self, edit, stage):
         self.begin(edit)
         run_here(self.folder, until=stage)

@@ -198,6 +198,16 @@ def test_a_users_variable_is_not_carried_onto_other_results(tmp_path):
     assert "mine" in xr.open_zarr(tmp_path / "results/study/.previous/default/uplink.zarr")
 
 
+def test_tables_do_not_outlive_the_files_that_their_stores_came_from(tmp_path):
+    study(tmp_path, body=WAYS["relative path"])
+    for value, until in (1, "report_page"), (2, "evaluation"):
+        (tmp_path / "count.txt").write_text(str(value))
+        run_here(tmp_path, until=until)
+    assert not (tmp_path / "results/study/summary.csv").exists()
+    assert run_here(tmp_path) == {}
+    assert (xr.open_zarr(tmp_path / "results/study/summary.zarr").aps_per_ue == 2).all()
+
+
 PATH_LOSS = """import cfpipe, numpy as np
 @cfpipe.path_loss("Filed")
 def filed(links):
@@ -247,6 +257,7 @@ def test_a_copy_of_a_study_goes_by_its_own_files_and_by_those_that_it_names(tmp_
     assert run_here(copy) == {}
     named.write_text("2")
     run_here(copy)
+    assert count(copy) == 3
     (copy / "count.txt").write_text("3")
     run_here(copy)
     assert count(copy) == 5

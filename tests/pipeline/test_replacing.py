@@ -47,6 +47,20 @@ def test_a_kill_while_a_run_is_replaced_loses_nothing(tmp_path):
     assert number > 10
 
 
+def test_the_previous_run_comes_back_if_its_replacement_is_killed_and_given_up(tmp_path):
+    ran(tmp_path / "base", seed=5)
+    earlier = numbers(root(tmp_path / "base"))
+    ran(tmp_path / "base", seed=0)
+    for number in range(20):
+        folder = shutil.copytree(tmp_path / "base", tmp_path / str(number))
+        with killed_at_rename(number):
+            ran(folder, seed=1)
+        if not (root(folder) / ".previous").exists():
+            break
+    assert ran(folder, seed=0) == {}
+    assert numbers(root(folder) / ".previous") == earlier
+
+
 def test_moving_a_study_replaces_no_run(tmp_path):
     (tmp_path / "a").mkdir()
     (tmp_path / "a/own.py").write_text(
@@ -213,3 +227,12 @@ def test_a_variable_stays_in_the_summary_when_the_tables_are_made_again(tmp_path
     assert run_here(tmp_path, until="summary_tables") == {}
     xr.testing.assert_equal(xr.open_zarr(path).mine, ds.mine)
     assert not list(root(tmp_path).glob(".work/old/*")) + list(root(tmp_path).glob("unused"))
+
+
+@pytest.mark.parametrize(("name", "key"), [("run.json", "folder"), (".work/state.json", "records")])
+def test_a_record_that_is_still_json_but_not_as_written_is_made_again(tmp_path, name, key):
+    ran(tmp_path)
+    file = root(tmp_path) / name
+    file.write_text(file.read_text().replace(f'"{key}"', '"other"'))
+    assert run_here(tmp_path) == {}
+    assert f'"{key}"' in file.read_text()
