@@ -51,9 +51,12 @@ def _one_thread() -> None:
 
 def _guarded(task: Task, note: Path) -> Any:
     """Return the failures that have a message of their own, or Dask logs their traceback."""
+    import dask
+
     _one_thread()
     try:
-        with activity.noted_in(note):
+        # A block's lazy arrays would go to other workers, where nothing notes the files they read.
+        with activity.noted_in(note), dask.config.set(scheduler="synchronous"):
             return task.function(*task.arguments)
     except (CfpipeError, OSError, MemoryError) as error:
         return error

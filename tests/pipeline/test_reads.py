@@ -8,7 +8,6 @@ import sqlite3
 import sys
 from contextlib import closing
 
-import numpy as np
 import pytest
 import xarray as xr
 from helpers import computed, numbers, run, run_here, small, write_config
@@ -314,12 +313,14 @@ def test_a_device_in_data_files_is_refused_at_once(tmp_path, device):
 
 
 @pytest.mark.slow
-def test_real_workers_note_what_they_read(tmp_path):
-    study(tmp_path / "config", body="count = __import__('numpy').load('count.npy')")
-    command = "cfpipe", "run", "config/study.yaml", "results/study/summary.csv"
+def test_real_workers_note_what_they_read_also_through_lazy_arrays(tmp_path):
+    study(tmp_path / "config", body="count = int(__import__('xarray').open_zarr('n.zarr').n[0])")
+    command = "cfpipe", "run", "config/study.yaml", "results/study/summary.csv", "--cores", "2"
     for value in 1, 2:
-        np.save(tmp_path / "config/count.npy", value)
-        assert "warning" not in run(tmp_path, *command).stderr
+        xr.Dataset({"n": ("x", [value])}).to_zarr(
+            tmp_path / "config/n.zarr", mode="w", zarr_format=2
+        )
+        assert "has changed" not in run(tmp_path, *command).stderr
         assert count(tmp_path) == value
     assert set(computed(tmp_path / "results/study")) == {"solves", "evaluation"}
     assert "Nothing to be done" in run(tmp_path, *command).stderr
