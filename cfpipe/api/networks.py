@@ -46,7 +46,8 @@ def stored_blocks(manifest: Mapping[str, Any], model: Model, own: list[Any]) -> 
             home = Path(manifest.get("config_folder", "")).absolute()
             home = home if home.is_dir() else Path.cwd()
             files = [x for x in manifest.get("scheme_files", []) if Path(x).is_file()]
-            return catalogue((*(current(SchemeFile.read(x, home)) for x in files), *own))
+            loaded = [current(SchemeFile.read(file, home)) for file in files]
+            return catalogue((*loaded, *own))
     return blocks
 
 

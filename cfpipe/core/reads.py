@@ -6,9 +6,9 @@ import json
 import os
 import stat
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -98,8 +98,16 @@ class Records:
             listed = json.loads((self.folder / f"{name}.json").read_bytes())
         except (OSError, ValueError):
             return None
-        return [Read(*each) for each in listed] if digest(listed).startswith(name) else None
+        if not digest(listed).startswith(name):
+            return None
+        return [Read(*each) for each in listed]
 
-    def holds(self, name: str, values: Mapping[str, Any], home: Path) -> bool:
-        reads = self.load(name)
-        return reads is not None and all(read.holds(values, home) for read in reads)
+    def checker(self, values: Mapping[str, Any], home: Path) -> Callable[[str], bool]:
+        """A function that says whether a record holds. It looks at each record only once."""
+
+        @cache
+        def holds(name: str) -> bool:
+            reads = self.load(name)
+            return reads is not None and all(read.holds(values, home) for read in reads)
+
+        return holds

@@ -82,5 +82,5 @@ def check_lines(study: Study) -> list[str]:
     if not local:
         each = f"{keys.cores} cores, {keys.memory} and {keys.walltime}"
         lines["jobs"] = f"{keys.jobs} in the {keys.kind} queue, each with {each}"
-    warnings = warning_lines([*study.warnings, *run.executor.warnings])
+    warnings = warning_lines(run.warnings)
     return [*(f"{name:9}{value}" for name, value in lines.items()), *warnings]

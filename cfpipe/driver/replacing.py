@@ -64,7 +64,9 @@ def withdraw_stale(builder: Builder, current: Collection[str], forced: set[Store
 
     Returns the stores that the config no longer describes at all, which move to unused/.
     """
-    folder, specs, retired = builder.folder, {spec.name: spec for spec in builder.kept}, []
+    folder = builder.folder
+    specs = {spec.name: spec for spec in builder.kept}
+    retired = []
     ledger, names = folder.state["files"], folder.recorded() | set(specs)
     ledger |= dict.fromkeys(names - set(ledger))
     folder.save_state()

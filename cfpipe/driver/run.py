@@ -218,10 +218,9 @@ class Run:
         self._save_work()
 
     def _build(self, stage: str, progress: Progress) -> None:
-        specs, said = self.stages[stage].specs, self.warnings
+        specs = self.stages[stage].specs
         self.builder.restore(specs)
         work = self.builder.build(specs, progress)
-        terminal.warn([warning for warning in self.warnings if warning not in said])
         self.builder.publish(specs)
         for name, seconds in work.seconds.items():
             self._record(name, seconds, work.computed[name])
@@ -268,7 +267,7 @@ class Run:
             specs = [self.builder.specs[0][kind] for kind in ("topology", "statistics")]
         records: dict[str, list[str]] = {}
         for spec in specs:
-            if any(x.users for x in spec.cache_entries) and (store := self.builder.published(spec)):
+            if spec.has_users_code and (store := self.builder.published(spec)):
                 records.setdefault(spec.point.folder, []).extend(folder.records_of(store) or ())
         folder.state["files"] |= dict.fromkeys(names)  # they are cfpipe's, though not yet current
         folder.save_state()

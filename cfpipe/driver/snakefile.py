@@ -142,10 +142,10 @@ class Pipeline:
 
     def _users_files(self, stage: str) -> list[str]:
         """As a rule of the user's would name them: from the working folder, if they lie in it."""
-        study, specs, files = self.run.study, self.run.stages[stage].specs, []
+        study, files = self.run.study, []
         if stage in ("tracing", "topology", SOLVERS):
             files += study.network_files
-        if stage == SOLVERS or any(x.users for spec in specs for x in spec.cache_entries):
+        if stage == SOLVERS or any(spec.has_users_code for spec in self.run.stages[stage].specs):
             files += study.code_files
         here = Path(self._prefixed("file", "input")).resolve().parent
         paths = (x.relative_to(here) if x.is_relative_to(here) else x for x in map(Path, files))

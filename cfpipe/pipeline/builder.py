@@ -5,7 +5,7 @@ import json
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from pathlib import Path
 
 from cfpipe.cluster.executor import Executor, Task
@@ -54,15 +54,15 @@ class Builder:
 
     def holds(self, point: Point) -> Holds:
         if point.folder not in self._holds:
-            holds, values = Records(self.folder.root).holds, point.model.flat()
-            self._holds[point.folder] = cache(partial(holds, values=values, home=self.study.home))
+            records = Records(self.folder.root)
+            self._holds[point.folder] = records.checker(point.model.flat(), self.study.home)
         return self._holds[point.folder]
 
     def _has_results_of(self, spec: StoreSpec, store: Store) -> bool:
         """Whole or not. Where users' code has a part, only a whole store can show that."""
         if store.attrs.get("digest") != spec.digest:
             return False
-        if not any(entry.users for entry in spec.cache_entries):
+        if not spec.has_users_code:
             return True
         records = self.folder.records_of(store)
         return records is not None and all(map(self.holds(spec.point), records))
@@ -215,7 +215,7 @@ class Builder:
             x.computation.label: self._related(x) for _, x in entries if x.family in self._families
         }
         # A resumed run finds its scratch again, unless users' code may have read other things.
-        has_users_code = any(entry.users for entry in specs["statistics"].cache_entries)
+        has_users_code = specs["statistics"].has_users_code
         name = paths["statistics"].name if has_users_code and "statistics" in due else ""
         scratch = self.folder.work / "scratch" / (specs["statistics"].digest + name)
         holds = self.holds(point)

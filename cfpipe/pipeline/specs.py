@@ -94,6 +94,10 @@ class StoreSpec:
         model = self.point.model
         return model.network.aps if self.kind == "paths" else model.setups
 
+    @property
+    def has_users_code(self) -> bool:
+        return any(entry.users for entry in self.cache_entries)
+
     @cached_property
     def digest(self) -> str:
         return digest(self.kind, self.rows, [entry.key for entry in self.cache_entries])
@@ -234,6 +238,7 @@ class _PointSpecs:
             )
         named = [(block.name, block.source_digest) for block in blocks]
         key = digest(self._inputs[keys, grid], digest_code(*code), named, more)
+        # An entry depends on its own blocks, and on those of every key that it follows from.
         before = [self._users.get(x, ()) for x in more if isinstance(x, str)]
         own = [(block.kind, block.name) for block in blocks if block.source_digest]
         self._users[key] = frozenset(own).union(*before)

@@ -4,7 +4,6 @@ import time
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -89,7 +88,7 @@ class Sender:
 
 def fill_batches(batches: list[Batch], sender: Sender) -> Work:
     """Compute and write these."""
-    installed, records = sender.installed, Records(sender.results)
+    installed = sender.installed
     if other := [name for name, version in installation().items() if installed[name] != version]:
         raise ClusterError(
             f"a worker has another version of {' and '.join(other)}; install the same everywhere"
@@ -106,7 +105,7 @@ def fill_batches(batches: list[Batch], sender: Sender) -> Work:
             source=batch.source,
             related=batch.related,
             scratch=batch.scratch,
-            holds=cache(partial(records.holds, values=batch.model.flat(), home=sender.home)),
+            holds=Records(sender.results).checker(batch.model.flat(), sender.home),
         )
         # A slice is written as soon as it is made. All share one network, and its powers.
         whole = [item for item in batch.items if item.aps == EVERY_AP]

@@ -1,15 +1,14 @@
 """A study's results folder: its outputs, and the ledger of which ones cfpipe wrote."""
 
-import hashlib
 import os
 import uuid
 import warnings
-from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from cfpipe.core.errors import ResultsError
+from cfpipe.core.reads import MISSING, content_of
 from cfpipe.storage.files import move, read_json, write_json
 from cfpipe.storage.locking import Lock
 from cfpipe.storage.store import NewerFormat, Store
@@ -131,9 +130,8 @@ class Folder:
         """A hash of a table, a figure or the page, if it is there."""
         if store := try_open(self.root / name):
             return None if self.records_of(store) is None else store.attrs.get("written", "")
-        with suppress(OSError):
-            return hashlib.sha256((self.root / name).read_bytes()).hexdigest()[:24]
-        return None
+        content = content_of(self.root / name) if (self.root / name).is_file() else MISSING
+        return None if content == MISSING else content
 
     def new_place(self) -> Path:
         """In the cache, for a store."""
