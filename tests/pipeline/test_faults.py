@@ -11,6 +11,8 @@ from pathlib import Path
 import pytest
 from helpers import alive, background, build, chunks, computed, gated_study, run, wait_for
 
+from cfpipe.storage.store import Store
+
 COMMAND = "cfpipe", "run", "study.yaml", "--cores", "2"
 
 
@@ -21,7 +23,9 @@ def expected(folder, config):
 
 
 def finished_chunks(root):
-    return len({file.name for file in root.glob(".work/stores/*/Gated/[0-9]*")})
+    """Of the study of eight setups. The stores that it replaces wait in the same folder."""
+    files = root.glob(".work/stores/*/Gated/[0-9]*")
+    return len({file.name for file in files if Store(file.parents[1]).setups == 8})
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL], ids=["Ctrl-C", "SIGKILL"])
