@@ -37,6 +37,7 @@ _HOMES = {
     "Powers": "schemes.power_control",
     "scheme": "schemes.registry",
     "Decoded": "schemes.kinds",
+    "Quantised": "schemes.kinds",
     "Statistics": "schemes.context",
     "metric": "metrics.measures",
     "power_model": "metrics.power_model",
@@ -54,6 +55,7 @@ __all__ = [
     "Links",
     "Network",
     "Powers",
+    "Quantised",
     "Result",
     "Solution",
     "Statistics",
@@ -94,7 +96,7 @@ if TYPE_CHECKING:
     from cfpipe.network.pilots import Unassigned, pilot_assignment
     from cfpipe.network.topology import Network
     from cfpipe.schemes.context import Statistics
-    from cfpipe.schemes.kinds import Decoded
+    from cfpipe.schemes.kinds import Decoded, Quantised
     from cfpipe.schemes.power_control import Powers, power_control
     from cfpipe.schemes.registry import scheme
     from cfpipe.solvers.certified import optimal_weights

@@ -42,7 +42,7 @@ class Candidates:
     def _shaped(self, name: str, value: Any) -> tuple[Array, bool]:
         """With a first axis over the candidates, and whether it came with one."""
         aps, ues = self._config.network.aps, self._config.network.ues
-        by_link = name in ("serves", "link_power_mw")
+        by_link = name in ("serves", "link_power_mw", "link_bits")
         shape = (aps, ues) if by_link else (ues,)
         try:
             array = np.asarray(value)
@@ -68,7 +68,10 @@ class Candidates:
             kind, fix = bool, "true or false"
         else:
             right = (array >= 0) & (array < np.inf)
-            kind, fix = float, "finite powers from 0 mW"
+            kind, fix = (
+                float,
+                "finite bits from 0" if name == "link_bits" else "finite powers from 0 mW",
+            )
         if not right.all():
             place = tuple(np.argwhere(~right)[0])
             raise InputError(

@@ -34,6 +34,7 @@ _VARIABLES = variables.TOPOLOGY | {
     "interference": Variable((*_UE, "other_ue"), "interference gains", "1/mW"),
     "noise": Variable(_UE, "noise"),
     "link_power_mw": Variable(_LINKS, "power of each link", "mW"),
+    "link_bits": Variable(_LINKS, "fronthaul bits of each link for each data symbol", "bit"),
     "target_se": Variable(_UE, "target SE", "bit/s/Hz"),
 }
 #: The terms are computed again, so another release may round them differently, in bit/s/Hz.
@@ -100,7 +101,8 @@ class StoredMethod:
         # A scheme that has no coupling keeps these.
         row["signal"] = row["noise"] = np.full(ues, np.nan)
         row["interference"] = np.full((ues, ues), np.nan)
-        for name in "serves", "power_mw", "signal", "interference", "noise", "link_power_mw":
+        terms = "signal", "interference", "noise"
+        for name in "serves", "power_mw", *terms, "link_power_mw", "link_bits":
             if (values := getattr(sent, name)) is not None:
                 row[name] = values[0]
         if channels:
@@ -142,7 +144,8 @@ def dataset(
     """One method's networks, choices and results, over `setup`.
 
     Its SE is ``data_share * log2(1 + signal * p / (interference @ p + noise))`` at p = `power_mw`,
-    which any framework can differentiate in p. The terms are NaN for a scheme that has none.
+    which any framework can differentiate in p. The terms are NaN for a scheme that has none. Under
+    `radio.doppler` they are at the block's mean age, so that formula only approximates `se`.
 
     Parameters
     ----------
@@ -160,8 +163,8 @@ def dataset(
     -------
     xarray.Dataset
         `gain_db`, `pilot`, the positions, `serves`, `power_mw`, `se`, `ee`, `signal`,
-        `interference`, `noise`, and in the downlink `link_power_mw`. Its attributes name the
-        method, and have `data_share`.
+        `interference`, `noise`, in the downlink `link_power_mw`, and over a limited fronthaul
+        `link_bits`. Its attributes name the method, and have `data_share`.
 
     Examples
     --------

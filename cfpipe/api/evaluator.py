@@ -18,6 +18,7 @@ from cfpipe.network.drawing import associate
 from cfpipe.schemes.context import Statistics
 from cfpipe.schemes.transmission import as_deployed, power_rule, refit, refits
 from cfpipe.statistics.channels import fractional_power
+from cfpipe.statistics.radio import fronthaul_problem
 from cfpipe.statistics.scoring import Transmission, score
 
 _KEPT_PILOTS = 16
@@ -86,6 +87,7 @@ class Evaluator:
         pilot: ArrayLike | None = None,
         serves: ArrayLike | None = None,
         power_mw: ArrayLike | None = None,
+        link_bits: ArrayLike | None = None,
     ) -> Result:
         """Uplink SE and EE, with the estimates and combiners rebuilt for these choices.
 
@@ -99,6 +101,9 @@ class Evaluator:
             The links. The default is the config's association for those pilots.
         power_mw : (..., ue) float, optional
             Each UE's power in mW. The default is the config's rule on those links.
+        link_bits : (..., ap, ue) float, optional
+            Each link's bits on the fronthaul, for each data symbol. A link with none is no link, so
+            `serves` is not needed. By default an AP's links share `radio.fronthaul_bits` equally.
 
         Returns
         -------
@@ -110,7 +115,13 @@ class Evaluator:
         >>> Evaluator(combiner="MR").uplink(power_mw=[[10] * 20, [100] * 20]).ee.shape
         (2,)
         """
-        given = Candidates(self.config, pilot=pilot, serves=serves, power_mw=power_mw)
+        given = Candidates(
+            self.config, pilot=pilot, serves=serves, power_mw=power_mw, link_bits=link_bits
+        )
+        if link_bits is not None:
+            limit = self.config.radio.fronthaul_bits or np.inf
+            if problem := fronthaul_problem(given.arrays["link_bits"], limit):
+                raise InputError(f"link_bits: {problem}")
         if power_mw is not None:
             given.require_within_limit("power_mw", "uplink", given.arrays["power_mw"])
         sent = [self._receive(given, index) for index in range(given.count)]
@@ -168,7 +179,8 @@ class Evaluator:
 
     def _receive(self, given: Candidates, index: int) -> Transmission:
         stats, serves = self._candidate(given, index)
-        choose = partial(as_deployed, stats, "uplink", serves)
+        link_bits = given.one("link_bits", index)
+        choose = partial(as_deployed, stats, "uplink", serves, link_bits=link_bits)
         power_mw = given.one("power_mw", index)
         if power_mw is not None:
             return score(choose(power_mw))
@@ -198,7 +210,9 @@ class Evaluator:
         """The statistics under a candidate's pilots, and its links."""
         pilot, serves = given.one("pilot", index), given.one("serves", index)
         stats = self._stats if pilot is None else self._with_pilots(pilot)
-        if serves is None and pilot is None:
+        if (link_bits := given.one("link_bits", index)) is not None:
+            serves = link_bits > 0 if serves is None else serves & (link_bits > 0)
+        elif serves is None and pilot is None:
             serves = self.network.serves
         elif serves is None:
             serves = stats.remember("serves", partial(self._associate, stats.network.pilot))

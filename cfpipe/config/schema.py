@@ -197,6 +197,24 @@ class Downlink(Section):
     power_control: str = "fractional"
 
 
+def _not_in_hertz(doppler: float) -> float:
+    if doppler > 0.5:  # beyond it, a channel would change within one symbol
+        raise ValueError(
+            f"{doppler:g} is over 0.5; give the Doppler shift in Hz times the symbol time in "
+            "seconds, such as 0.002"
+        )
+    return doppler
+
+
+class Radio(Section):
+    """How the radio differs from an ideal one. A key that is unset has no effect."""
+
+    adc_bits: Annotated[Whole, Field(ge=1, le=64)] | None = None
+    doppler: Annotated[Number, Field(ge=0), AfterValidator(_not_in_hertz)] | None = None
+    phase_error_deg: Spread | None = None
+    fronthaul_bits: Annotated[Number, Field(ge=0.01, le=1e12)] | None = None
+
+
 class PowerModel(Section):
     """The model of power consumption, and the constants of the paper's parameter table."""
 
@@ -250,6 +268,7 @@ class Model(Section):
     access: Access = Access()
     uplink: Uplink = Uplink()
     downlink: Downlink = Downlink()
+    radio: Radio = Radio()
     power_model: PowerModel = PowerModel()
     combiners: Names = ("L-MMSE", "MR")
     schemes: Names | None = None

@@ -45,6 +45,7 @@ def result_of(
         noise=sent.noise,
         weights=sent.weights,
         link_power_mw=sent.link_power_mw,
+        link_bits=sent.link_bits,
         target_se=sent.target_se,
     )
 
@@ -68,6 +69,7 @@ def in_one_frame(uplink: Result, downlink: Result) -> Result:
         data_share=data_share,
         processing="centralized" if centralized else "local",
         parts=parts,
+        link_bits=uplink.link_bits,
     )
 
 

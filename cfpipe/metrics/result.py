@@ -22,6 +22,7 @@ _ALONG_THE_BATCH = (
     "noise",
     "weights",
     "link_power_mw",
+    "link_bits",
     "target_se",
     "ee",
 )
@@ -57,11 +58,14 @@ class Result:
         "local" combining with central decoding, "centralized", or one "cell" alone.
     signal, interference, noise : (ue,), (ue, other_ue) and (ue,) float, or None
         SINR_k = signal[k] p_k / (Σ_i interference[k, i] p_i + noise[k]), with p in mW. A scheme
-        that averages log2(1 + SINR) over the fading has none.
+        that averages log2(1 + SINR) over the fading has none. Under `radio.doppler` they are at the
+        block's mean age, and `se` is the mean over its symbols.
     weights : (ap, ue) complex, or None
         The large-scale weights.
     link_power_mw : (ap, ue) float, or None
         In the downlink, what each AP sends to each UE.
+    link_bits : (ap, ue) float, or None
+        In the uplink over a limited fronthaul, each link's bits for each data symbol.
     target_se : (ue,) float, or None
         For a scheme that plans for targets, in bit/s/Hz.
     ee : float
@@ -99,6 +103,7 @@ class Result:
     components_w: dict[str, Any] = field(default_factory=dict)
     metrics: dict[str, Any] = field(default_factory=dict)
     parts: tuple[Self, ...] = ()
+    link_bits: Floats | None = None
 
     @property
     def power_w(self) -> Any:

@@ -123,7 +123,7 @@ def per_cell(network: Unassigned) -> Ints:
     return np.tril(cell == cell[:, None], -1).sum(axis=1) % network.pilots
 
 
-@pilot_assignment("greedy", uses=["uplink.pilot_power_mw"])
+@pilot_assignment("greedy", uses=["uplink.pilot_power_mw", "radio.adc_bits"])
 def greedy(network: Unassigned) -> Ints:
     """From random pilots, or a file's, the worst UE moves to the quietest: Ngo et al. (2017)."""
     gain, power_mw = network.gain, network.config.uplink.pilot_power_mw
@@ -147,7 +147,7 @@ def greedy(network: Unassigned) -> Ints:
     return pilot
 
 
-@pilot_assignment("swaps", uses=["uplink.pilot_power_mw", "uplink.max_power_mw"])
+@pilot_assignment("swaps", uses=["uplink.pilot_power_mw", "uplink.max_power_mw", "radio.adc_bits"])
 def swaps(network: Unassigned, swap_exponent: float = 0.8) -> Ints:
     """UEs swap pilots while that raises Σ SE^0.8, as a deterministic equivalent predicts it."""
     from cfpipe.network.swaps import swap_pilots

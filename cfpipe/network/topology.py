@@ -10,6 +10,7 @@ import numpy as np
 from cfpipe.config.schema import Model
 from cfpipe.core.arrays import Array, Bools, Complexes, Floats, Ints
 from cfpipe.core.registry import BUILT_IN, Block, Kind, Registry
+from cfpipe.network.converters import converter_distortion
 from cfpipe.network.links import Geometry
 
 #: The config keys that every block of a network may read.
@@ -42,6 +43,8 @@ class Network:
     ap_position_m, ue_position_m : (ap, 2) and (ue, 2) float
         In metres, or NaN where a file gave none.
     setup, antennas : int
+    distortion : float
+        The noise that an AP's converters add for each unit of power that it receives.
     given : dict
         The other variables of topology.zarr, which only some networks have.
 
@@ -62,6 +65,7 @@ class Network:
     given: Mapping[str, Array] = field(repr=False)
     config: Model = field(repr=False)
     fade: Block = field(repr=False)
+    distortion: float = 0.0
 
     @cached_property
     def gain(self) -> Floats:
@@ -100,13 +104,12 @@ class Network:
         return pilot_sharers(self.pilot)
 
     def noise_level(self, power_mw: Floats) -> Floats:
-        """ν, the noise power at each antenna of each AP while the UEs send these powers: (ap,).
+        """ν = 1 + c (1 + Σ_i p_i β_i), the noise at each antenna of each AP: (ap,).
 
-        The gains are over the thermal noise, so it is one. The estimates, the combiners, the
-        searches and the uplink's SINR all take their noise from here. `self` may be a `part` of a
-        large network, so go by its own arrays, such as `gain`, and not by the APs' numbers.
+        The gains are over the thermal noise, so that is one, and c is the `distortion`. The
+        estimates, the combiners, the searches and the uplink's SINR all take their noise from here.
         """
-        return np.ones(len(self.gain_db))
+        return 1 + self.distortion * (1 + self.gain @ power_mw)
 
     def noise_covariance(self, power_mw: Floats) -> Floats:
         """ν I, (ap, antenna, antenna)."""
@@ -116,6 +119,13 @@ class Network:
         """The same channels."""
         other = replace(self, pilot=pilot)
         other._take_over(gain=self.gain, fading=self.fading)
+        return other
+
+    def with_distortion(self, distortion: float) -> Self:
+        """The same channels."""
+        other = replace(self, distortion=distortion)
+        if "fading" in self.__dict__:  # a large network's may never be needed whole
+            other._take_over(fading=self.fading)
         return other
 
     def _take_over(self, **properties: object) -> None:
@@ -156,4 +166,12 @@ def network_from_arrays(
     own = {name: given.pop(name) for name in names}
     fade = blocks.chosen(Kind.FADING, model)
     config = model.only((*USES, *fade.keys))
-    return Network(setup, model.network.antennas, **own, given=given, config=config, fade=fade)
+    return Network(
+        setup=setup,
+        antennas=model.network.antennas,
+        **own,
+        given=given,
+        config=config,
+        fade=fade,
+        distortion=converter_distortion(model.radio.adc_bits),
+    )

@@ -67,6 +67,10 @@ def _weights(scheme: Scheme, model: Model, simulated: int) -> float:
         )
     if scheme.result_kind.has("target_se"):
         return combiners * 30 * _moments(model, min(ues, 24))
+    if scheme.result_kind.has("link_bits"):
+        return (
+            combiners * (4e-3 + 5e-5 * aps + 0.3 * _moments(model, min(ues, 8))) * min(ues, 24) / 2
+        )
     if scheme.processing == "cell":
         return combiners * 10 * _moments(model, min(ues, 24))
     if scheme.deployed:

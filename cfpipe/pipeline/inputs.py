@@ -178,13 +178,16 @@ class _StoredMoments:
 
     setup: Setup
 
-    def _names(self, combiner: Combiner, association: Association) -> list[str]:
-        """Those of `mean`, `second` and `norm`."""
-        return list(variables.moments(combiner, association))[:3]
+    def _names(self, combiner: Combiner, association: Association) -> dict[str, str]:
+        """The store's name of each moment. Nothing reads the diagonal back."""
+        aging = bool(self.setup.inputs.model.radio.doppler)
+        names = {x.rpartition("_")[2]: x for x in variables.moments(combiner, association, aging)}
+        del names["diagonal"]
+        return names
 
     def has(self, combiner: Combiner, association: Association) -> bool:
         inputs, names = self.setup.inputs, self._names(combiner, association)
-        return all(inputs.has("statistics", name, self.setup.index) for name in names)
+        return all(inputs.has("statistics", name, self.setup.index) for name in names.values())
 
     def read(self, combiner: Combiner, association: Association, aps: slice) -> LinkMoments:
         inputs, index, channels = self.setup.inputs, self.setup.index, self.setup.channels
@@ -192,15 +195,15 @@ class _StoredMoments:
         names = self._names(combiner, association)
         if len(channels.slices) == 1:
             aps = EVERY_AP
+        rows: dict[str, Any]
         if variables.holds_links_alone(aps, serves):
             store = inputs.stores["statistics"]
             of_mean, links = variables.moment_places(serves, sharers)
-            mean = store.pick(names[0], index, aps, of_mean).T
-            second = store.pick(names[1], index, aps, links)
-            norm = store.read((names[2], None), index, index + 1, aps)[0][links]
-        else:
-            rows: list[Any] = [inputs.row("statistics", name, index, aps) for name in names]
-            mean = served_rows(np.moveaxis(rows[0][: sharers.shape[1]], 0, -1), serves)
-            second = served_rows(rows[1], serves)
-            norm = served_rows(rows[2], serves)
-        return LinkMoments.of(serves, sharers, mean=mean, second=second, norm=norm)
+            mean = store.pick(names.pop("mean"), index, aps, of_mean).T
+            norm = store.read((names.pop("norm"), None), index, index + 1, aps)[0][links]
+            rows = {moment: store.pick(name, index, aps, links) for moment, name in names.items()}
+            return LinkMoments.of(serves, sharers, mean=mean, norm=norm, **rows)
+        rows = {moment: inputs.row("statistics", x, index, aps) for moment, x in names.items()}
+        rows["mean"] = np.moveaxis(rows["mean"][: sharers.shape[1]], 0, -1)
+        rows = {moment: served_rows(values, serves) for moment, values in rows.items()}
+        return LinkMoments.of(serves, sharers, **rows)

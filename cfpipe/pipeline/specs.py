@@ -31,7 +31,7 @@ from cfpipe.pipeline.stages import Computation, max_sharers
 from cfpipe.schemes.definition import Scheme
 from cfpipe.statistics import channels
 from cfpipe.statistics.channels import Association
-from cfpipe.statistics.directions import DIRECTIONS
+from cfpipe.statistics.radio import DIRECTIONS
 from cfpipe.storage.store import ArrayKey, Variable, create_store
 from cfpipe.study.loading import Point, Study, schemes_of
 
@@ -185,6 +185,7 @@ def describe(schemes: list[Scheme], model: Model, power_model: PowerModelBlock) 
         "deployed": any(scheme.is_deployed(model) for scheme in schemes),
         "own_combiner": all(scheme.own_combiner for scheme in schemes),
         "planned": schemes[0].result_kind.has("target_se") and len(schemes) == 1,
+        "chooses_bits": schemes[0].result_kind.has("link_bits") and len(schemes) == 1,
     }
 
 
@@ -251,7 +252,8 @@ class _PointSpecs:
         blocks = [scheme, *([] if scheme.own_combiner else self.combiners)]
         blocks += [self.accountant.power_model] if scheme.reads_costs else []
         code = ALL_CODE if scheme.reads_costs else _SCHEME_CODE
-        return self.key((), code, before, *needs, blocks=blocks, grid=scheme.on_grid)
+        keys = scheme.radio_keys(self.model)
+        return self.key(keys, code, before, *needs, blocks=blocks, grid=scheme.on_grid)
 
     def grid(self, scheme: Scheme) -> tuple[tuple[float, ...], ...]:
         return tuple(getattr(self.model.sparsity, axis) for axis in scheme.axes)
@@ -323,7 +325,8 @@ class _PointSpecs:
                 continue
             for name in associations:
                 key, computation = self.moments_key(block, name), stages.MomentsOf(block.name, name)
-                entries.append((CacheEntry(key, computation, ()), variables.moments(block, name)))
+                own = variables.moments(block, name, aging=bool(self.model.radio.doppler))
+                entries.append((CacheEntry(key, computation, ()), own))
                 if name == "all":
                     entry = CacheEntry(self.key((), (), key), stages.RateError(block.name), ())
                     entries.append((entry, variables.rate_error(block)))

@@ -2,6 +2,7 @@
 
 import io
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 from zipfile import BadZipFile
@@ -16,7 +17,7 @@ from cfpipe.network import site
 from cfpipe.pipeline import variables
 from cfpipe.pipeline.inputs import Setup
 from cfpipe.statistics.channels import Association
-from cfpipe.statistics.directions import for_direction
+from cfpipe.statistics.directions import through_converters
 from cfpipe.statistics.link_moments import by_link
 from cfpipe.statistics.monte_carlo import rate_error
 from cfpipe.statistics.quadratic import link_terms
@@ -113,7 +114,7 @@ class MomentsOf(Computation):
         return f"{self.combiner} {self.association}"
 
     def compute(self, setup: Setup, combiner: str, aps: slice) -> list[Any]:
-        """`mean`, `second`, `norm` and `diagonal`, of the whole network or of one slice."""
+        """The arrays of `variables.moments`, of the whole network or of one slice."""
         channels, network = setup.channels, setup.channels.network
         serves = channels.serves[self.association][aps]
         power_mw = channels.power_mw[self.association]
@@ -125,13 +126,22 @@ class MomentsOf(Computation):
             data = io.BytesIO()
             np.savez(data, shares=moments.error_shares)  # which has a checksum
             write_atomically(file, data.getvalue())
-        diagonal = link_terms(for_direction(moments, "uplink", network, power_mw), power_mw)[0]
-        small = [by_link(moments.norm, serves), by_link(diagonal, serves)]
+        # Without the aging over the block and the fronthaul, so that the store serves for any.
+        diagonal = link_terms(through_converters(moments, network), power_mw)[0]
         if variables.holds_links_alone(aps, serves):
             of_mean, links = variables.moment_places(serves, network.sharers)
-            return [Scattered(of_mean, moments.mean.T), Scattered(links, moments.second), *small]
-        mean = np.moveaxis(by_link(moments.mean, serves), -1, 0)
-        return [mean, by_link(moments.second, serves), *small]
+            mean: Any = Scattered(of_mean, moments.mean.T)
+            large: Any = partial(Scattered, links)
+        else:
+            mean = np.moveaxis(by_link(moments.mean, serves), -1, 0)
+            large = partial(by_link, serves=serves)
+        arrays = [
+            mean,
+            large(moments.second),
+            by_link(moments.norm, serves),
+            by_link(diagonal, serves),
+        ]
+        return arrays if moments.stale is None else [*arrays, large(moments.stale)]
 
 
 @dataclass(frozen=True)

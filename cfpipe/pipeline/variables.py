@@ -100,7 +100,7 @@ def rate_error(combiner: Combiner) -> dict[str, Variable]:
     }
 
 
-def moments(combiner: Combiner, association: str) -> dict[str, Variable]:
+def moments(combiner: Combiner, association: str, aging: bool) -> dict[str, Variable]:
     """A combiner's moments of an association, and the diagonal that completes its Δ."""
     described = {
         "mean": Variable(("setup", "sharer", "ap", "ue"), "E vᴴh on a shared pilot", "1", "<c16"),
@@ -108,6 +108,10 @@ def moments(combiner: Combiner, association: str) -> dict[str, Variable]:
         "norm": Variable(_LINKS, "E ‖v‖²", "mW"),
         "diagonal": Variable(_LINKS, "diagonal entry of Δ", "mW"),
     }
+    if aging:
+        described["stale"] = Variable(
+            (*_LINKS, "other_ue"), "E |vᴴg|² for an independent channel g"
+        )
     return {f"{combiner.prefix}_{association}_{name}": each for name, each in described.items()}
 
 

@@ -11,7 +11,7 @@ from cfpipe.report.methods import REFERENCE, Method, column, spelled, varying
 from cfpipe.report.results import PointResults
 from cfpipe.report.summary import best_choice, difference, paired
 
-_TERMINAL_ROWS = 24
+_TERMINAL_ROWS, _NAMED_SCENARIOS = 24, 8
 
 
 def where(point: PointResults) -> str:
@@ -104,14 +104,19 @@ def _ee_sentence(name: str, reference: str, ratio: float, loss: float, deployed:
 
 
 def _best_ee(comparison: Comparison, methods: Sequence[Method]) -> Iterator[str]:
-    """Of the first scenario that has a sparse scheme within the budget."""
+    """In full for the first scenario that has a sparse scheme within the budget."""
+    others: list[str] = []
     for point in dict.fromkeys(method.point for method in methods):
         choice = best_choice(point, comparison.summaries[point], methods[0].entry.link)
-        if choice and choice.place and choice.reference != choice.scheme:
+        if not choice or not choice.place or choice.reference == choice.scheme:
+            continue
+        if not others:
             best = Method(point, point.entries[choice.scheme], choice.place)
             terms = choice.reference, choice.ee_ratio, choice.se_loss_percent, best.entry.deployed
             yield _ee_sentence(_name(best, methods), *terms)
-            return
+        others.append(f"{number(choice.ee_ratio, 2)}× in {point.scenario}")
+    if others[1:]:
+        yield f"The best gain within the budget is {', '.join(others[1:_NAMED_SCENARIOS])}."
 
 
 def _papers_result(comparison: Comparison, methods: Sequence[Method]) -> Iterator[str]:

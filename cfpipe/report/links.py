@@ -15,22 +15,25 @@ from cfpipe.report.summary import Summary, budgeted, within_budget
 def chosen_method(
     point: PointResults, summary: Summary, scheme: str | None, combiner: str | None
 ) -> Method:
-    """By default a plan, or else the uplink's method with the best EE within the budget."""
-    entries = [entry for entry in point.entries.values() if entry.planned] + budgeted(point)
+    """By default a plan, or chosen bits, or else the uplink's best EE within the budget."""
+    # These have no grid to choose a setting on.
+    settled = [entry for entry in point.entries.values() if entry.planned or entry.chooses_bits]
+    entries = settled + [entry for entry in budgeted(point) if entry not in settled]
     if not entries:
         raise InputError("the study has no sparse scheme; add one, such as A-LSFD, to `schemes`")
     named = {key: x for key, x in (("scheme", scheme), ("combiner", combiner)) if x is not None}
     within = {(choice.scheme, choice.place) for choice in within_budget(point, summary)}
     methods = select(methods_of(point, entries), named)
-    methods = [x for x in methods if x.entry.planned or (x.entry.name, x.place) in within]
+    methods = [x for x in methods if x.entry in settled or (x.entry.name, x.place) in within]
     if not methods:
         raise InputError(
             "no setting on the grid is within the budget; "
             "add a smaller sparsity.lam, or raise sparsity.max_se_loss_percent"
         )
 
-    def rank(x: Method) -> tuple[bool, bool, float]:
-        return x.entry.planned, x.entry.link == "uplink", summary[x.entry.name]["ee"][x.place][0]
+    def rank(x: Method) -> tuple[bool, bool, bool, float]:
+        ee = summary[x.entry.name]["ee"][x.place][0]
+        return x.entry.planned, x.entry.chooses_bits, x.entry.link == "uplink", ee
 
     return max(methods, key=rank)
 
@@ -50,6 +53,8 @@ def link_rows(network: Mapping[str, Array]) -> list[dict[str, Any]]:
                 "gain_db": network["gain_db"][ap, ue],
             } | place
             row |= {"ue_x_m": ues[ue, 0], "ue_y_m": ues[ue, 1], "power_mw": power_mw[ap, ue]}
+            if "link_bits" in network:
+                row["link_bits"] = network["link_bits"][ap, ue]
             rows.append(
                 row | {x: network[x][ue] for x in ("pilot", "se", "target_se") if x in network}
             )

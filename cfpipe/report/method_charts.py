@@ -8,7 +8,7 @@ import numpy as np
 from cfpipe.core.errors import InputError, suggest
 from cfpipe.report.chart import COLOURS, DASHES, MARKERS, Chart, Panel, Series
 from cfpipe.report.comparison import Comparison
-from cfpipe.report.methods import Method, column, spelled, varying
+from cfpipe.report.methods import Method, column, spelled, spelled_value, varying
 from cfpipe.report.styles import key_label, measure_label
 from cfpipe.report.summary import per_network
 
@@ -73,21 +73,24 @@ def panel(
     )
     if not values:
         raise InputError(f"x: no scheme here uses {x}; choose a swept key, or a metric")
-    numeric = all(isinstance(v, int | float) and not isinstance(v, bool) for v in values)
+    numbers = [v for v in values if isinstance(v, int | float) and not isinstance(v, bool)]
+    numeric = len(numbers) == len(values)
+    # A null has no place on an axis of numbers, so they are then spaced evenly, in the given order.
+    is_curve = bool(numbers) and len(numbers) == len(values) - (None in values)
     values = sorted(values) if numeric else values
     places, series = np.array(values if numeric else range(len(values)), float), []
     for label, own in lines.items():
         at = {each.keys[x]: comparison.value(each, y) for each in own}
         flat = x in _SETTING and None in at  # it ignores the key
         ys = np.array([at.get(None if flat else value, np.full(3, np.nan)) for value in values])
-        kind: Any = "level" if flat else "curve" if numeric else "bars"
+        kind: Any = "level" if flat else "curve" if is_curve else "bars"
         bounds = None if flat else ys[:, 1:]
         series.append(Series(label, places, ys[:, 0], kind, y_bounds=bounds, **style[label]))
     logarithmic = numeric and (x in _SETTING or 0 < 50 * places[0] <= places[-1])
     options: dict[str, Any] = {"xscale": "log"} if logarithmic else {}
     if numeric and not logarithmic and len(values) <= 8:
         options["xticks"] = places
-    ticks = None if numeric else [str(value) for value in values]
+    ticks = None if numeric else [spelled_value(x, value) for value in values]
     return Panel(
         title, key_label(swept.get(x, x)), measure_label(measures[y]), series, ticks, options
     )

@@ -19,6 +19,10 @@ _SYMBOLS = {
     "network_ues": "K",
     "network_aps": "L",
     "network_antennas": "N",
+    "radio_adc_bits": "ADC bits",
+    "radio_doppler": "Doppler",
+    "radio_phase_error_deg": "phase error",
+    "radio_fronthaul_bits": "C",
 }
 
 
@@ -49,16 +53,26 @@ class Method:
             "gamma": model.sparsity.gamma[gamma] if "gamma" in entry.axes else None,
         }
 
+    def has(self, key: str) -> bool:
+        """Whether this key applies to it. A swept key always does, also where its value is null."""
+        return self.keys[key] is not None or key not in ("combiner", "lam", "gamma")
+
     def label(self, keys: Iterable[str]) -> str:
         """By those of these keys that apply to it, or else by its scheme."""
-        words = [spelled(key, self.keys[key]) for key in keys if self.keys[key] is not None]
+        words = [spelled(key, self.keys[key]) for key in keys if self.has(key)]
         return ", ".join(words) or self.entry.name
 
 
 def spelled(key: str, value: Any) -> str:
     if key in ("scenario", "scheme", "combiner", "link"):
         return str(value)
-    return f"{_SYMBOLS.get(key, key)} = {f'{value:g}' if isinstance(value, float) else value}"
+    return f"{_SYMBOLS.get(key, key)} = {spelled_value(key, value)}"
+
+
+def spelled_value(key: str, value: Any) -> str:
+    if value is None:
+        return "ideal" if key.startswith("radio_") else "none"
+    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def methods_of(point: PointResults, entries: Iterable[Entry] | None = None) -> list[Method]:
@@ -72,7 +86,7 @@ def methods_of(point: PointResults, entries: Iterable[Entry] | None = None) -> l
 def varying(methods: Sequence[Method], keys: Iterable[str] | None = None) -> list[str]:
     """The keys that tell these methods apart."""
     keys = methods[0].keys if keys is None else keys
-    return [key for key in keys if len({x.keys[key] for x in methods} - {None}) > 1]
+    return [key for key in keys if len({x.keys[key] for x in methods if x.has(key)}) > 1]
 
 
 def select(methods: Sequence[Method], where: dict[str, Any]) -> list[Method]:
@@ -83,14 +97,14 @@ def select(methods: Sequence[Method], where: dict[str, Any]) -> list[Method]:
             raise InputError(
                 f"{given}: the results have no such key; {suggest(key, methods[0].keys)}"
             )
-        known = list(dict.fromkeys(x.keys[key] for x in methods if x.keys[key] is not None))
+        known = list(dict.fromkeys(x.keys[key] for x in methods if x.has(key)))
         values = list(wanted) if isinstance(wanted, list | tuple | set | np.ndarray) else [wanted]
         words = [value for value in known if isinstance(value, str)]
         values = [value if value in known else known_spelling(value, words) for value in values]
         if missing := [value for value in values if known and value not in known]:
             fix = suggest(str(missing[0]), map(str, known))
             raise InputError(f"{given}: the results have no {missing[0]!r} here; {fix}")
-        methods = [x for x in methods if x.keys[key] is None or x.keys[key] in values]
+        methods = [x for x in methods if not x.has(key) or x.keys[key] in values]
     return list(methods)
 
 

@@ -51,6 +51,7 @@ class Entry:
     deployed: bool = False
     own_combiner: bool = False
     planned: bool = False
+    chooses_bits: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,6 +19,10 @@ _KEYS = {
     "uplink.theta": "Exponent θ of the uplink's powers",
     "uplink.max_power_mw": "Power limit of a UE (mW)",
     "downlink.max_power_mw": "Power limit of an AP (mW)",
+    "radio.adc_bits": "Bits of the converters",
+    "radio.doppler": "Doppler shift × symbol time",
+    "radio.phase_error_deg": "Phase error of an AP (degree)",
+    "radio.fronthaul_bits": "Fronthaul capacity of an AP (bit/symbol)",
     "targets.se": "Target SE (bit/s/Hz)",
     "targets.share": "Target, as a share of a UE's best SE",
 }

@@ -12,8 +12,8 @@ from cfpipe.core.errors import InputError
 from cfpipe.network.association import neighbours
 from cfpipe.network.topology import Network
 from cfpipe.statistics.channels import Association, Channels
-from cfpipe.statistics.directions import Direction
 from cfpipe.statistics.quadratic import Packing, Quadratic, quadratic
+from cfpipe.statistics.radio import Direction
 from cfpipe.statistics.view import Moments
 
 T = TypeVar("T")

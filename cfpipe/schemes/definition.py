@@ -1,8 +1,8 @@
 """What cfpipe knows of a scheme, and of the kind of result that it returns."""
 
 import inspect
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
@@ -12,7 +12,7 @@ from cfpipe.core.registry import GRID_AXES, Block
 from cfpipe.schemes.context import Statistics
 from cfpipe.statistics import channels
 from cfpipe.statistics.channels import Association
-from cfpipe.statistics.directions import Direction
+from cfpipe.statistics.radio import DIRECTIONS, Direction, radio_keys
 from cfpipe.statistics.scoring import Transmission
 
 #: Where the UEs' signals are combined: at each AP and then weighted, at a CPU, or at one AP alone.
@@ -48,6 +48,7 @@ class ResultKind:
               "offered"     that rule too, which may keep the scheme's own, as "fractional" does
               "own"         the scheme
               "fractional"  the fractional rule always, since no other has an SINR to work on
+    refuses   the `radio` keys that it has no formula for, each with the reason
     """
 
     name: str
@@ -55,9 +56,10 @@ class ResultKind:
     fields: tuple[Field, ...]
     transmit: Callable[["Scheme", Output, Statistics, Rerun], Transmission]
     powers: Literal["rule", "offered", "own", "fractional"] = "rule"
+    refuses: Mapping[str, str] = field(default_factory=dict)
 
     def has(self, name: str) -> bool:
-        return any(field.name == name for field in self.fields)
+        return any(each.name == name for each in self.fields)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -76,6 +78,7 @@ class Scheme(Block):
     association: Association
     needs: tuple[str, ...]
     sparse: bool
+    handles: tuple[str, ...]
     closed_form: bool = False
     own_combiner: bool = False
     deployed: bool = False
@@ -94,6 +97,11 @@ class Scheme(Block):
         virtual = ("downlink.virtual_power_mw",) if self.direction == "downlink" else ()
         own = (*self.uses, *(f"parameters.{name}" for name in self.parameters))
         return (*channels.USES, *virtual, *own, *(f"sparsity.{axis}" for axis in self.axes))
+
+    def radio_keys(self, model: Model) -> tuple[str, ...]:
+        """Those that reach it through the moments. A user's scheme may ask for both directions'."""
+        directions = DIRECTIONS if self.source_digest else (self.direction,)
+        return tuple(key for direction in directions for key in radio_keys(model, direction))
 
     def is_deployed(self, model: Model) -> bool:
         """Whether its combiners are built again for the links that it has chosen."""

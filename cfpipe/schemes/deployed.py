@@ -1,13 +1,19 @@
 """Association that is chosen under the combiners that are really deployed."""
 
+import numpy as np
+
 from cfpipe.config.schema import Model
 from cfpipe.core.arrays import Bools, Complexes
 from cfpipe.core.registry import BUILT_IN, Kind, Registry
 from cfpipe.schemes.context import Statistics
+from cfpipe.schemes.kinds import Quantised
 from cfpipe.schemes.refined import greedy_lsfd
 from cfpipe.schemes.registry import scheme
+from cfpipe.schemes.transmission import as_deployed
+from cfpipe.solvers.bits import search_bits
 from cfpipe.solvers.optimal import optimal_weights
 from cfpipe.solvers.search import search_links
+from cfpipe.statistics.scoring import score
 
 #: Under a model whose links are free, an AP counts as this many of them.
 _DEAREST_AP = 1000.0
@@ -63,3 +69,20 @@ def adapted_lsfd(stats: Statistics, lam: float) -> Complexes:
 def adapted_lsfp(stats: Statistics, lam: float) -> Complexes:
     """The links of A-LSFD, with the virtual uplink's optimal weights on them."""
     return optimal_weights(stats.deployed(stats.weights("A-LSFD", lam) != 0, "downlink")[1])
+
+
+@scheme("B-LSFD", "uplink", uses=["frame.coherence", "sparsity.utility"], deployed=True)
+def bit_allocating_lsfd(stats: Statistics) -> Quantised:
+    """The links, and the bits of each, that make the most of `radio.fronthaul_bits`."""
+    model, channels = stats.config, stats.channels
+    power_mw = channels.power_mw["all"]
+    if model.radio.fronthaul_bits is None:  # then every link helps
+        link_bits, serves = None, stats.network.gain > 0
+    else:
+        link_bits = search_bits(
+            channels, stats.combiner, model.frame.data_share, model.sparsity.utility
+        )
+        serves = link_bits > 0
+    weights = score(as_deployed(stats, "uplink", serves, power_mw, link_bits=link_bits)).weights
+    assert weights is not None
+    return Quantised(weights[0], np.zeros(serves.shape) if link_bits is None else link_bits)

@@ -5,19 +5,22 @@ returns, its variables in weights.zarr, its evaluation and its data sets all fol
 Its function may only fill the arrays that a `Transmission` has, which is all that metrics see.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from cfpipe.core.arrays import Bools, Complexes, Floats
+from cfpipe.core.errors import SchemeError
 from cfpipe.schemes.context import Statistics
 from cfpipe.schemes.definition import Field, Output, Rerun, ResultKind, Scheme
 from cfpipe.schemes.transmission import as_deployed, power_rule, refit, refits
 from cfpipe.solvers.problem import Solution
 from cfpipe.statistics.centralized import Precoded
 from cfpipe.statistics.coupling import Coupling
+from cfpipe.statistics.link_moments import LinkMoments
+from cfpipe.statistics.radio import fronthaul_problem
 from cfpipe.statistics.scoring import Choice, Transmission, score, split_powers, under_powers
 
 _WEIGHTS_AT_ONCE = 3_000_000
@@ -60,19 +63,46 @@ class Planned:
     target_se: Floats
 
 
+@dataclass(frozen=True)
+class Quantised:
+    """What an uplink scheme returns that divides each AP's fronthaul among its links itself.
+
+    Parameters
+    ----------
+    weights : (ap, ue) complex
+        Only its links count, since cfpipe refits the weights to their bits.
+    link_bits : (ap, ue) float
+        The bits of each link for each data symbol. An AP's may add up to `radio.fronthaul_bits`.
+        A link with none is no link. Without that key they are ignored.
+
+    Examples
+    --------
+    >>> import cfpipe
+    >>> @cfpipe.scheme("By gain", returns="quantised")
+    ... def by_gain(stats):
+    ...     gain = stats.network.gain * stats.network.serves
+    ...     limit = stats.config.radio.fronthaul_bits or 0
+    ...     return Quantised(gain, limit * gain / gain.sum(axis=1, keepdims=True))
+    """
+
+    weights: Complexes
+    link_bits: Floats
+
+
 def _transmit_weights(
     scheme: Scheme, output: Output, stats: Statistics, rerun: Rerun
 ) -> Transmission:
     """Large-scale weights, with the powers of the config's rule."""
     weights = _on_its_links(scheme, output, stats)
+    link_bits = _own_bits(scheme, output, stats)
     start_mw = stats.channels.power_mw[scheme.association]
     sent = []
     if refits(stats.config, scheme.direction):
-        for point, own in enumerate(weights):
-            choose = partial(_choice_for_powers, scheme, stats, rerun, point, own != 0)
+        for point, (own, bits) in enumerate(zip(weights, link_bits, strict=True)):
+            choose = partial(_choice_for_powers, scheme, stats, rerun, point, own != 0, bits)
             sent.append(refit(stats, scheme.name, start_mw, choose))
         return Transmission.joined(sent)
-    for choice in _choices(scheme, weights, stats):
+    for choice in _choices(scheme, weights, link_bits, stats):
         if scheme.result_kind.powers != "own":
             offered_mw = None
             if scheme.result_kind.powers == "offered" and choice.weights is not None:
@@ -83,34 +113,97 @@ def _transmit_weights(
     return Transmission.joined(sent)
 
 
+def _is_limited(scheme: Scheme, stats: Statistics) -> bool:
+    """Whether its links share a limited fronthaul."""
+    return stats.channels.radio[scheme.direction].fronthaul_bits is not None
+
+
 def _on_its_links(scheme: Scheme, output: Output, stats: Statistics) -> Complexes:
-    """A weight outside the scheme's association has no combiner to apply to."""
+    """A weight outside the scheme's association has no combiner, and one with no bits no signal."""
     serves = stats.channels.serves[scheme.association]
+    if "link_bits" in output and _is_limited(scheme, stats):
+        serves = serves & (output["link_bits"] > 0)
     return output["weights"] if serves.all() else output["weights"] * serves
 
 
-def _choices(scheme: Scheme, weights: Complexes, stats: Statistics) -> Iterator[Choice]:
-    """For the points of the grid in turn, as many at once as share their combiners."""
+def _own_bits(scheme: Scheme, output: Output, stats: Statistics) -> list[Floats | None]:
+    """For each point of the grid, the bits of its links, if the scheme chooses them."""
+    limit = stats.channels.radio[scheme.direction].fronthaul_bits
+    if "link_bits" not in output or limit is None:
+        return [None] * len(output["weights"])
+    if problem := fronthaul_problem(output["link_bits"], limit):
+        raise SchemeError(f"{scheme.name} on setup {stats.network.setup}: {problem}")
+    return list(output["link_bits"])
+
+
+def _choices(
+    scheme: Scheme, weights: Complexes, link_bits: list[Floats | None], stats: Statistics
+) -> Iterator[Choice]:
+    """For the points of the grid in turn, as many at once as share their moments."""
     channels, direction = stats.channels, scheme.direction
     # A closed-form combiner is the same whoever else is served, so there is nothing to rebuild.
     if scheme.is_deployed(stats.config) and not channels.combiner(stats.combiner).closed_form:
-        for own in weights:
+        for own, bits in zip(weights, link_bits, strict=True):
             serves = (own != 0) & (stats.network.gain > 0)
             amplitudes = None if scheme.result_kind.powers == "rule" else own[None]
-            yield as_deployed(stats, direction, serves, channels.power_mw["all"], amplitudes)
+            yield as_deployed(stats, direction, serves, channels.power_mw["all"], amplitudes, bits)
         return
     moments = channels.moments(scheme.association, stats.combiner, direction)
+    if _is_limited(scheme, stats):
+        if len(weights) > 1:  # so that a large network's slices are read once for the whole grid
+            in_use = np.asarray(weights.any(axis=0))
+            moments = [LinkMoments.joined(part.restricted(in_use) for part in moments)]
+        for own, bits in zip(weights, link_bits, strict=True):
+            yield _over_fronthaul(scheme, stats, moments, own, bits)
+        return
     step = max(1, _WEIGHTS_AT_ONCE // weights[0].size)
     for first in range(0, len(weights), step):
-        yield Choice(direction=direction, moments=moments, weights=weights[first : first + step])
+        yield Choice(
+            direction=direction,
+            radio=channels.radio[direction],
+            moments=moments,
+            weights=weights[first : first + step],
+        )
+
+
+def _over_fronthaul(
+    scheme: Scheme,
+    stats: Statistics,
+    moments: Iterable[LinkMoments],
+    weights: Complexes,
+    link_bits: Floats | None,
+) -> Choice:
+    """One point of the grid, under the association's powers.
+
+    The scheme has seen the bits shared equally among all the links of its association. If they are
+    shared in another way now, its weights no longer fit, and the optimal ones take their place.
+    """
+    serves, power_mw = weights != 0, stats.channels.power_mw[scheme.association]
+    keeps_all = np.array_equal(serves, stats.channels.serves[scheme.association])
+    return Choice(
+        direction="uplink",
+        radio=stats.channels.radio["uplink"],
+        moments=moments,
+        weights=weights[None] if keeps_all and link_bits is None else None,
+        serves=serves,
+        link_bits=link_bits,
+        design_mw=power_mw,
+        powers=power_mw[None],
+    )
 
 
 def _choice_for_powers(
-    scheme: Scheme, stats: Statistics, rerun: Rerun, point: int, serves: Bools, power_mw: Floats
+    scheme: Scheme,
+    stats: Statistics,
+    rerun: Rerun,
+    point: int,
+    serves: Bools,
+    link_bits: Floats | None,
+    power_mw: Floats,
 ) -> Choice:
-    """For a refit. A sparse scheme keeps its links, and any other is run again."""
+    """For a refit. A sparse scheme keeps its links and their bits, and any other is run again."""
     if scheme.is_deployed(stats.config):
-        return as_deployed(stats, "uplink", serves, power_mw)
+        return as_deployed(stats, "uplink", serves, power_mw, link_bits=link_bits)
     if scheme.sparse:
         weights = None
         moments = stats.channels.moments(
@@ -120,11 +213,16 @@ def _choice_for_powers(
         again, output = rerun(power_mw)
         weights = _on_its_links(scheme, output, again)[point : point + 1]
         moments = again.channels.moments(scheme.association, stats.combiner, "uplink")
+        if _is_limited(scheme, again):
+            link_bits = _own_bits(scheme, output, again)[point]
+            return _over_fronthaul(scheme, again, moments, weights[0], link_bits)
     return Choice(
         direction="uplink",
+        radio=stats.channels.radio["uplink"],
         moments=moments,
         weights=weights,
         serves=serves,
+        link_bits=link_bits,
         design_mw=power_mw,
         powers=power_mw[None],
     )
@@ -171,6 +269,12 @@ RESULT_KINDS = (
         transmit=_transmit_weights,
     ),
     ResultKind(
+        name="quantised",
+        returned=Quantised,
+        fields=(_WEIGHTS, Field("link_bits", ("ap", "ue"), "fronthaul bits of {}", "bit")),
+        transmit=_transmit_weights,
+    ),
+    ResultKind(
         name="decoded",
         returned=Decoded,
         fields=(
@@ -179,6 +283,10 @@ RESULT_KINDS = (
         ),
         transmit=_transmit_decoded,
         powers="fractional",
+        refuses={
+            "radio.doppler": "aging has no formula for a bound that averages the logarithm",
+            "radio.fronthaul_bits": "its SINR is its own, so cfpipe cannot quantise its links",
+        },
     ),
     ResultKind(
         name="precoded",
@@ -189,6 +297,10 @@ RESULT_KINDS = (
             Field("shares", ("ap", "ue"), "each AP's share of a UE's power"),
         ),
         transmit=_transmit_precoded,
+        refuses=dict.fromkeys(
+            ["radio.doppler", "radio.phase_error_deg"],
+            "the formula needs each link's moments, which a centralized precoder does not have",
+        ),
     ),
     ResultKind(
         name="planned",
@@ -200,5 +312,9 @@ RESULT_KINDS = (
         ),
         transmit=_transmit_planned,
         powers="own",
+        refuses={
+            "radio.doppler": "a plan balances one SINR for each UE, and aging gives it many",
+            "radio.fronthaul_bits": "a plan takes it that no link does harm, but links share bits",
+        },
     ),
 )

@@ -17,9 +17,9 @@ from cfpipe.schemes.power_control import central_power
 from cfpipe.schemes.registry import scheme
 from cfpipe.solvers.optimal import optimal_weights
 from cfpipe.statistics.coupling import Coupling
-from cfpipe.statistics.directions import Direction
 from cfpipe.statistics.link_moments import LinkMoments
 from cfpipe.statistics.quadratic import quadratic
+from cfpipe.statistics.radio import Direction
 from cfpipe.statistics.scoring import Choice, score, split_powers
 
 _SEARCH_DRAWS, _CHECK_DRAWS = 256, 1024
@@ -47,6 +47,7 @@ def _best_se(stats: Statistics, direction: Direction, moments: Iterable[LinkMome
     weights = optimal_weights(quadratic(moments, stats.network, power_mw, normalize=not uplink))
     choice = Choice(
         direction=direction,
+        radio=stats.channels.radio[direction],
         moments=moments,
         weights=weights[None],
         powers=power_mw[None] if uplink else central_rule,

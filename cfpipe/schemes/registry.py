@@ -6,17 +6,19 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, get_args
 
+from cfpipe.config.keys import MODEL_KEYS
 from cfpipe.core import registry
 from cfpipe.core.errors import InputError, suggest
 from cfpipe.core.registry import Function, Kind, names, registering
 from cfpipe.schemes.definition import Processing, ResultKind, Scheme, grid_axes
 from cfpipe.schemes.kinds import RESULT_KINDS, Decoded, Planned  # noqa: F401  (released here)
 from cfpipe.statistics.channels import ASSOCIATIONS, Association
-from cfpipe.statistics.directions import DIRECTIONS, Direction
+from cfpipe.statistics.radio import DIRECTIONS, Direction
 
 BUILT_IN: dict[str, Scheme] = registry.BUILT_IN.schemes
 
 _DEFAULT_USES = ("frame", "uplink", "downlink", "sparsity")
+_RADIO_KEYS = [key for key in MODEL_KEYS if key.startswith("radio.")]
 _KINDS = {kind.name: kind for kind in RESULT_KINDS}
 # A name becomes a variable in weights.zarr, beside its dimensions and the schemes' further fields.
 _FURTHER_FIELDS = "|".join(field.name for kind in RESULT_KINDS for field in kind.fields[1:])
@@ -35,6 +37,7 @@ def scheme(
     processing: Processing = "local",
     fixed_power: bool = False,
     keeps_power: bool = False,
+    handles: Iterable[str] = (),
     **traits: Any,
 ) -> Callable[[Function], Function]:
     """Register a function of one network's `Statistics`, which returns weights as (ap, ue).
@@ -57,7 +60,8 @@ def scheme(
     uses : list of str, optional
         The config keys that it reads, beyond those that decide the statistics.
     returns : str, optional
-        "weights", "solution" for a `Solution` whose gap is stored too, or "decoded".
+        "weights", "solution" for a `Solution` whose gap is stored too, "decoded" for `Decoded`, or
+        "quantised" for `Quantised`.
     processing : {"local", "centralized", "cell"}, optional
         Where it combines the signals, which the power models and `fronthaul_load` go by. The
         built-in power models do not describe a centralized scheme.
@@ -65,6 +69,8 @@ def scheme(
         Its downlink weights are amplitudes in √mW. The fractional power rule keeps them.
     keeps_power : bool, optional
         Every power rule keeps them.
+    handles : list of str, optional
+        For a scheme that computes its own SINR, the `radio` keys that it accounts for itself.
     closed_form : bool, optional
         It is cheap to compute again, so its weights are not stored.
     own_combiner : bool, optional
@@ -91,6 +97,7 @@ def scheme(
         ("association", association, ASSOCIATIONS),
         ("returns", returns or "weights", _KINDS),
         ("processing", processing, get_args(Processing)),
+        *(("handles", key, _RADIO_KEYS) for key in names(handles)),
     ]
     for argument, value, known in choices:
         if value not in known:
@@ -109,6 +116,7 @@ def scheme(
             association=association,
             needs=names(needs),
             sparse=bool(grid_axes(function)) if sparse is None else sparse,
+            handles=names(handles),
             **traits,
         )
 

@@ -55,6 +55,18 @@ class Runner:
             self._outputs = {key: x for key, x in self._outputs.items() if key[1] is None}
         return Statistics(self.channels, combiner, config, self._memo)
 
+    def _seen_by(self, scheme: Scheme, combiner: str, config: Model) -> Statistics:
+        """What a limited fronthaul does to the uplink depends on where the signals are combined."""
+        stats = self.statistics(combiner, config)
+        limited = self.channels.radio[scheme.direction].fronthaul_bits is not None
+        if not limited or scheme.processing == "local":
+            return stats
+        if scheme.processing == "centralized":
+            channels = stats.remember("at the CPU", self.channels.at_the_cpu)
+        else:  # a single cell decodes its UEs itself
+            channels = self.channels.without_fronthaul_limit()
+        return replace(stats, channels=channels, memo=stats.remember(scheme.processing, dict))
+
     def output(self, scheme: Scheme, combiner: str) -> Output:
         key = scheme.name, None if scheme.own_combiner else combiner
         if key not in self._outputs:
@@ -69,7 +81,7 @@ class Runner:
         """A scheme in use: a batch over its grid, row by row, or `only` one place on each axis."""
 
         def batch(runner: Runner) -> tuple[Statistics, Output]:
-            stats, output = runner.statistics(combiner, config), {}
+            stats, output = runner._seen_by(scheme, combiner, config), {}
             for name, values in runner.output(scheme, combiner).items():
                 if only is None:
                     output[name] = values.reshape(-1, *values.shape[len(scheme.axes) :])
@@ -105,17 +117,17 @@ class Runner:
 
     def _argument(self, scheme: Scheme, combiner: str) -> Statistics:
         """What a scheme's function gets, with only the config keys that it has declared."""
-        keys = scheme.keys
+        keys = scheme.keys + scheme.radio_keys(self.model)
         if scheme.reads_costs:
             keys += self.schemes.chosen(Kind.POWER_MODEL, self.model).keys
         if scheme.recorder:
             keys = _less_the_grid(keys)
-        stats = self.statistics(combiner, self.model.only(keys))
+        stats = self._seen_by(scheme, combiner, self.model.only(keys))
         for name in scheme.needs:  # first, so that an error in one is not blamed on this scheme
             self.output(self.schemes[name], combiner)
         stats = replace(stats, lookup=partial(self._needed, scheme, combiner))
         if scheme.source_digest:  # whatever a user's scheme edits in place stays its own
-            stats = replace(stats, channels=copy.deepcopy(self.channels), memo={})
+            stats = replace(stats, channels=copy.deepcopy(stats.channels), memo={})
             stats.channels.model = stats.config
         return stats
 

@@ -9,7 +9,7 @@ from cfpipe.core.arrays import Bools, Complexes, Floats
 from cfpipe.schemes.context import Statistics, virtual_power_mw
 from cfpipe.schemes.power_control import KINDS, Powers
 from cfpipe.statistics.coupling import Coupling
-from cfpipe.statistics.directions import Direction
+from cfpipe.statistics.radio import Direction
 from cfpipe.statistics.scoring import Choice, PowerRule, Transmission, score
 
 _MAX_REFITS = 20
@@ -23,6 +23,7 @@ def as_deployed(
     serves: Bools,
     power_mw: Floats,
     amplitudes: Complexes | None = None,
+    link_bits: Floats | None = None,
 ) -> Choice:
     """Each AP builds its combiners from its own UEs, who send with these powers.
 
@@ -33,9 +34,11 @@ def as_deployed(
     uplink = direction == "uplink"
     return Choice(
         direction=direction,
+        radio=stats.channels.radio[direction],
         moments=moments,
         weights=None if uplink else amplitudes,
         serves=serves,
+        link_bits=link_bits,
         design_mw=power_mw if uplink else virtual_power_mw(stats.config, power_mw),
         powers=power_mw[None] if uplink else None,
     )

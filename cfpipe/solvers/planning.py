@@ -17,10 +17,10 @@ from cfpipe.solvers.greedy import rank_aps
 from cfpipe.solvers.search import TRACKED, LinkSearch
 from cfpipe.statistics.channels import Channels
 from cfpipe.statistics.coupling import Coupling
-from cfpipe.statistics.directions import Direction
 from cfpipe.statistics.draws import Draws
 from cfpipe.statistics.link_moments import LinkMoments
 from cfpipe.statistics.quadratic import quadratic
+from cfpipe.statistics.radio import Direction
 from cfpipe.statistics.scoring import Choice, score
 
 #: From this many links' worth of power for an AP, the APs are chosen before the links.
@@ -87,6 +87,7 @@ class Planner:
 
         choice = Choice(
             direction=self.direction,
+            radio=self.channels.radio[self.direction],
             moments=[moments],
             serves=moments.serves,
             design_mw=power_mw,
@@ -202,6 +203,7 @@ class Planner:
                 combiner=self.combiner,
                 draws=self.draws,
                 data_share=self.data_share,
+                direction=self.direction,
             )
             at_each_price = search.run(
                 start,

@@ -9,17 +9,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cfpipe.core.arrays import Bools, Floats
+from cfpipe.core.arrays import Bools, Floats, Ints
 from cfpipe.core.randomness import Stream
 from cfpipe.network.association import master_links
 from cfpipe.statistics.channels import Channels
 from cfpipe.statistics.draws import Draws
 from cfpipe.statistics.estimation import summed
 from cfpipe.statistics.monte_carlo import main_sharers
+from cfpipe.statistics.radio import Direction
 
 DRAWS = 128
 TRACKED = 24
-#: U(SE) is SE^exponent with slope one at 4 bit/s/Hz, or for the exponent 0 the logarithm.
+#: For `utility.py`.
 UTILITY_EXPONENTS = {"sum": 1.0, "balanced": 0.8, "log": 0.0}
 
 
@@ -49,6 +50,13 @@ def search_links(
     )
 
 
+def tracked_ues(snr: Floats, first: Bools, then: Bools | None = None) -> Ints:
+    """The UEs that each AP weighs, (ap, j): all of `first`, `then` those, then the strongest."""
+    width = min(snr.shape[1], max(TRACKED, first.sum(axis=1).max()))
+    order = np.lexsort((-snr, ~(first if then is None else then), ~first), axis=1)
+    return np.ascontiguousarray(order[:, :width])
+
+
 @dataclass(frozen=True)
 class LinkSearch:
     """On one block of draws, whose number is a multiple of 64."""
@@ -57,6 +65,7 @@ class LinkSearch:
     combiner: str
     draws: Draws
     data_share: float
+    direction: Direction = "uplink"
 
     def run(
         self,
@@ -78,16 +87,15 @@ class LinkSearch:
         network, estimates = self.channels.network, self.channels.estimates
         (aps, ues), n = network.gain.shape, network.antennas
         each_ap = np.arange(aps)[:, None]
-        noise_level = network.noise_level(power_mw)
+        # The downlink is searched through its virtual uplink, whose noise is one.
+        noise_level = network.noise_level(power_mw) if self.direction == "uplink" else np.ones(aps)
         snr = network.gain * power_mw * allowed / noise_level[:, None]
 
-        # An AP tracks the UEs whose master it is, then those in `start`, then the strongest.
         start = start & (snr > 0)
         master = master_links(network.gain * start) & start
-        width = min(ues, max(TRACKED, master.sum(axis=1).max()))
-        tracked = np.ascontiguousarray(np.lexsort((-snr, ~start, ~master), axis=1)[:, :width])
+        tracked = tracked_ues(snr, first=master, then=start)
         place = np.full((aps, ues + 1), -1)  # the sharers' padding lands in the last column
-        place[each_ap, tracked] = np.arange(width)
+        place[each_ap, tracked] = np.arange(tracked.shape[1])
         sharers = np.take_along_axis(network.sharers, main_sharers(network), axis=1)
 
         regulariser = self.channels.combiner(self.combiner).regulariser
@@ -96,6 +104,12 @@ class LinkSearch:
         error = tracked_mw * estimates.error[each_ap, tracked]
         correlation = tracked_mw * network.total_correlation[each_ap, tracked]
         untracked = summed(network.total_correlation, power_mw * (place[:, :ues] < 0))
+        # The kernel does to its candidates what `for_direction` does to the moments.
+        radio = self.channels.radio[self.direction]
+        fresh = radio.aging.mean_fresh if radio.aging else 1.0
+        rest = fresh * (untracked + error.sum(axis=1)) + noise_level[:, None, None] * np.eye(n)
+        if radio.aging:
+            rest += (1 - fresh) * summed(network.correlation, power_mw)
         white, phases = (x.reshape(len(x) * x.shape[1], *x.shape[2:]) for x in self.draws.lanes())
         has_targets = isinstance(utility, np.ndarray)
         problem = SearchProblem(
@@ -108,7 +122,10 @@ class LinkSearch:
             heard=snr[each_ap, tracked],
             idle=regulariser.of(estimates, np.zeros((aps, ues), bool), power_mw),
             step=regulariser.errors * error - regulariser.unserved * correlation,
-            rest=untracked + error.sum(axis=1) + network.noise_covariance(power_mw),
+            rest=rest,
+            fresh=fresh,
+            coherent=fresh * radio.coherence**2,
+            fronthaul_bits=float(radio.fronthaul_bits or np.inf),
             white=white,
             phases=phases,
             data_share=float(self.data_share),

@@ -27,6 +27,7 @@ from cfpipe.core.simd import (
     zero,
 )
 from cfpipe.network.swaps import invert
+from cfpipe.solvers.utility import se_of, utility
 from cfpipe.statistics.small_matrices import (
     add_outer,
     backward,
@@ -53,6 +54,9 @@ class SearchProblem(NamedTuple):
     idle: Complexes  # each AP's regulariser F when it serves nobody
     step: Complexes  # [ap, j]: what serving j adds to F
     rest: Complexes  # all that an AP receives but the tracked UEs' estimates
+    fresh: float  # the share of an estimate's power that aging leaves
+    coherent: float  # the share of |E vᴴh|² that aging and phase errors leave
+    fronthaul_bits: float  # which an AP's links share equally; infinite without a limit
     white: Floats
     phases: Floats
     data_share: float
@@ -91,7 +95,7 @@ def _draw(unrolled: tuple[int, ...], problem: SearchProblem, ap: int, w: Scratch
                 vectors=w.estimates,
                 j=g * width + j,
             )
-            add_outer(n, matrix, w.estimates, g * width + j, problem.power[k])
+            add_outer(n, matrix, w.estimates, g * width + j, problem.fresh * problem.power[k])
         for a in range(n):
             for b in range(a + 1):
                 store(w.received, (g * n + a) * n + b, load_pair(matrix, a * n + b))
@@ -128,6 +132,7 @@ def _simulate(
     ap: int,
     serves: Bools,
     toggled: int,
+    fronthaul_bits: float,
     matrices: Floats,
     w: Scratch,
     u: Complexes,
@@ -172,16 +177,19 @@ def _simulate(
                         estimate = load_pair(w.estimates, (g * width + i) * n + a)
                         value = add_inner(value, load_pair(v, a), estimate)
                     store(w.sums, at + s, value)
-    count = len(problem.white) * LANES
+    count, load = len(problem.white) * LANES, 0
+    for j in range(width):
+        load += serves[j]
+    quantised = 1 / (1 - 2.0 ** (-fronthaul_bits / max(load, 1)))
     for j in range(width):
         at = j * (sharers + 1)
-        whole = total(load_pair(w.sums, at + sharers)[0]) / count
+        whole = quantised * total(load_pair(w.sums, at + sharers)[0]) / count
         others = whole
         for s in range(sharers):
             u[j, s], i = 0, problem.sharers[ap, j, s]
             if serves[j] and i >= 0:
                 real, imaginary = totals(load_pair(w.sums, at + s))
-                scale = np.sqrt(problem.power[problem.tracked[ap, i]]) / count
+                scale = np.sqrt(problem.coherent * problem.power[problem.tracked[ap, i]]) / count
                 u[j, s] = complex(real * scale, imaginary * scale)
                 others -= (real * real + imaginary * imaginary) * scale * scale
         scale = 1 / np.sqrt(max(others, 1e-12 * whole)) if whole > 0 else 0.0
@@ -193,15 +201,11 @@ def _simulate(
 
 @_step
 def _utility(problem: SearchProblem, k: int, error: float) -> float:
-    se = -problem.data_share * np.log2(min(max(error, 1e-300), 1.0))
     if len(problem.target):
+        se = se_of(error, problem.data_share)
         short = max(1 - se / problem.target[k], 0.0) if problem.target[k] > 0 else 0.0
         return -short * (0.1 + 5 * short)
-    if problem.exponent == 1:
-        return se
-    if problem.exponent == 0:
-        return np.log(se + 1e-12)
-    return 4 / problem.exponent * (se / 4) ** problem.exponent
+    return utility(error, problem.data_share, problem.exponent)
 
 
 @_step
@@ -227,7 +231,7 @@ def _add_share(matrix: Complexes, u: Complexes, sign: float) -> None:
             matrix[s, t] += sign * u[s].conjugate() * u[t]
 
 
-@cached_kernel("statistics/small_matrices.py", "network/swaps.py")
+@cached_kernel("statistics/small_matrices.py", "network/swaps.py", "solvers/utility.py")
 def search(
     unrolled: tuple[int, ...],
     problem: SearchProblem,
@@ -258,16 +262,16 @@ def search(
     for k in range(len(whole)):
         for s in range(sharers):
             whole[k, s, s] = 1
-    nobody = np.int64(-1)
+    nobody, bits = np.int64(-1), problem.fronthaul_bits
     for ap in range(aps):
         for j in range(width):
             everyone[j] = problem.heard[ap, j] > 0
         if not everyone.any():
             continue
         _draw(unrolled, problem, ap, w)
-        _simulate(unrolled, problem, ap, everyone, nobody, w.received, w, u[ap, ideal])
+        _simulate(unrolled, problem, ap, everyone, nobody, np.inf, w.received, w, u[ap, ideal])
         _sum_served(unrolled, problem, ap, serves[ap], w)
-        _simulate(unrolled, problem, ap, serves[ap], nobody, w.served, w, u[ap, now])
+        _simulate(unrolled, problem, ap, serves[ap], nobody, bits, w.served, w, u[ap, now])
         for j in range(width):
             _add_share(whole[problem.tracked[ap, j]], u[ap, now, j], 1.0)
             degree[problem.tracked[ap, j]] += serves[ap, j]
@@ -322,7 +326,7 @@ def search(
                                 _sum_served(unrolled, problem, ap, own, w)
                             drawn = summed = known[ap, j] = True
                             own[j] = not own[j]
-                            _simulate(unrolled, problem, ap, own, j, w.served, w, u[ap, j])
+                            _simulate(unrolled, problem, ap, own, j, bits, w.served, w, u[ap, j])
                             own[j] = not own[j]
                         change = (cost if own[j] else -cost) - value
                         for i in range(width):

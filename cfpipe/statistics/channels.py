@@ -16,12 +16,13 @@ from cfpipe.network import topology
 from cfpipe.network.association import neighbours
 from cfpipe.network.topology import Network
 from cfpipe.statistics.combiners import Combiner
-from cfpipe.statistics.directions import Direction, for_direction
+from cfpipe.statistics.directions import for_direction
 from cfpipe.statistics.draws import Draws, batch_sizes, white_blocks, with_phases
 from cfpipe.statistics.estimation import Estimates, estimate
 from cfpipe.statistics.link_moments import LinkMoments
 from cfpipe.statistics.local_sums import LocalCombining
 from cfpipe.statistics.monte_carlo import error_shares, main_sharers
+from cfpipe.statistics.radio import DIRECTIONS, Direction, Radio, sampled_distortion
 from cfpipe.statistics.sampled import Sampler
 
 Association = Literal["all", "dcc"]
@@ -31,6 +32,8 @@ ASSOCIATIONS: tuple[Association, ...] = ("all", "dcc")
 USES = (
     *topology.USES,
     "realizations",
+    "radio.adc_bits",
+    "radio.doppler",
     *(f"uplink.{key}" for key in ("pilot_power_mw", "max_power_mw", "theta", "power_reference")),
 )
 
@@ -100,6 +103,7 @@ class Channels:
         self.model = model
         self.blocks = blocks
         self.slices = ap_slices(model)
+        self.radio = {direction: Radio.of(model, direction) for direction in DIRECTIONS}
         self._keys = model.only(USES)
         self._stored = stored
         self._draws: dict[int, list[Draws]] = {}
@@ -141,7 +145,28 @@ class Channels:
         """On the same draws, for the same network with other pilots or links."""
         other = Channels(network, self.model, blocks=self.blocks)
         other._draws = self._draws
+        other.radio = self.radio
         return other
+
+    def without_fronthaul_limit(self) -> "Channels":
+        """The same in all else."""
+        other = copy.copy(self)
+        other.radio = self.radio | {"uplink": replace(self.radio["uplink"], fronthaul_bits=None)}
+        return other
+
+    def at_the_cpu(self) -> "Channels":
+        """The uplink when the APs send every antenna's samples over their limited fronthaul.
+
+        Their errors are more noise at each AP, and there are no links to divide the bits among.
+        """
+        bits, network = self.radio["uplink"].fronthaul_bits, self.network
+        assert bits is not None
+        distortion = sampled_distortion(
+            network.distortion, bits, self.model.frame, network.antennas
+        )
+        other = self.with_network(network.with_distortion(distortion))
+        other.power_mw = self.power_mw
+        return other.without_fronthaul_limit()
 
     def combiner(self, name: str) -> Combiner:
         return self.blocks.find(Kind.COMBINER, name)
@@ -201,7 +226,7 @@ class Channels:
             power_mw = self.power_mw[association or "all"]
 
         def directed(moments: LinkMoments) -> LinkMoments:
-            return for_direction(moments, direction, self.network, power_mw)
+            return for_direction(moments, direction, self.network, self.radio[direction])
 
         key = block.name, stored_as or (serves.tobytes(), power_mw.tobytes())
         if draws is None and (held := self._held.get(key)):
@@ -282,9 +307,9 @@ class Channels:
         serves = serves[aps]
         if combiner.closed_form:
             # All the links are computed anew in each loop, so their estimates are worth keeping.
-            estimates = self._estimates_of(aps, keep=bool(serves.all()))
+            estimates = self._estimates_of(aps, keep=bool(serves.all()) or draws is not None)
             return self._in_network(combiner.closed_form(estimates, serves), aps)
-        estimates = self._estimates_of(aps, keep=False)
+        estimates = self._estimates_of(aps, keep=draws is not None)  # a search asks again and again
         blocks = self.scoring_draws(estimates.pilots) if draws is None else [draws]
         if combiner.regulariser:
             from cfpipe.statistics.local import local_moments  # imports Numba
@@ -317,7 +342,8 @@ class Channels:
         return replace(moments, ap=moments.ap + aps.start, aps=len(self.network.gain))
 
     def _estimate(self, network: Network) -> Estimates:
-        return estimate(network, self._keys.frame.pilots, self._keys.uplink.pilot_power_mw)
+        keys = self._keys
+        return estimate(network, keys.frame.pilots, keys.uplink.pilot_power_mw, keys.radio.doppler)
 
     def _estimates_of(self, aps: slice, keep: bool) -> Estimates:
         if len(self.slices) == 1:

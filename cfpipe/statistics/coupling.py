@@ -1,29 +1,42 @@
 """How much of each UE's signal reaches each decoder, once the weights are fixed."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from cfpipe.core.arrays import Complexes, Floats, ratio
 from cfpipe.statistics.link_moments import LinkMoments
+from cfpipe.statistics.radio import Aging
 
 
 @dataclass(frozen=True)
 class Coupling:
     """SINR_k = p_k signal[k] / (Σ_i interference[k, i] p_i + noise[k]), with a batch axis first.
 
-    `interference[k, k]` is the part of UE k's own signal that its decoder cannot use.
+    `interference[k, k]` is the part of UE k's own signal that its decoder cannot use. Under aging
+    the terms are at the block's mean age, and `stale` is `interference` for channels that have
+    changed completely.
     """
 
     signal: Floats
     interference: Floats
     noise: Floats
+    stale: Floats | None = field(default=None, kw_only=True)
 
     def sinr(self, power_mw: Floats) -> Floats:
         """Zero for a UE that no AP serves."""
         disturbance = (self.interference @ power_mw[..., None])[..., 0] + self.noise
         return ratio(power_mw * self.signal, disturbance)
+
+    def block_sinr(self, power_mw: Floats, aging: Aging) -> Floats:
+        """The one SINR that gives the SE of a whole block, over which the channels age."""
+        assert self.stale is not None
+        return aging.effective_sinr(
+            signal=power_mw * self.signal,
+            disturbance=(self.interference @ power_mw[..., None])[..., 0] + self.noise,
+            stale=(self.stale @ power_mw[..., None])[..., 0] + self.noise,
+        )
 
     def power_for(self, sinr: Floats) -> Floats:
         """The powers at which each UE has exactly this SINR. Some are negative if none exist."""
@@ -35,25 +48,36 @@ class Coupling:
         """The same SINRs with the noise at one, as for decoders of unit norm."""
         scale = ratio(1.0, self.noise)
         return Coupling(
-            self.signal * scale, self.interference * scale[..., None], np.ones_like(scale)
+            signal=self.signal * scale,
+            interference=self.interference * scale[..., None],
+            noise=np.ones_like(scale),
+            stale=None if self.stale is None else self.stale * scale[..., None],
         )
 
     def dual(self) -> "Coupling":
         """The downlink whose precoders are this uplink's combiners."""
-        return Coupling(self.signal, self.interference.swapaxes(1, 2), np.ones_like(self.noise))
+        return Coupling(
+            signal=self.signal,
+            interference=self.interference.swapaxes(1, 2),
+            noise=np.ones_like(self.noise),
+            stale=None if self.stale is None else self.stale.swapaxes(1, 2),
+        )
 
 
 def uplink_coupling(moments: Iterable[LinkMoments], weights: Complexes) -> Coupling:
     """For weights of shape (batch, ap, ue) on the combiners as they are defined."""
-    from cfpipe.statistics.links import summed_coupling  # imports Numba
-
-    return Coupling(*summed_coupling((part, part.gather(weights)) for part in moments))
+    return _summed((part, part.gather(weights)) for part in moments)
 
 
 def downlink_coupling(moments: Iterable[LinkMoments], weights: Complexes) -> Coupling:
     """For directions of shape (batch, ap, ue) on the normalised combiners."""
-    from cfpipe.statistics.links import summed_coupling  # imports Numba
-
     parts = ((part, part.gather(weights) * ratio(1.0, np.sqrt(part.norm))) for part in moments)
     # Duality: the downlink's coupling is the virtual uplink's, transposed.
-    return Coupling(*summed_coupling(parts)).normalised().dual()
+    return _summed(parts).normalised().dual()
+
+
+def _summed(parts: Iterable[tuple[LinkMoments, Complexes]]) -> Coupling:
+    from cfpipe.statistics.links import summed_coupling  # imports Numba
+
+    signal, interference, noise, stale = summed_coupling(parts)
+    return Coupling(signal, interference, noise, stale=stale)

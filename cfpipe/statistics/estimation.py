@@ -1,12 +1,14 @@
 """MMSE channel estimation from shared pilots."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from cfpipe.core.arrays import Complexes, Floats, Ints, adjoint
+from cfpipe.core.arrays import Bools, Complexes, Floats, Ints, adjoint
 from cfpipe.network.topology import Network
+from cfpipe.statistics.link_moments import pair_traces
+from cfpipe.statistics.radio import time_correlation
 
 COMPILED_ANTENNAS = range(2, 9)
 
@@ -17,12 +19,13 @@ class Estimates:
 
     z is one white vector per AP and pilot, and `mean` is there only for Rician fading. `mixing`,
     `covariance` (B) and `error` (C) are (ap, ue, antenna, antenna). `pilot` numbers the pilots
-    in use from zero, without gaps.
+    in use from zero, without gaps. If the channel `ages`, ĥ is for the first data symbol.
     """
 
     mixing: Complexes
     pilot: Ints
     network: Network
+    ages: bool = False
 
     @property
     def sharers(self) -> Ints:
@@ -53,8 +56,24 @@ class Estimates:
         """Σ_i p_i C_il + ν_l I, which is all that an AP receives beside the estimates."""
         return summed(self.error, power_mw) + self.network.noise_covariance(power_mw)
 
+    def stale(self, outer: Complexes, serves: Bools) -> Floats | None:
+        """That of `LinkMoments`, tr(E[v vᴴ] R_il), from each link's E v vᴴ. Only aging needs it."""
+        return pair_traces(outer, self.network.correlation, serves) if self.ages else None
 
-def estimate(network: Network, pilots: int, pilot_power_mw: float) -> Estimates:
+
+def estimate(
+    network: Network, pilots: int, pilot_power_mw: float, doppler: float | None
+) -> Estimates:
+    """Pilot t is sent τp − t symbols before the data, so aging scales its ĥ by r(τp − t)."""
+    estimates = _at_the_pilots(network, pilots, pilot_power_mw)
+    if not doppler:
+        return estimates
+    # r may be negative. Its sign is the same for all the users of a pilot, so z can absorb it.
+    kept = np.abs(time_correlation(doppler, pilots - network.pilot))
+    return replace(estimates, mixing=estimates.mixing * kept[:, None, None], ages=True)
+
+
+def _at_the_pilots(network: Network, pilots: int, pilot_power_mw: float) -> Estimates:
     """Ψ = Σ τp p_p R + ν I on each pilot; mixing = √(τp p_p) R chol(Ψ)⁻ᴴ; C = R − B.
 
     R itself may be singular, and is never inverted.

@@ -9,7 +9,7 @@ import numpy as np
 
 from cfpipe.core.arrays import Array, Bools, Complexes, Floats, Ints, abs2
 
-_BY_LINK = "ap", "ue", "mean", "second", "norm", "noise"
+_BY_LINK = "ap", "ue", "mean", "second", "norm", "noise", "stale", "bits"
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,8 @@ class LinkMoments:
         second[n, i] = E |vᴴh_il|²
         norm[n]      = E ‖v‖², by which a precoder is scaled
         noise[n]     = the noise at the combiner's output
+        stale[n, i]  = E |vᴴg_il|² for a channel g that is independent of v; only under aging
+        bits[n]      = its bits on a limited fronthaul, whose error the other moments then include
 
     `sharers` is (ue, sharer): k itself, then the other users of its pilot, padded with −1. `aps`
     is the number of APs in the network. `error_shares` is for `monte_carlo.rate_error`, and is
@@ -36,11 +38,20 @@ class LinkMoments:
     noise: Floats
     sharers: Ints
     aps: int
+    stale: Floats | None = None
+    bits: Floats | None = None
     error_shares: Complexes | None = None
 
     @classmethod
     def of(
-        cls, serves: Bools, sharers: Ints, *, mean: Complexes, second: Floats, norm: Floats
+        cls,
+        serves: Bools,
+        sharers: Ints,
+        *,
+        mean: Complexes,
+        second: Floats,
+        norm: Floats,
+        stale: Floats | None = None,
     ) -> Self:
         """For the links in `serves`. The noise is one, until `directions.py` sets it."""
         ap, ue = np.divmod(np.flatnonzero(serves), serves.shape[1])
@@ -55,6 +66,7 @@ class LinkMoments:
             noise=norm,
             sharers=sharers,
             aps=len(serves),
+            stale=None if stale is None else np.require(stale, float, ["C", "W"]),
         )
 
     @classmethod
@@ -63,7 +75,8 @@ class LinkMoments:
         parts = list(parts)
         if len(parts) == 1:
             return parts[0]
-        rows = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _BY_LINK}
+        names = parts[0]._by_link()
+        rows = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
         return replace(parts[0], error_shares=None, **rows)  # type: ignore[arg-type]
 
     def restricted(self, serves: Bools) -> Self:
@@ -71,8 +84,11 @@ class LinkMoments:
         keep = self.gather(serves)
         if keep.all():
             return self
-        rows = {name: getattr(self, name)[keep] for name in _BY_LINK}
+        rows = {name: getattr(self, name)[keep] for name in self._by_link()}
         return replace(self, error_shares=None, **rows)
+
+    def _by_link(self) -> list[str]:
+        return [name for name in _BY_LINK if getattr(self, name) is not None]
 
     @cached_property
     def serves(self) -> Bools:

@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -37,28 +38,37 @@ def optimal_weights(moments: LinkMoments, power_mw: Floats) -> Complexes:
 
 def summed_coupling(
     parts: Iterable[tuple[LinkMoments, Complexes]],
-) -> tuple[Floats, Floats, Floats]:
+) -> tuple[Floats, Floats, Floats, Floats | None]:
     """The terms of a `Coupling`, from some APs at a time, each with its weights: (batch, link)."""
-    sums = None
+    sums = stale = None
     for moments, weights in parts:
-        batch, (ues, width) = len(weights), moments.sharers.shape
-        sums = sums or _Sums(
-            amplitude=np.zeros((batch, ues, width), complex),
-            interference=np.zeros((batch, ues, ues)),
-            noise=np.zeros((batch, ues)),
-        )
-        _add_links(
-            ue=moments.ue,
-            mean=moments.mean,
-            second=moments.second,
-            noise=moments.noise,
-            sharers=moments.sharers,
-            weights=np.require(weights, complex, ["C", "W"]),
-            sums=sums,
-        )
+        weights = np.require(weights, complex, ["C", "W"])
+        sums = _added(sums, moments, weights)
+        if moments.stale is not None:  # a channel that has changed completely has no mean
+            changed = replace(moments, mean=np.zeros_like(moments.mean), second=moments.stale)
+            stale = _added(stale, changed, weights)
     assert sums is not None
     signal = _add_coherent(moments.sharers, sums.amplitude, sums.interference)
-    return signal, sums.interference, sums.noise
+    return signal, sums.interference, sums.noise, stale.interference if stale else None
+
+
+def _added(sums: _Sums | None, moments: LinkMoments, weights: Complexes) -> _Sums:
+    batch, (ues, width) = len(weights), moments.sharers.shape
+    sums = sums or _Sums(
+        amplitude=np.zeros((batch, ues, width), complex),
+        interference=np.zeros((batch, ues, ues)),
+        noise=np.zeros((batch, ues)),
+    )
+    _add_links(
+        ue=moments.ue,
+        mean=moments.mean,
+        second=moments.second,
+        noise=moments.noise,
+        sharers=moments.sharers,
+        weights=weights,
+        sums=sums,
+    )
+    return sums
 
 
 @inner(_nrt=False)

@@ -57,8 +57,11 @@ def local_moments(
     second *= (own_mw**2 / count)[:, None]
     mean.view(float)[...] *= (own_mw / count)[:, None]
     norm = outer[:, :: antennas + 1].sum(axis=1) * (own_mw**2 / count)
+    stale = estimates.stale(products, serves)
+    if stale is not None:
+        stale *= (own_mw**2 / count)[:, None]
     moments = LinkMoments.of(
-        serves, estimates.sharers, mean=mean.sum(axis=0), second=second, norm=norm
+        serves, estimates.sharers, mean=mean.sum(axis=0), second=second, norm=norm, stale=stale
     )
     if not by_batch:
         return moments, None

@@ -1,5 +1,7 @@
 """Closed-form moments of maximum-ratio combining, v = ĥ."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from cfpipe.core.arrays import Bools, abs2
@@ -11,6 +13,13 @@ _TRACES_FOR_BLAS = 100_000
 
 
 def mr_moments(estimates: Estimates, serves: Bools) -> LinkMoments:
+    moments = _while_fresh(estimates, serves)
+    if not estimates.ages:
+        return moments
+    return replace(moments, stale=estimates.stale(estimates.covariance[serves], serves))
+
+
+def _while_fresh(estimates: Estimates, serves: Bools) -> LinkMoments:
     """With t = τp p_p tr(R_i Ψ⁻¹ R_k) on a shared pilot, and the Rician mean h̄:
 
     mean = t + ‖h̄_k‖² if i = k, and else t. norm is that for i = k.

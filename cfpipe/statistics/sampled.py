@@ -120,6 +120,7 @@ class Sampler:
             mean=mean.sum(axis=0),
             second=(second + pair_traces(outer, estimates.error, serves)) / count,
             norm=np.einsum("naa->n", outer.real) / count,
+            stale=estimates.stale(np.asarray(outer / count, complex), serves),
         )
         return moments, Batches(mean, received / count)
 

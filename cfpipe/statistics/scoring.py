@@ -11,8 +11,9 @@ import numpy as np
 
 from cfpipe.core.arrays import Array, Bools, Complexes, Floats, Ints, abs2, ratio
 from cfpipe.statistics.coupling import Coupling, downlink_coupling, uplink_coupling
-from cfpipe.statistics.directions import Direction
+from cfpipe.statistics.directions import over_fronthaul
 from cfpipe.statistics.link_moments import LinkMoments
+from cfpipe.statistics.radio import Direction, Radio
 
 #: Gives the UEs' powers from the coupling, the links in use, and in the downlink the `shares`.
 PowerRule = Callable[[Coupling, Bools, Floats | None], Floats]
@@ -22,21 +23,27 @@ PowerRule = Callable[[Coupling, Bools, Floats | None], Floats]
 class Choice:
     """How one direction of a network is run, with local combining.
 
+    radio      the direction's, from `Channels.radio`
     moments    of the combiners that the APs use, from `Channels.moments`
     weights    (batch, ap, ue): in the uplink on the combiners as they are defined, and in the
                downlink on the normalised ones. Without any, the optimal ones are used, which needs
                `serves` and `design_mw`.
-    serves     (ap, ue), the links in use. Beside given weights it changes no SINR, and only says
-               which links the uplink is charged for; by default, those that have a weight.
+    serves     (ap, ue), the links in use. Beside given weights it only says which links
+               the uplink is charged for, and shares its fronthaul among; by default, those that
+               have a weight.
+    link_bits  (ap, ue), above zero on the links in use. By default an AP's links share its limit
+               equally, if it has one. Either way, the batch of weights is then one long.
     design_mw  the powers of the uplink, or of the virtual one, that optimal weights are made for
     powers     (batch, ue) in mW, or a rule. The uplink needs one of them. The downlink otherwise
                takes its weights as amplitudes in √mW.
     """
 
     direction: Direction
+    radio: Radio
     moments: Iterable[LinkMoments]
     weights: Complexes | None = None
     serves: Bools | None = None
+    link_bits: Floats | None = None
     design_mw: Floats | None = None
     powers: Floats | PowerRule | None = None
 
@@ -56,6 +63,7 @@ class Transmission:
     noise: Floats | None = None
     weights: Complexes | None = None
     shares: Floats | None = None
+    link_bits: Floats | None = None
     target_se: Floats | None = None
 
     @property
@@ -95,16 +103,40 @@ class Transmission:
 
 def score(choice: Choice) -> Transmission:
     """The weights give the coupling, the coupling gives the powers, and both give the SINRs."""
+    choice = _with_fronthaul_shared(choice)
     moments, weights = choice.moments, choice.weights
     if weights is None:
         moments, weights = _with_optimal_weights(choice)
     if choice.direction == "uplink":
         assert choice.powers is not None
+        coupling = uplink_coupling(moments, weights)
         serves = weights != 0 if choice.serves is None else choice.serves[None]
-        return under_powers(uplink_coupling(moments, weights), serves, choice.powers, weights)
-    shares, own_mw = split_powers(weights)
-    powers = own_mw if choice.powers is None else choice.powers
-    return under_powers(downlink_coupling(moments, weights), shares > 0, powers, weights, shares)
+        sent = under_powers(coupling, serves, choice.powers, weights)
+    else:
+        coupling = downlink_coupling(moments, weights)
+        shares, own_mw = split_powers(weights)
+        powers = own_mw if choice.powers is None else choice.powers
+        sent = under_powers(coupling, shares > 0, powers, weights, shares)
+    if choice.radio.aging:
+        sent = replace(sent, sinr=coupling.block_sinr(sent.power_mw, choice.radio.aging))
+    if choice.link_bits is not None:
+        sent = replace(sent, link_bits=np.broadcast_to(choice.link_bits, sent.serves.shape))
+    return sent
+
+
+def _with_fronthaul_shared(choice: Choice) -> Choice:
+    """The moments of the links in use, under the bits that those have."""
+    if choice.link_bits is None and choice.radio.fronthaul_bits is None:
+        return choice
+    serves, link_bits = choice.serves, choice.link_bits
+    if serves is None:
+        assert choice.weights is not None
+        (serves,) = choice.weights != 0
+    if link_bits is None:
+        link_bits = choice.radio.equal_shares(serves)
+    assert link_bits is not None
+    moments = (over_fronthaul(part.restricted(serves), link_bits) for part in choice.moments)
+    return replace(choice, moments=moments, link_bits=link_bits * serves)
 
 
 def _with_optimal_weights(choice: Choice) -> tuple[list[LinkMoments], Complexes]:

@@ -18,7 +18,7 @@ from cfpipe.inputs.yaml_file import read_yaml
 from cfpipe.network.drawing import Source
 from cfpipe.network.sources import Sources, files_of
 from cfpipe.schemes.definition import Scheme
-from cfpipe.statistics.directions import DIRECTIONS
+from cfpipe.statistics.radio import DIRECTIONS
 from cfpipe.study.catalogue import (
     PAPER_SCHEMES,
     Extras,
@@ -28,6 +28,7 @@ from cfpipe.study.catalogue import (
     select,
     with_needs,
 )
+from cfpipe.study.effects import check_effects
 
 
 @dataclass(frozen=True)
@@ -202,6 +203,7 @@ def _settle(case: Case, known: Registry, sources: Sources) -> Point:
             warnings += (
                 f"{scheme.name} keeps the fractional powers, whatever uplink.power_control says",
             )
+    warnings += check_effects(model, schemes_of(model, known))
     uplink = [known[name] for name in names if known[name].direction == "uplink"]
     frozen = model.uplink.refit is None and model.uplink.power_control != "fractional"
     if frozen and any(scheme.result_kind.powers == "rule" for scheme in uplink):

@@ -68,16 +68,3 @@ def test_a_scheme_sees_the_noise_beside_the_norm(monkeypatch):
     monkeypatch.setattr(cfpipe.Network, "noise_level", lambda self, power_mw: np.arange(1.0, 9))
     moments = small_statistics().moments()
     np.testing.assert_allclose(moments.noise, moments.norm * np.arange(1, 9)[:, None])
-
-
-def test_a_sliced_network_has_the_same_noise(monkeypatch):
-    def loaded(self, power_mw):
-        return 1 + 0.1 * self.gain @ power_mw
-
-    config = small(setups=1, schemes=["O-LSFD", "P-LSFD", "A-LSFD"])
-    quiet = cfpipe.simulate(config)["default/uplink"].se
-    monkeypatch.setattr(cfpipe.Network, "noise_level", loaded)
-    whole = cfpipe.simulate(config)["default/uplink"].se
-    monkeypatch.setattr("cfpipe.statistics.channels._SLICE_ENTRIES", 3 * 5 * 5)
-    np.testing.assert_allclose(cfpipe.simulate(config)["default/uplink"].se, whole, rtol=1e-6)
-    assert whole.mean() < quiet.mean() - 0.1

@@ -1,0 +1,19 @@
+# How much of sparse processing's gain in EE is left under each effect of a real radio?
+# budget.csv has each scheme's EE over that of O-LSFD or V-LSFP, within 1% of their mean SE.
+name: radio
+preset: equations
+uplink: {theta: 0}          # every UE at full power
+setups: 50
+combiners: [L-MMSE+R]
+schemes: [O-LSFD, S-LSFD, A-LSFD, V-LSFP, S-LSFP, A-LSFP]
+sparsity:
+  lam: [0.002, 0.003, 0.005, 0.007, 0.01, 0.015, 0.02, 0.03, 0.05, 0.07, 0.1, 0.15, 0.2, 0.3]
+  gamma: [0]
+  deployed: true
+scenarios:
+  ideal: {}
+  converters: {radio: {adc_bits: 4}}
+  aging: {radio: {doppler: 0.002}}
+  phase-errors: {radio: {phase_error_deg: 20}}
+  fronthaul: {radio: {fronthaul_bits: 128}}
+  all-four: {radio: {adc_bits: 4, doppler: 0.002, phase_error_deg: 20, fronthaul_bits: 128}}
