@@ -6,6 +6,6 @@ uplink: {theta: 0}          # every UE at full power
 setups: 50
 combiners: [L-MMSE+R]
 schemes: [O-LSFD, P-LSFD, S-LSFD, B-LSFD, P-MMSE]
-sparsity: {lam: [3], gamma: [0], deployed: true}
+sparsity: {lam: [30], gamma: [0], deployed: true}    # near S-LSFD's best λ at 16 and 32 bits
 sweep:
   radio.fronthaul_bits: [4, 8, 16, 32, 64, 128, null]

@@ -20,6 +20,9 @@ network:
 # propagation: {model: three-slope, fading: rician}
 # access: {pilots: random, association: strongest}
 
+# Converters, aging, phase errors and a limited fronthaul. Without these, the radio is ideal.
+# radio: {adc_bits: 4, doppler: 0.001, phase_error_deg: 15, fronthaul_bits: 32}
+
 frame: {coherence: 200, pilots: 10}
 combiners: [L-MMSE, MR]
 
