@@ -53,7 +53,8 @@ class StoredMethod:
     def of(cls, tree: xr.DataTree, config: dict[str, Any], method: Method) -> Self:
         if "blocks" in tree.encoding:
             return cls(method, catalogue(tree.encoding["blocks"]))
-        return cls(method, stored_blocks(config.get("scheme_files", []), method.point.model, []))
+        manifest = config | tree.encoding.get("manifest", {})
+        return cls(method, stored_blocks(manifest, method.point.model, []))
 
     @property
     def attrs(self) -> dict[str, Any]:

@@ -22,7 +22,7 @@ from cfpipe.pipeline.builder import Builder
 from cfpipe.report.assemble import Report
 from cfpipe.report.tables import write_summary_store
 from cfpipe.storage.datasets import load_store, open_store
-from cfpipe.storage.folder import Folder, whole_points
+from cfpipe.storage.folder import Folder, read_manifest, whole_points
 from cfpipe.storage.store import Store
 from cfpipe.study.loading import Study, load_study
 
@@ -138,7 +138,9 @@ def open_results(folder: str | PathLike[str]) -> xr.DataTree:
     stores = {"summary": Store(root / "summary.zarr"), **stores}
     for store in stores.values():
         store.check(thorough=False)
-    return xr.DataTree.from_dict({name: open_store(store) for name, store in stores.items()})
+    tree = xr.DataTree.from_dict({name: open_store(store) for name, store in stores.items()})
+    tree.encoding["manifest"] = read_manifest(root)  # for `dataset`, which needs the users' files
+    return tree
 
 
 def tree_of(results: Results) -> xr.DataTree:

@@ -166,4 +166,5 @@ def example(model: Model, direction: str = "uplink", serves: Bools | None = None
         noise=np.ones(se.shape),
         weights=serves.astype(complex),
         link_power_mw=serves * power_mw[:, None] / aps,
+        link_bits=serves.astype(float),
     )

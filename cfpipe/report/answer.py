@@ -53,7 +53,7 @@ def _lead(comparison: Comparison, best: Method, other: Method, name: str) -> str
     value, low, high = difference(best, other, "se")
     base = comparison.value(other, "se")[0]
     if abs(value) < 1e-9:
-        return f"It equals {name}."
+        return f"It equals {name.removesuffix(',')}."
     percent = f" ({number(100 * value / base, 2)}%)" if base > 0 else ""
     lead = f"It leads {name} by {number(value, 2)}{percent}"
     if math.isnan(low):

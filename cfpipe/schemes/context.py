@@ -65,14 +65,19 @@ class Statistics:
     def network(self) -> Network:
         return self.channels.network
 
-    def moments(self, association: Association = "all", *, packed: bool = False) -> Moments:
-        """With `packed`, here and below, a sparse association's arrays hold only its links."""
+    def moments(
+        self, association: Association = "all", *, packed: bool = False, link: Direction = "uplink"
+    ) -> Moments:
+        """Those of the two directions differ only in a radio that is not ideal.
+
+        With `packed`, here and below, a sparse association's arrays hold only its links.
+        """
 
         def view() -> Moments:
-            parts = self.channels.moments(association, self.combiner, "uplink")
+            parts = self.channels.moments(association, self.combiner, link)
             return Moments(parts, self.network.sharers, self._packing(association, packed))
 
-        return self.remember(("moments", association, packed), view)
+        return self.remember(("moments", association, packed, link), view)
 
     def uplink(
         self,

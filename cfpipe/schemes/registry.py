@@ -106,6 +106,8 @@ def scheme(
 
     def register(function: Function) -> Function:
         kind = _KINDS[returns] if returns else _annotated_kind(function)
+        if kind.has("link_bits") and (link, processing) != ("uplink", "local"):
+            raise InputError(f"{name}: only an uplink with local processing has bits for its links")
         if link == "downlink" and kind.powers == "rule" and (fixed_power or keeps_power):
             kind = replace(kind, powers="own" if keeps_power else "offered")
         return named(
@@ -127,6 +129,9 @@ def _annotated_kind(function: Callable[..., Any]) -> ResultKind:
     """A `Solution` is taken for its weights alone, since its gap is stored only on request."""
     annotation = inspect.signature(function).return_annotation
     for kind in RESULT_KINDS:
-        if annotation is not None and annotation is kind.returned and kind.name != "solution":
+        if not kind.returned or kind.name == "solution":
+            continue
+        # Under `from __future__ import annotations` it is text, such as "cfpipe.Decoded".
+        if annotation is kind.returned or str(annotation).split(".")[-1] == kind.returned.__name__:
             return kind
     return _KINDS["weights"]

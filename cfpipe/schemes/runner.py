@@ -12,7 +12,7 @@ import numpy as np
 from cfpipe.config.keys import MODEL_KEYS
 from cfpipe.config.schema import Model
 from cfpipe.core.arrays import Complexes, Floats
-from cfpipe.core.errors import InputError
+from cfpipe.core.errors import InputError, SchemeError
 from cfpipe.core.registry import Kind, Registry, checked, require_finite
 from cfpipe.schemes.context import Statistics
 from cfpipe.schemes.definition import Output, Scheme
@@ -162,6 +162,13 @@ def _less_the_grid(keys: tuple[str, ...]) -> tuple[str, ...]:
 
 def _checked(result: Any, scheme: Scheme, links: tuple[int, ...], where: str) -> Output:
     """The fields of what a scheme has returned, each with its shape and type."""
+    for kind in RESULT_KINDS:  # whose arrays would otherwise be lost, or missed
+        is_other = kind.name in ("decoded", "quantised") and kind.name != scheme.result_kind.name
+        if is_other and kind.returned and isinstance(result, kind.returned):
+            raise SchemeError(
+                f"{where} returned {type(result).__name__}; "
+                f'pass returns="{kind.name}" to its decorator'
+            )
     sizes = {"ap": links[0], "ue": links[1], "other_ue": links[1]}
     output: Output = {}
     for field in scheme.result_kind.fields:

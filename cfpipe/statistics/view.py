@@ -25,7 +25,7 @@ class Moments:
     norm : (ap, ue) float
         E ‖v_kl‖².
     noise : (ap, ue) float
-        The noise at the combiner's output, in the uplink.
+        The noise at the combiner's output.
     sharers : (ue, sharer) int
         k itself, then the other users of its pilot, padded with −1.
     packing : Packing or None

@@ -16,6 +16,8 @@ def check_effects(model: Model, schemes: list[Scheme]) -> tuple[str, ...]:
     values, warnings = model.flat(), []
     for scheme in schemes:
         keys = [x for x in _ACTING_ON[scheme.direction] if values[x] and x not in scheme.handles]
+        if scheme.processing == "cell":  # which needs no fronthaul
+            keys = [key for key in keys if key != "radio.fronthaul_bits"]
         for key in keys:
             if reason := _obstacle(scheme, key, model):
                 fix = "run it in a scenario without that key"
@@ -46,9 +48,8 @@ def _check_aging(model: Model) -> None:
 
 
 def _obstacle(scheme: Scheme, key: str, model: Model) -> str | None:
-    if key == "radio.fronthaul_bits" and scheme.processing != "local":
-        paired = any(scheme.name in pair for pair in model.frame.pairs or ())
-        if paired and scheme.processing == "centralized":
+    if key == "radio.fronthaul_bits" and scheme.processing == "centralized":
+        if any(scheme.name in pair for pair in model.frame.pairs or ()):
             return "the bits of its samples are known only if the uplink has the whole frame"
         return None  # it has no links to divide the bits among
     return scheme.result_kind.refuses.get(key)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.io
 import xarray as xr
-from helpers import run, small
+from helpers import run, small, write_config
 
 import cfpipe
 
@@ -78,3 +78,17 @@ def test_results_can_be_saved_again(finished, tmp_path):
             np.testing.assert_array_equal(
                 copy.se.sel(scheme="S-LSFD"), uplink.se.sel(scheme="S-LSFD")
             )
+
+
+def test_a_folder_with_a_users_scheme_gives_data_sets_from_anywhere(tmp_path, monkeypatch):
+    np.save(tmp_path / "scale.npy", 2.0)
+    (tmp_path / "own.py").write_text(
+        "import cfpipe, numpy\n@cfpipe.scheme('Own', closed_form=True)\n"
+        "def own(stats): return stats.network.gain ** numpy.load('scale.npy')"
+    )
+    config = small(scheme_files=["own.py"], schemes=["Own", "P-LSFD"], combiners=["MR"])
+    write_config(tmp_path, config)
+    run(tmp_path, "cfpipe", "run", "study.yaml", "-c", "1", "results/study/summary.csv")
+    monkeypatch.chdir(tmp_path / "results")
+    for name in config["schemes"]:
+        assert cfpipe.dataset("study", name).se.min() > 0

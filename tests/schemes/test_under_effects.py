@@ -289,3 +289,28 @@ def test_a_null_in_a_sweep_is_a_point_like_the_others():
     table = cfpipe.chosen_links(results)
     assert table.attrs["scheme"] == "B-LSFD"
     np.testing.assert_allclose(table.groupby("ap").link_bits.sum(), 4)
+
+
+def test_bits_are_never_dropped_in_silence():
+    @cfpipe.scheme("Forgot")
+    def forgot(stats):
+        return cfpipe.Quantised(stats.network.gain, stats.network.gain)
+
+    @cfpipe.metric("bits")
+    def bits(result):
+        return result.link_bits.sum()
+
+    config = small(setups=1, combiners=["MR"], radio={"fronthaul_bits": 3})
+    with pytest.raises(cfpipe.CfpipeError, match='pass returns="quantised"'):
+        cfpipe.simulate(config | {"schemes": "Forgot"}, extra_schemes=[forgot])
+    with pytest.raises(cfpipe.CfpipeError, match="only an uplink with local processing"):
+        cfpipe.scheme("Down", "downlink", returns="quantised")(forgot)
+    results = cfpipe.simulate(config | {"schemes": "O-LSFD"}, extra_schemes=[bits])
+    np.testing.assert_allclose(results["default/uplink"].bits, 8 * 3)
+
+
+def test_a_scheme_sees_each_directions_moments():
+    ideal, real = small_statistics(), small_statistics(radio={"phase_error_deg": 60})
+    turned = ideal.moments().mean * np.exp(-((np.pi / 3) ** 2) / 2)
+    np.testing.assert_allclose(real.moments(link="downlink").mean, turned)
+    np.testing.assert_array_equal(real.moments().mean, ideal.moments().mean)
