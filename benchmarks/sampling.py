@@ -76,15 +76,12 @@ class IndependentDraws(JointDraws):
             yield rng.standard_normal(white.shape, np.float32) * (white != 0), phases
 
 
-class Independent(Centralized):
-    def _draws(self, realizations: int, rng: np.random.Generator) -> JointDraws:
-        return IndependentDraws(*super()._draws(realizations, rng))
-
-
-def centralized_se(kind: type[Centralized], channels: Channels, repeat: int) -> Floats:
+def centralized_se(kind: type[JointDraws], channels: Channels, repeat: int) -> Floats:
     """P-MMSE's in the uplink, and in the downlink with 100 mW for each UE."""
     serves, count = channels.network.serves, channels.model.realizations
-    scheme = kind(channels.estimates, serves, channels.power_mw["dcc"], neighbours(serves))
+    scheme = Centralized(
+        channels.estimates, serves, channels.power_mw["dcc"], neighbours(serves), draws=kind
+    )
     down = scheme.downlink(count, np.random.default_rng(repeat))
     sinr = 100 * down.signal / (100 * down.interference.sum(axis=1) + 1)
     both = np.array([scheme.uplink(count, np.random.default_rng(repeat)), sinr])
@@ -93,7 +90,7 @@ def centralized_se(kind: type[Centralized], channels: Channels, repeat: int) -> 
 
 def centralized_rows() -> Iterator[list[str]]:
     networks = [cfpipe.network_statistics(setup=setup).channels for setup in range(_NETWORKS)]
-    for name, kind in ("independent", Independent), ("Sobol", Centralized):
+    for name, kind in ("independent", IndependentDraws), ("Sobol", JointDraws):
         se = np.array([[centralized_se(kind, x, i) for x in networks] for i in range(_REPEATS)])
         yield [name, *(f"{x:.4f}" for x in np.sqrt(se.var(axis=0, ddof=1).mean(axis=(0, 2))))]
 

@@ -24,6 +24,11 @@ _HOMES = {
     "plot": "api.tables",
     "dataset": "api.datasets",
     "Evaluator": "api.evaluator",
+    "topology": "network.own_networks",
+    "Drop": "network.own_networks",
+    "central_combiner": "schemes.central",
+    "Cpu": "schemes.central",
+    "ChannelDraws": "statistics.whole_network",
     "path_loss": "network.path_loss",
     "Links": "network.path_loss",
     "pilot_assignment": "network.pilots",
@@ -50,7 +55,10 @@ __all__ = [
     "SNAKEFILE",
     "AccessPoint",
     "CfpipeError",
+    "ChannelDraws",
+    "Cpu",
     "Decoded",
+    "Drop",
     "Evaluator",
     "Links",
     "Network",
@@ -62,6 +70,7 @@ __all__ = [
     "Unassigned",
     "Unserved",
     "association",
+    "central_combiner",
     "chosen_links",
     "combiner",
     "compare",
@@ -79,6 +88,7 @@ __all__ = [
     "scheme",
     "simulate",
     "solve_sparse",
+    "topology",
 ]
 
 if TYPE_CHECKING:
@@ -92,9 +102,11 @@ if TYPE_CHECKING:
     from cfpipe.metrics.power_model import power_model
     from cfpipe.metrics.result import Result
     from cfpipe.network.association import Unserved, association
+    from cfpipe.network.own_networks import Drop, topology
     from cfpipe.network.path_loss import Links, path_loss
     from cfpipe.network.pilots import Unassigned, pilot_assignment
     from cfpipe.network.topology import Network
+    from cfpipe.schemes.central import Cpu, central_combiner
     from cfpipe.schemes.context import Statistics
     from cfpipe.schemes.kinds import Decoded, Quantised
     from cfpipe.schemes.power_control import Powers, power_control
@@ -102,6 +114,7 @@ if TYPE_CHECKING:
     from cfpipe.solvers.certified import optimal_weights
     from cfpipe.solvers.problem import Solution
     from cfpipe.statistics.combiners import AccessPoint, combiner
+    from cfpipe.statistics.whole_network import ChannelDraws
 
 
 def __getattr__(name: str) -> Any:

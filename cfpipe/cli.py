@@ -48,6 +48,10 @@ def _parser() -> argparse.ArgumentParser:
         "list", help="print the blocks, the schemes and the studies to start from"
     )
     listing.add_argument("config", type=Path, nargs="?", help="a study whose own blocks to include")
+    inspect = commands.add_parser(
+        "inspect", help="list a file's arrays or columns, and print the config that would read it"
+    )
+    inspect.add_argument("file", type=Path, help="a file of networks, channels or sites")
     links = commands.add_parser(
         "links", help="write a network's chosen links, as a table and a map"
     )
@@ -77,7 +81,14 @@ def main() -> None:
     arguments, others = parser.parse_known_args()
     if others and arguments.command != "run":
         parser.error(f"unrecognized arguments: {' '.join(others)}")
-    commands = {"init": _init, "check": _check, "list": _list, "links": _links, "export": _export}
+    commands = {
+        "init": _init,
+        "check": _check,
+        "list": _list,
+        "inspect": _inspect,
+        "links": _links,
+        "export": _export,
+    }
     try:
         if arguments.command == "run":
             _run(arguments.config, arguments.cores, others)
@@ -199,7 +210,7 @@ def _list(arguments: argparse.Namespace) -> None:
     for kind, blocks in load_study(
         [arguments.config] if arguments.config else []
     ).blocks.kinds.items():
-        print(f"{kind.value}:")
+        print(f"{kind.value}:" + ("" if blocks else " none is built in"))
         for block in blocks.values():
             direction = f"({block.direction}) " if hasattr(block, "direction") else ""
             more = "".join(f" parameters.{key}={value}" for key, value in block.parameters.items())
@@ -207,6 +218,12 @@ def _list(arguments: argparse.Namespace) -> None:
     print("cfpipe init --from:")
     for name, path in _examples().items():
         print(f"  {name:20}{path.read_text(encoding='utf-8').splitlines()[0].lstrip('# ')}")
+
+
+def _inspect(arguments: argparse.Namespace) -> None:
+    from cfpipe.driver.inspecting import inspection_lines
+
+    print("\n".join(inspection_lines(arguments.file)).rstrip())
 
 
 def _links(arguments: argparse.Namespace) -> None:

@@ -144,6 +144,15 @@ def chunks(root):
     return found
 
 
+def example_of(name, folder):
+    """Save the docs' example that starts with this file's name. It must be short."""
+    pages = "".join(page.read_text() for page in (REPOSITORY / "docs").glob("*.md"))
+    text = pages[pages.index(f"# {name}\n") :].partition("```")[0]
+    assert len(text.splitlines()) < 25
+    (folder / name).write_text(text)
+    return str(folder / name)
+
+
 def write_config(folder, config, name="study.yaml"):
     folder.mkdir(parents=True, exist_ok=True)
     (folder / name).write_text(yaml.safe_dump(config))

@@ -76,10 +76,11 @@ class Evaluator:
         self._stats = Statistics(found.channels, self.combiner, self.config)
         self._by_pilots: dict[bytes, Statistics] = {}
         self._arrays = dict(found.arrays)
-        # Only a network file's own links outlast a change of the pilots.
-        if not self.config.network.file or (
-            inputs.source and "serves" not in inputs.source.names(self.config, self._blocks)
-        ):
+        # Only links that a file or a user's topology has given outlast a change of the pilots.
+        gives_links = bool(self.config.network.file or self.config.network.topology)
+        if gives_links and inputs.source:
+            gives_links = "serves" in inputs.source.channels(self.config, setup, self._blocks)
+        if not gives_links:
             del self._arrays["serves"]
 
     def uplink(

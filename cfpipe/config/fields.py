@@ -89,7 +89,8 @@ class Section(BaseModel):
     def _choices_in_any_case(cls, value: Any, info: ValidationInfo) -> Any:
         kind = cls.model_fields[str(info.field_name)].annotation
         literals = [each for each in (kind, *get_args(kind)) if get_origin(each) is Literal]
-        return known_spelling(value, get_args(literals[0])) if literals else value
+        words = [x for each in literals for x in get_args(each) if isinstance(x, str)]
+        return known_spelling(value, words) if words else value
 
     def only(self, keys: Iterable[str], prefix: str = "") -> Self:
         """A view that holds just these dotted keys or sections, and raises on reading another.

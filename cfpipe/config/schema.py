@@ -69,6 +69,7 @@ class Deployment(Section):
     height_m: Number = Field(default=10, ge=0.1, le=1e6)
     ue_height_m: Number = Field(default=1.5, ge=0, le=1e6)
     layout: str = "random"
+    topology: str | None = None
     cells: Annotated[Whole, Field(ge=1, le=MAX_UES)] | None = None
     file: str | Annotated[tuple[str, ...], Field(min_length=1)] | None = None
     ap_positions: str | None = None
@@ -78,7 +79,9 @@ class Deployment(Section):
     # How to read the files. Unset, each has its usual meaning, and a doubtful one a warning.
     position_unit: Literal["m", "km", "ft", "mm", "cm", "degrees"] | None = None
     position_columns: tuple[str, str] | None = None
+    setup_column: Literal[False] | str | None = None
     use_heights: bool | None = None
+    height_unit: Literal["m", "ft", "mm", "cm"] | None = None
     repeated_sites: Literal["keep", "merge"] | None = None
     variable: str | None = None
     axes: Annotated[tuple[Axis, ...], Listed] | None = None
@@ -92,13 +95,22 @@ class Deployment(Section):
         if self.file and (self.ap_positions or self.ue_positions or self.scene):
             other = "a scene" if self.scene else "a position table"
             raise ValueError(f"network.file: cannot be combined with {other}; remove one")
+        if self.topology and (self.file or self.scene or self.cells):
+            other = "file" if self.file else "scene" if self.scene else "cells"
+            raise ValueError(
+                f"network.topology: cannot be combined with network.{other}; remove one"
+            )
+        if self.setup_column and self.scene:
+            raise ValueError("network.setup_column: a scene draws its own setups; remove one")
         if self.cells and (self.file or self.scene or self.ue_positions):
             raise ValueError("network.cells: drops UEs of its own; remove it, or the UEs' file")
         if (box := self.area_m) and not (box[0] < box[2] and box[1] < box[3]):
             raise ValueError("network.area_m: is empty; give [least x, least y, most x, most y]")
-        axes = [
-            x for axis in self.axes or () for x in axis.split("_") if x not in ("sample", "path")
-        ]
+        # An array may have several axes of samples and paths, and a planar one two of antennas.
+        single = [axis for axis in self.axes or () if axis not in ("sample", "path", "antenna")]
+        axes = [axis.removesuffix("_antenna") for axis in single]
+        if {"ap_antenna", "antenna"} <= set(self.axes or ()):
+            raise ValueError("network.axes: ap_antenna has the antennas already; remove antenna")
         if repeated := [axis for axis in axes if axes.count(axis) > 1]:
             raise ValueError(f"network.axes: {repeated[0]} is listed twice; remove one")
         if self.axes is not None and not {"ap", "ue"} <= set(axes):

@@ -34,4 +34,4 @@ def suggest(word: str, known: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(word.casefold(), by_case, n=1)
     if nearest:
         return f"did you mean {by_case[nearest[0]]}?"
-    return f"use one of {', '.join(by_case.values())}"
+    return f"use one of {', '.join(by_case.values())}" if by_case else "there are none to choose"

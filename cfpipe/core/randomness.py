@@ -20,6 +20,8 @@ class Stream(IntEnum):
     SIGHT = 11
     CELLS = 12
     CHECK = 13
+    TOPOLOGY = 14
+    ERRORS = 15
 
 
 def generator(seed: int, setup: int, stream: Stream, part: int = 0) -> np.random.Generator:

@@ -27,6 +27,7 @@ GRID_AXES = ("lam", "gamma")
 class Kind(Enum):
     """A step of the chain. Its value is the config key that chooses among its blocks."""
 
+    TOPOLOGY = "network.topology"  # only users have these, and it may be unset
     LAYOUT = "network.layout"
     PATH_LOSS = "propagation.model"
     FADING = "propagation.fading"

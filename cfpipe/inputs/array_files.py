@@ -22,6 +22,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from cfpipe.config.schema import Deployment
 from cfpipe.core.arrays import Array
 from cfpipe.core.errors import InputError
 from cfpipe.inputs.archives import ZIP, is_compressed, is_document, unpacked
@@ -68,19 +69,16 @@ Variables = dict[str, Loader]
 
 @contextmanager
 def open_arrays(
-    path: Path, nested: Callable[[Variables], bool], wanted: str | None = None
+    path: Path, nested: Callable[[Variables], bool], keys: Deployment
 ) -> Iterator[Variables]:
-    """`nested` says, from the plain variables, whether a struct's fields are worth listing too.
-
-    `wanted` names the column of a table that has several.
-    """
+    """`nested` says, from the plain variables, whether a struct's fields are worth listing too."""
     try:
         file: IO[bytes] = path.open("rb")
     except OSError as error:
         raise InputError(f"{error.strerror}; check the path") from None
     with file:
         with explained():
-            variables = _variables(file, nested, wanted)
+            variables = _variables(file, nested, keys)
         yield {name: replace(loader, name=name) for name, loader in variables.items()}
 
 
@@ -97,7 +95,9 @@ def explained() -> Iterator[None]:
 
 
 def _variables(
-    file: IO[bytes], nested: Callable[[Variables], bool], wanted: str | None
+    file: IO[bytes],
+    nested: Callable[[Variables], bool],
+    keys: Deployment,
 ) -> Variables:
     head = file.read(1000)
     refuse_foreign(head)
@@ -124,7 +124,7 @@ def _variables(
     )
     if head[126:128] in (b"IM", b"MI") or version_4:
         return _mat(file, nested)
-    name, values = read_matrix(_whole(file, MAX_SIZE_MB), wanted)
+    name, values = read_matrix(_whole(file, MAX_SIZE_MB), keys)
     return {name: Loader(lambda: values.view(Cells) if values.ndim == 3 else values)}
 
 
@@ -204,7 +204,7 @@ def _npy(name: str, stream: IO[bytes]) -> Array:
 
 def _stacked(name: str, cells: list[Array], shape: tuple[int, ...]) -> Array:
     """The cells, which are listed row by row, on axes of this shape after their own."""
-    if len({cell.shape for cell in cells}) != 1:
+    if len({cell.shape for cell in cells}) != 1 or len(cells) != math.prod(shape):
         raise InputError(
             f"the cells of {name} differ in size; give every setup the same APs and UEs"
         )
@@ -288,23 +288,19 @@ def _fields(
     if not isinstance(first, np.ndarray) or not first.size or depth == 0:
         return
     if first.dtype == object:
-        cells = [cell for value in values for cell in value.ravel()]
-        yield from _fields(name, cells, (*shape, *first.shape), depth - 1)
+        cells = [cell for value in values for cell in np.ravel(value)]
+        yield from _fields(name, cells, (*shape, *first.shape), depth)
+    if any(getattr(value, "dtype", None) != first.dtype for value in values):
+        return
     for field in first.dtype.names or ():
         inner = [element[field] for value in values for element in value.ravel()]
         full, axes = f"{name}.{field}", (*shape, *first.shape)
-        if getattr(inner[0], "dtype", np.dtype(float)).names:
-            yield from _fields(full, inner, axes, depth - 1)
-        else:
-            yield (
-                full,
-                partial(
-                    lambda n, xs, axes: _stacked(n, [_plain(n, x) for x in xs], axes),
-                    full,
-                    inner,
-                    axes,
-                ),
-            )
+        deeper = list(_fields(full, inner, axes, depth - 1))  # a struct, or cells of structs
+        yield from deeper or [(full, partial(_field, full, inner, axes))]
+
+
+def _field(name: str, values: list[Any], shape: tuple[int, ...]) -> Array:
+    return _stacked(name, [_plain(name, value) for value in values], shape)
 
 
 def _hdf5(group: Any, prefix: str, matlab: bool) -> Iterator[tuple[str, Loader]]:

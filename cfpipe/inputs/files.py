@@ -1,10 +1,13 @@
 """Reading the files that users bring, however their editor saved them."""
 
 import codecs
+import re
+from contextlib import suppress
 from pathlib import Path
 
 from cfpipe.core.errors import InputError
 
+INSPECT = "`cfpipe inspect` shows what a file holds, and starts a loader for any other kind"
 # UTF-32 goes first: its little-endian mark starts with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -28,12 +31,14 @@ def read_bytes(path: Path, limit_mb: int) -> bytes:
 
 
 def read_head(path: Path) -> bytes:
-    """A file's first bytes, or none if it cannot be read. Its reader then says why."""
-    try:
-        with path.open("rb") as file:
-            return file.read(1000)
-    except OSError:
-        return b""
+    """A file's first and last bytes, or none if it cannot be read. Its reader then says why."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                head = file.read(4096)
+                file.seek(max(path.stat().st_size - 4096, len(head)))
+                return head + file.read()
+    return b""
 
 
 def decode(data: bytes) -> str:
@@ -49,3 +54,10 @@ def decode(data: bytes) -> str:
             encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     text = data.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a\x00")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
+
+
+def refusal(path: Path, error: InputError) -> InputError:
+    """With the file's name. If no key and no line is to be corrected, it says where to go on."""
+    is_stuck = path.is_file() and not re.search(r"network\.\w|line \d|cfpipe inspect", str(error))
+    text = str(error).removeprefix(f"{path}: ")
+    return InputError(f"{path}: {text}. {INSPECT}" if is_stuck else f"{path}: {text}")

@@ -27,10 +27,9 @@ def span(values: Floats) -> str:
 
 
 def _look_linear(values: Floats) -> bool:
-    middle = np.median(values)
-    return bool(
-        values.min() >= 0 and values.max() > 0 and (middle < 1 or 6 * middle < values.max())
-    )
+    """By quantiles, since a few markers or outliers must not decide."""
+    low, middle, high = np.quantile(values, [0.1, 0.5, 0.98], method="higher")
+    return bool(low >= 0 and values.max() > 0 and (middle < 1 or 6 * middle < high))
 
 
 def in_db(name: str, values: Floats, keys: Deployment, warnings: list[str]) -> tuple[Floats, str]:
@@ -45,7 +44,19 @@ def in_db(name: str, values: Floats, keys: Deployment, warnings: list[str]) -> t
     kind: str = keys.gain_kind or "over-noise"
     if there.any():
         gain_db[there], kind = _in_db(name, values[there], keys, warnings)
+    for axis, role in (1, "AP"), (2, "UE"):
+        if there.all() and _ends_in_a_total(np.moveaxis(values, axis, 0)):
+            warnings.append(f"its last {role} is the sum or the mean of the others; remove that")
     return gain_db, kind
+
+
+def _ends_in_a_total(values: Floats) -> bool:
+    """Whatever its label was, if it had one."""
+    rest, last = values[:-1], values[-1]
+    if min(len(rest), last.size) < 3 or not rest.std():
+        return False
+    totals = rest.sum(axis=0), rest.mean(axis=0)
+    return any(np.allclose(last, x, rtol=2e-3, atol=2e-3 * rest.std()) for x in totals)
 
 
 def _in_db(name: str, values: Floats, keys: Deployment, warnings: list[str]) -> tuple[Floats, str]:
@@ -61,7 +72,7 @@ def _in_db(name: str, values: Floats, keys: Deployment, warnings: list[str]) -> 
             unit = "db"
         elif named and not named_loss:
             unit = "linear"
-            if not linear and values.max() < 200 and not re.search("lin", word):
+            if not linear and np.quantile(values, 0.98) < 200 and not re.search("lin", word):
                 warnings.append(f"{subject} ({span(values)}) is read as linear; {LINEAR}")
         else:
             unit = "linear" if linear else "db"
@@ -87,16 +98,17 @@ def _in_db(name: str, values: Floats, keys: Deployment, warnings: list[str]) -> 
 
 
 def level_warnings(name: str, gain_db: Floats, keys: Deployment) -> list[str]:
-    """About gains that are read as over the noise, where the config does not say that they are."""
-    subject = f"the values of {name}" if name else "the gains"
-    gain_db = gain_db[np.isfinite(gain_db)]
-    if keys.gain_kind is not None or not gain_db.size:
+    """About gains of (setup, ap, ue) that are read as over the noise, if the config is silent."""
+    best = gain_db.max(axis=1)  # of each UE; the other links of a large network are far weaker
+    if keys.gain_kind is not None or not np.isfinite(best).any():
         return []
-    if gain_db.min() > _LOSS_ABOVE_DB:
-        return [f"{subject} ({span(gain_db)} dB) look like a path loss, of the other sign; {LOSS}"]
-    if gain_db.max() < _ABSOLUTE_BELOW_DB:
-        return [f"{subject} ({span(gain_db)} dB) look not yet divided by the noise; {ABSOLUTE}"]
-    high = np.median(gain_db) > _SNR_ABOVE_DB and not is_usual(name, "gain") and name != "R"
+    subject = f"{f'the values of {name}' if name else 'the gains'} ({span(gain_db)} dB)"
+    middle = np.median(gain_db[np.isfinite(gain_db)])
+    if middle > _LOSS_ABOVE_DB:
+        return [f"{subject} look like a path loss, of the other sign; {LOSS}"]
+    if np.median(best[np.isfinite(best)]) < _ABSOLUTE_BELOW_DB:
+        return [f"{subject} look not yet divided by the noise; {ABSOLUTE}"]
+    high = middle > _SNR_ABOVE_DB and not is_usual(name, "gain") and name != "R"
     if high or re.search("snr|^betaan", plain(name)):
-        return [f"{subject} ({span(gain_db)} dB) may be SNRs, which include the UE's power; {SNR}"]
+        return [f"{subject} may be SNRs, which include the UE's power; {SNR}"]
     return []

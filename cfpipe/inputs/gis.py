@@ -3,27 +3,18 @@
 import re
 import struct
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cfpipe.core.errors import InputError
+from cfpipe.inputs.features import GEOMETRY
 from cfpipe.inputs.headings import Role, heading, role_among
-from cfpipe.inputs.kinds import gis_format
 from cfpipe.inputs.sheets import MAX_ROWS, Sheet, listed
 
 MAX_GIS_MB = 200
-
-
-def format_of(path: Path) -> str | None:
-    try:
-        with path.open("rb") as file:
-            head = file.read(4096)
-            file.seek(max(path.stat().st_size - 4096, len(head)))
-            return gis_format(head + file.read())
-    except OSError:  # the reader of tables will say why
-        return None
 
 
 def read_gis(path: Path, kind: str, role: Role, in_plane: bool) -> tuple[Sheet, tuple[str, ...]]:
@@ -50,36 +41,37 @@ def read_gis(path: Path, kind: str, role: Role, in_plane: bool) -> tuple[Sheet, 
         beside = ", with its .shx, .dbf and .prj beside it" if kind == "Shapefile" else ""
         raise InputError(f"cannot be read as a {kind} ({error}); export it again{beside}") from None
     points = np.array([_point(shape, i) for i, shape in enumerate(shapes, 1)]).reshape(-1, 3)
-    titles = ["geometry x", "geometry y"]
+    titles, unit = list(GEOMETRY), ""
     said: tuple[str, ...] = ()
     if about["crs"] is None:
         said = (
             f"this {kind} names no projection; export it with one, or set network.position_unit",
         )
-    elif not (crs := pyproj.CRS(about["crs"])).is_geographic and (in_plane or not crs.is_projected):
-        titles, points[:, :2] = (
-            ["x_m", "y_m"],
-            points[:, :2] * crs.axis_info[0].unit_conversion_factor,
-        )
-    else:  # a projection's metres are not true ones
-        to_degrees = pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True)
-        titles, points[:, :2] = (
-            ["longitude", "latitude"],
-            np.transpose(to_degrees.transform(*points.T[:2])),
-        )
+    else:
+        crs = pyproj.CRS(about["crs"])
+        metres = [axis.unit_conversion_factor for axis in crs.axis_info]
+        unit = "ft" if not crs.is_geographic and np.isclose(metres[0], 0.3048, 1e-3) else ""
+        if len(metres) == 3:  # it says what z is in
+            titles[2], points[:, 2] = "geometry z (m)", points[:, 2] * metres[2]
+        if not crs.is_geographic and (in_plane or not crs.is_projected):
+            titles[:2], points[:, :2] = ["x_m", "y_m"], points[:, :2] * metres[0]
+        else:  # a projection's metres are not true ones
+            to_degrees = pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True)
+            titles[:2] = "longitude", "latitude"
+            points[:, :2] = np.transpose(to_degrees.transform(*points.T[:2]))
     # The geometry is the place, whatever coordinates the attributes repeat.
     kept = [
         i
         for i, name in enumerate(about["fields"])
         if heading(name).axis in ("", "height", "altitude")
     ]
-    rows: list[list[Any]] = [[*titles, "geometry z", *about["fields"][kept]]]
+    rows: list[list[Any]] = [[*titles, *about["fields"][kept]]]
     for i, (x, y, z) in enumerate(points.tolist()):
         values = (np.asarray(columns[j][i]).tolist() for j in kept)
         rows.append(
             [x, y, z if points[:, 2].any() else None, *(v if v == v else None for v in values)]
         )
-    return listed(rows), said
+    return replace(listed(rows), plane_unit=unit), said
 
 
 def _layer(layers: list[str], role: Role) -> str:

@@ -1,6 +1,7 @@
 """What the headings of a site table mean."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from typing import Literal
 
@@ -75,3 +76,9 @@ def role_of(text: Cell) -> Role | None:
 def role_among(words: frozenset[str] | list[str]) -> Role | None:
     roles = {role_of(word) for word in words} - {None}
     return "ue" if "ue" in roles else roles.pop() if roles else None
+
+
+def same_name(title: Cell, name: object) -> bool:
+    """Whether a config's name is this heading, in any letter case and Unicode form."""
+    one, other = (unicodedata.normalize("NFC", str(x)).strip().casefold() for x in (title, name))
+    return isinstance(name, str) and one == other

@@ -67,6 +67,6 @@ def gis_format(head: bytes) -> str | None:
 
 
 def holds_arrays(head: bytes) -> bool:
-    """A .mat, HDF5 or .npz file."""
+    """A .mat, HDF5, .npy or .npz file."""
     npz = re.match(rb"(?s)PK\x03\x04.{26}[^\x00]{0,200}\.npy", head)
-    return bool(npz) or head.startswith((b"MATLAB ", b"\x89HDF"))
+    return bool(npz) or head.startswith((b"MATLAB ", b"\x89HDF", b"\x93NUMPY"))

@@ -15,8 +15,10 @@ def is_number(cell: Cell) -> bool:
     )
 
 
-def read_numbers(cells: list[tuple[str, Cell]], delimiter: str) -> list[float]:
+def read_numbers(cells: list[tuple[str, Cell]], delimiter: str, unit: str = "") -> list[float]:
     """The values of cells, each given with its place for messages. One decimal mark serves all."""
+    suffix = rf"(?<=\d) ?{unit}$"
+    cells = [(at, re.sub(suffix, "", x) if isinstance(x, str) else x) for at, x in cells]
     texts = [(place, _tidy(cell)) for place, cell in cells if isinstance(cell, str)]
     decimal = _decimal_mark(texts, delimiter)
     group = re.escape("," if decimal == "." else ".")

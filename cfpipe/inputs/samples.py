@@ -33,7 +33,7 @@ def _named(name: str, shape: tuple[int, ...], axes: tuple[str, ...]) -> list[str
 
 def _antennas(name: str, sizes: dict[str, int], keys: Deployment) -> int:
     if "ap_antenna" not in sizes:
-        return sizes.get("antenna", 1)
+        return sizes["antenna"]
     rows, given = sizes["ap_antenna"], keys.model_fields_set
     antennas = keys.antennas if "antennas" in given else rows // keys.aps if "aps" in given else 0
     if not antennas or rows % antennas or ("aps" in given and keys.aps * antennas != rows):
@@ -52,6 +52,7 @@ def sampled_correlation(
     axes = _named(name, stored, keys.axes or ())
     shape = (*stored, *[1] * (len(axes) - len(stored)))
     sizes = {"setup": 1} | dict(zip(axes, shape, strict=True))
+    sizes["antenna"] = math.prod(n for x, n in zip(axes, shape, strict=True) if x == "antenna")
     antennas = _antennas(name, sizes, keys)
     aps = sizes.get("ap") or sizes["ap_antenna"] // antennas
     links = sizes["setup"], aps, sizes["ue"]
@@ -74,7 +75,9 @@ def sampled_correlation(
     with explained():
         source = loader.sliced() if loader.sliced and loader.shape else loader()
     total = np.zeros((*links, antennas, antennas), complex)
-    kept = [axes.index(x) for x in ("setup", "ap", "ap_antenna", "antenna", "ue") if x in axes]
+    order = "setup", "ap", "ap_antenna", "antenna", "ue"
+    kept = [i for x in order for i, axis in enumerate(axes) if axis == x]
+    lost = np.zeros(links)
     for starts in itertools.product(*map(range, [0] * len(shape), shape, steps)):
         index = tuple(slice(start, start + step) for start, step in zip(starts, steps, strict=True))
         with explained():
@@ -84,13 +87,16 @@ def sampled_correlation(
         block = np.moveaxis(
             block.reshape(*block.shape, *shape[len(stored) :]), kept, range(len(kept))
         )
-        own = total[
-            tuple(index[axes.index(x)] if x in axes else slice(None) for x in ("setup", "ap", "ue"))
-        ]
+        at = tuple(
+            index[axes.index(x)] if x in axes else slice(None) for x in ("setup", "ap", "ue")
+        )
+        own = total[at]
         h = block.reshape(*own.shape[:2], antennas, own.shape[2], -1).swapaxes(2, 3).astype(complex)
-        if "path" in axes:  # tracers pad the links that have fewer paths with NaN
-            h[np.isnan(h)] = 0
+        missing = np.isnan(h).any(axis=3, keepdims=True)
+        h = np.where(missing, 0, h)
         own += h @ adjoint(h)
+        if "path" not in axes:  # tracers pad the links that have fewer paths with NaN
+            lost[at] += missing.sum(axis=(3, 4))
     samples = math.prod(size for axis, size in zip(axes, shape, strict=True) if axis == "sample")
     if "path" not in axes and samples < _SAMPLES_PER_ANTENNA * antennas:
         warnings.append(
@@ -98,5 +104,6 @@ def sampled_correlation(
             f"gains are rough and R looks too correlated; save {_SAMPLES_PER_ANTENNA * antennas} "
             "or more"
         )
-    total /= samples
-    return total
+    if lost.any():
+        warnings.append(f"{name} has NaN in {lost.sum():.0f} of its samples, which are left out")
+    return total / np.maximum(samples - lost, 1)[..., None, None]

@@ -1,20 +1,19 @@
-"""The cells of a CSV, Excel, GeoJSON or NumPy file, in each way that it might be read."""
+"""The cells of a CSV, Excel or GeoJSON file, in each way that it might be read."""
 
 import csv
 import io
 import re
 import warnings
 import zipfile
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cfpipe.core.arrays import Array
 from cfpipe.core.errors import InputError
-from cfpipe.inputs.archives import ZIP, unpacked
+from cfpipe.inputs.archives import ZIP
 from cfpipe.inputs.features import Cell, json_rows
-from cfpipe.inputs.files import decode, read_bytes
+from cfpipe.inputs.files import decode
 from cfpipe.inputs.headings import role_among
 from cfpipe.inputs.kinds import refuse_foreign, require_text
 from cfpipe.inputs.numbers import is_number
@@ -26,6 +25,9 @@ _MAX_WORKBOOK_MB = 200
 #: A spreadsheet's errors begin with # too, but stand in the place of a value.
 _COMMENT = r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?)|%|sep="
 _DEFAULT_HEADING = r"(?i)(v|var|x|col|column|field|unnamed:)[ _]?\d+"
+_TOTAL = r"(?i)(grand |sub|row |column )?(totals?|sum(me)?|gesamt|mean|average|avg|median)"
+#: These may be names too, so they count only beside another of either kind.
+_STATISTIC = r"(?i)min(imum)?|max(imum)?|std(ev)?|count"
 #: Strict OOXML differs from the usual kind, which alone openpyxl reads, in these names.
 _STRICT = {
     b"spreadsheetml/main": b"spreadsheetml/2006/main",
@@ -38,31 +40,25 @@ Row = tuple[int, list[Cell]]
 
 @dataclass(frozen=True)
 class Sheet:
-    """Rows with their line numbers. A worksheet has a `title`, and text has a `delimiter`."""
+    """Rows with their line numbers. A worksheet has a `title`, and text has a `delimiter`.
+
+    One that `is_array` has no labels. `plane_unit` is that of a GIS file's own projection.
+    """
 
     rows: list[Row]
     title: str = ""
     delimiter: str = ""
-
-
-def read_sheets(path: Path) -> list[Sheet]:
-    """A workbook's visible sheets, or a text file split at each usual delimiter."""
-    data = read_bytes(path, MAX_SIZE_MB)
-    try:
-        refuse_foreign(data)
-        return sheets_in(unpacked(data, MAX_SIZE_MB))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    is_array: bool = False
+    plane_unit: str = ""
 
 
 def sheets_in(data: bytes) -> list[Sheet]:
+    """A workbook's visible sheets, or a text file split at each usual delimiter."""
     refuse_foreign(data)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("this is an old or protected Excel file; save it as .xlsx or CSV")
     if data.startswith(ZIP):
         return _workbook(data)
-    if data.startswith(b"\x93NUMPY"):
-        return [listed(_array_rows(data))]
     require_text(data)
     whole = decode(data)
     if re.match(r'[\s\x1e]*(\{\s*"|\[\s*[\[{])', whole):
@@ -88,37 +84,64 @@ def listed(rows: list[list[object]]) -> Sheet:
     return Sheet([(line, [_cell(value) for value in row]) for line, row in enumerate(rows, 1)])
 
 
-def _array_rows(data: bytes) -> list[list[object]]:
-    try:
-        values = np.load(io.BytesIO(data), allow_pickle=False)
-    except (ValueError, MemoryError, EOFError):
-        raise InputError("is not a plain numeric array; save one") from None
-    return site_rows(values)
-
-
-def site_rows(values: Array) -> list[list[object]]:
+def site_sheet(values: Array) -> Sheet:
     """From x + jy, or from a row or a column for each site."""
     if values.dtype.kind == "c" and values.size == max(values.shape, default=1):
         values = np.column_stack([values.real.ravel(), values.imag.ravel()])
     if values.ndim != 2 or values.size > 3 * MAX_ROWS or values.dtype.kind == "c":
         raise InputError(f"has the shape {values.shape}; save a row for each site")
     values = values.T if values.shape[1] > 4 and len(values) == 3 else values
-    return [["x", "y"], *values.tolist()] if values.shape[1] == 2 else values.tolist()
+    return replace(listed(values.tolist()), is_array=True)
+
+
+def totals(labels: list[Cell]) -> list[bool]:
+    """Which of these labels, of rows or of columns, are those of a total or a statistic."""
+    words = [re.sub(r" ?(\(.*\)|:)$", "", str(label)) for label in labels]
+    found = [bool(re.fullmatch(f"{_TOTAL}|{_STATISTIC[4:]}", word)) for word in words]
+    return found if sum(found) > 1 else [bool(re.fullmatch(_TOTAL, word)) for word in words]
+
+
+def data_rows(rows: list[Row], header: list[Cell]) -> list[Row]:
+    """The rows below a header, without empty ones, notes, totals and repeats of that header."""
+    filled = [[str(cell) for cell in cells if cell != ""] or [""] for _, cells in rows]
+    kept, after_gap = [], False
+    for row, texts, is_total in zip(rows, filled, totals([x[0] for x in filled]), strict=True):
+        prose = len(texts[0].split()) > 2 or len(texts) == 1 and (after_gap or texts[0][:1] == "#")
+        is_note = prose and not any(map(is_value, texts))
+        if texts == [""] or is_total or is_note or row[1] == header:
+            after_gap = after_gap or texts == [""]
+        else:
+            kept.append(row)
+            after_gap = False
+    return kept
+
+
+def numbered(labels: list[Cell]) -> list[int]:
+    """From 0: in the order of their values if all are numbers, and else as they first appear."""
+    order = list(dict.fromkeys(labels))
+    if all(re.fullmatch(r"-?\d+(\.\d*)?", str(label)) for label in order):
+        order.sort(key=float)
+    index = {label: i for i, label in enumerate(order)}
+    return [index[label] for label in labels]
 
 
 def filled_rows(sheet: Sheet) -> list[Row]:
-    """Without empty rows, comments, and the empty cells at the ends of rows."""
+    """Any titles and header, and the `data_rows`. Comments and empty margins are left out."""
     rows = []
     for line, cells in sheet.rows:
-        filled = [i for i, cell in enumerate(cells) if cell != ""]
-        if filled and not re.match(_COMMENT, str(cells[0])):
-            rows.append((line, cells[: filled[-1] + 1]))
+        end = max((i + 1 for i, cell in enumerate(cells) if cell != ""), default=0)
+        if not (end and re.match(_COMMENT, str(cells[0]))):
+            rows.append((line, cells[:end]))
+    start = next((i for i, row in enumerate(rows) if any(map(is_value, row[1]))), len(rows))
+    above = [row for row in rows[:start] if row[1]]
+    rows = above + data_rows(rows[start:], above[-1][1] if above else [])
     margin = min((next(i for i, c in enumerate(cells) if c != "") for _, cells in rows), default=0)
     return [(line, cells[margin:]) for line, cells in rows]
 
 
 def is_value(cell: Cell) -> bool:
-    return is_number(cell) or bool(re.fullmatch(r"(?i)\W?(inf(inity)?|nan)", str(cell)))
+    text = str(cell).removesuffix("dB").strip()
+    return is_number(text) or bool(re.fullmatch(r"(?i)\W?(inf(inity)?|nan)", text))
 
 
 def _is_measured(text: str) -> bool:
@@ -134,7 +157,7 @@ def without_labels(sheet: Sheet, only_default: bool) -> tuple[list[Row], tuple[s
     rows, unsure = filled_rows(sheet), []
     while not only_default and len(rows) > 2 and not any(map(is_value, rows[0][1] + rows[1][1])):
         rows = rows[1:]  # a title
-    if len(rows) < 2:
+    if len(rows) < 2 or sheet.is_array:
         return rows, ()
     (line, first), body = rows[0], rows[1:]
     texts = [str(cell).removesuffix(".0") if isinstance(cell, float) else cell for cell in first]

@@ -1,26 +1,44 @@
 """Sites from a table: their coordinates among other columns, and their heights."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
+from cfpipe.config.schema import Deployment
 from cfpipe.core.arrays import Floats
 from cfpipe.core.errors import InputError
 from cfpipe.inputs import gis
+from cfpipe.inputs.archives import unpacked
 from cfpipe.inputs.array_files import open_arrays
 from cfpipe.inputs.features import GEOMETRY, Cell, point_in
-from cfpipe.inputs.files import read_head
-from cfpipe.inputs.headings import DEGREES, METRES, Heading, Role, heading, role_among, role_of
-from cfpipe.inputs.kinds import holds_arrays
+from cfpipe.inputs.files import INSPECT, read_bytes, read_head, refusal
+from cfpipe.inputs.headings import (
+    DEGREES,
+    METRES,
+    Heading,
+    Role,
+    heading,
+    role_among,
+    role_of,
+    same_name,
+)
+from cfpipe.inputs.kinds import gis_format, holds_arrays
 from cfpipe.inputs.numbers import is_number, read_numbers
-from cfpipe.inputs.sheets import Sheet, listed, read_sheets, site_rows, without_labels
+from cfpipe.inputs.sheets import (
+    MAX_SIZE_MB,
+    Sheet,
+    data_rows,
+    sheets_in,
+    site_sheet,
+    without_labels,
+)
 from cfpipe.inputs.variable_names import candidates, the_one
 
-_SUMMARY = r"(?i)(grand |sub)?total:?|sum:?|summe:?|mean:?|average:?"
+_DEFAULTS = Deployment()
 _PAIRS = ("longitude", "latitude"), ("x", "y")
 
 
@@ -30,7 +48,7 @@ class Positions:
 
     `labelled` says that the unit is known, and not assumed. `height_column` is the heading of the
     heights, which are read only if they were asked for. `others` counts the rows of the other role.
-    `named` says that the config named its columns.
+    `named` says that the config named its columns. `columns` has the other columns' cells.
     """
 
     values: Floats
@@ -41,6 +59,7 @@ class Positions:
     others: int = 0
     warnings: tuple[str, ...] = ()
     named: bool = False
+    columns: dict[str, list[Cell]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -53,58 +72,45 @@ class _Table:
     warnings: tuple[str, ...] = ()
     units: dict[int, str] = field(default_factory=dict)
     pair: tuple[int, int] | None = None
+    bare: bool = False  # its titles are made up
 
     @property
     def headings(self) -> list[Heading]:
         return [heading(title) for title in self.titles]
 
 
-def _sheets(
-    path: Path, role: Role, unit: str | None, in_plane: bool
-) -> tuple[list[Sheet], tuple[str, ...]]:
+def _sheets(path: Path, role: Role, keys: Deployment) -> tuple[list[Sheet], tuple[str, ...]]:
     """By what the file holds, whatever it is called. Also returns its warnings."""
-    try:
-        if kind := gis.format_of(path):
-            sheet, said = gis.read_gis(path, kind, role, in_plane)
-            return [sheet], () if unit else said
-        if path.is_file() and holds_arrays(read_head(path)):
-            with open_arrays(path, lambda _: True) as variables:
-                names = candidates(variables, role) or list(variables)
-                if name := the_one(names, f"call the sites {role.upper()}positions"):
-                    return [listed(site_rows(variables[name]()))], ()
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    return read_sheets(path), ()
+    head = read_head(path)
+    if kind := gis_format(head):
+        sheet, said = gis.read_gis(path, kind, role, in_plane=bool(keys.scene))
+        return [sheet], () if keys.position_unit else said
+    if not holds_arrays(head):
+        data = unpacked(read_bytes(path, MAX_SIZE_MB), MAX_SIZE_MB)
+        if not holds_arrays(data[:1000]):
+            return sheets_in(data), ()
+    with open_arrays(path, lambda _: True, keys) as variables:
+        names = candidates(variables, role) or list(variables)
+        name = the_one(names, f"call the sites {role.upper()}positions")
+        return [] if name is None else [site_sheet(variables[name]())], ()
 
 
 def _with_columns(sheet: Sheet, columns: Sequence[str]) -> _Table | None:
-    """The named columns are the coordinates, and no others are."""
-
-    def plain(cell: Cell) -> str:
-        return unicodedata.normalize("NFC", str(cell)).strip().casefold()
-
+    """The named columns are the coordinates, and no others are. Bare ones are named 1 and 2."""
+    if sorted(columns) == ["1", "2"] and (table := _without_header(sheet)):
+        return replace(table, pair=(int(columns[0]) - 1, int(columns[1]) - 1))
     for at, (_, cells) in enumerate(sheet.rows[:200]):
-        titles, words = list(cells), [plain(cell) for cell in cells]
-        if all(plain(name) in words for name in columns):
-            pair = words.index(plain(columns[0])), words.index(plain(columns[1]))
-            return _Table(sheet, titles, sheet.rows[at + 1 :], pair=pair)
+        x, y = ([i for i, cell in enumerate(cells) if same_name(cell, name)] for name in columns)
+        if x and y:
+            return _Table(sheet, list(cells), sheet.rows[at + 1 :], pair=(x[0], y[0]))
     return None
 
 
-def read_positions(
-    path: Path,
-    role: Role = "ap",
-    unit: str | None = None,
-    heights: bool = False,
-    columns: Sequence[str] | None = None,
-    in_plane: bool = False,
-) -> Positions:
-    """The sites of one role. `unit` and `columns` are those of x and y, if the config gives them.
-
-    With `in_plane`, a GIS file's projected coordinates are kept, and not turned into degrees.
-    """
-    sheets, said = _sheets(path, role, unit, in_plane)
+def read_positions(path: Path, role: Role = "ap", keys: Deployment = _DEFAULTS) -> Positions:
+    """The sites of one role."""
+    columns = keys.position_columns
     try:
+        sheets, said = _sheets(path, role, keys)
         found = [table for sheet in sheets if columns and (table := _with_columns(sheet, columns))]
         found = found or [table for sheet in sheets if (table := _with_header(sheet))]
         found = found or [table for sheet in sheets if (table := _without_header(sheet))]
@@ -115,8 +121,8 @@ def read_positions(
             )
         if not found:
             raise InputError(
-                "has no header with the columns x and y, or latitude and longitude; add one, "
-                "or name them in network.position_columns"
+                "has no header with the columns x and y, or latitude and longitude; save it as CSV "
+                f"with one, or name them in network.position_columns. {INSPECT}"
             )
         if len(found) > 1 and found[0].sheet.title:
             named = [t for t in found if role_among(re.findall(r"[^\W_]+", t.sheet.title)) == role]
@@ -124,10 +130,10 @@ def read_positions(
                 titles = " and ".join(repr(table.sheet.title) for table in found)
                 raise InputError(f"the sheets {titles} all hold positions; keep one in this file")
             found = named
-        sites = _sites(found[0], role, unit, heights)
+        sites = _sites(found[0], role, keys)
         return replace(sites, warnings=(*said, *sites.warnings), named=bool(found[0].pair))
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise refusal(path, error) from None
 
 
 def _pairs(headings: list[Heading]) -> list[tuple[int, int]]:
@@ -210,7 +216,7 @@ def _without_header(sheet: Sheet) -> _Table | None:
     if widths not in ({2}, {3}):
         return None
     titles: list[Cell] = ["x", "y", "z (the third column)"]
-    return _Table(sheet, titles[: widths.pop()], rows, warning)
+    return _Table(sheet, titles[: widths.pop()], rows, warning, bare=True)
 
 
 def _cell(row: list[Cell], column: int) -> Cell:
@@ -220,13 +226,8 @@ def _cell(row: list[Cell], column: int) -> Cell:
 def _body(table: _Table, pair: tuple[int, int]) -> _Table:
     """Without the remarks, and with a row of units taken as such."""
     rows: list[tuple[int, list[Cell]]] = []
-    units, after_gap = {i: each.unit for i, each in enumerate(table.headings)}, False
-    for line, row in table.rows:
-        filled = [str(cell) for cell in row if cell != ""]
-        if _is_remark(filled, after_gap) or row == table.titles:
-            after_gap = after_gap or not filled
-            continue
-        after_gap = False
+    units = {i: each.unit for i, each in enumerate(table.headings)}
+    for line, row in data_rows(table.rows, table.titles):
         named = [str(cell).strip("()[]").casefold() for cell in row]
         if not rows and all(_cell([*named], i) in (*METRES, *DEGREES) for i in pair):
             units |= {i: unit for i, unit in enumerate(named) if unit in (*METRES, *DEGREES)}
@@ -257,7 +258,7 @@ def _of_role(table: _Table, role: Role) -> _Table:
     return table
 
 
-def _sites(table: _Table, role: Role, unit: str | None, heights: bool) -> Positions:
+def _sites(table: _Table, role: Role, keys: Deployment) -> Positions:
     headings = table.headings
     pairs = [table.pair] if table.pair else _pairs(headings)
     owners = {pair: role_among(headings[pair[0]].affix) for pair in pairs}
@@ -287,7 +288,7 @@ def _sites(table: _Table, role: Role, unit: str | None, heights: bool) -> Positi
     if not table.rows:
         raise InputError("has a header but no rows; add the sites")
 
-    sites = _best_pair(table, pairs, unit)
+    sites = _best_pair(table, pairs, keys.position_unit)
     columns = [
         i
         for axis in ("height", "altitude")
@@ -296,13 +297,34 @@ def _sites(table: _Table, role: Role, unit: str | None, heights: bool) -> Positi
         and (not side_by_side or role_among(each.affix) in (role, None))
         and any(_cell(row, i) != "" for _, row in table.rows)
     ]
-    columns.sort(key=lambda i: (headings[i].axis != "height", table.titles[i] == GEOMETRY[2]))
+    columns.sort(
+        key=lambda i: (headings[i].axis != "height", str(table.titles[i]).startswith(GEOMETRY[2]))
+    )
     if columns:
         sites = replace(sites, height_column=str(table.titles[columns[0]]))
-    if columns and heights:
-        scale = METRES.get(table.units[columns[0]], 1)
-        sites = replace(sites, heights_m=_numbers(table, columns[:1], "m")[:, 0] * scale)
-    return replace(sites, others=others, warnings=table.warnings + sites.warnings)
+    if columns and (bool(keys.scene) if keys.use_heights is None else keys.use_heights):
+        sites = _with_heights(sites, table, columns[0], table.units[pairs[0][0]], keys)
+    rest = [i for i in range(len(headings)) if i not in (*columns, *chain(*pairs))]
+    cells = {str(table.titles[i]): [_cell(row, i) for _, row in table.rows] for i in rest}
+    return replace(sites, others=others, warnings=table.warnings + sites.warnings, columns=cells)
+
+
+def _with_heights(
+    sites: Positions, table: _Table, column: int, unit: str, keys: Deployment
+) -> Positions:
+    """`unit` is that of x and y. If that is below a metre, a z is taken to share it."""
+    own, plane = table.units[column] or keys.height_unit, table.sheet.plane_unit or unit
+    plane = plane or keys.position_unit or "m"
+    if not own and METRES.get(plane, 1) < 1:
+        own = plane if re.search(r"(?i)(\b|_)z\b", sites.height_column) else "m"
+        warning = (
+            f"x and y are in {plane}, and the heights in {sites.height_column} name no unit and "
+            f"are read in {own}; set network.height_unit to {plane} or to m"
+        )
+        sites = replace(sites, warnings=(*sites.warnings, warning))
+    return replace(
+        sites, heights_m=_numbers(table, [column], "m")[:, 0] * METRES.get(own or "m", 1)
+    )
 
 
 def _best_pair(table: _Table, pairs: list[tuple[int, int]], unit: str | None) -> Positions:
@@ -317,7 +339,7 @@ def _best_pair(table: _Table, pairs: list[tuple[int, int]], unit: str | None) ->
             errors.append(error)
     if not read or errors and not read[0].labelled and _has_values(table, pairs[0]):
         raise errors[0]
-    best = read[0]
+    best, rivals = read[0], []
     for pair in (pair for pair in pairs if pair != used[0]):
         try:
             rival = _numbers(
@@ -329,12 +351,14 @@ def _best_pair(table: _Table, pairs: list[tuple[int, int]], unit: str | None) ->
         outranked = best.geographic and np.abs(rival).min() > 360
         outranked = outranked or table.titles[used[0][0]] == GEOMETRY[0]
         if not (outranked or _same_places(best.values, rival)):
-            taken, left = (" and ".join(str(table.titles[i]) for i in x) for x in (used[0], pair))
-            warning = (
-                f"{taken} are read as the sites, but {left} are other places; "
-                "name the right two in network.position_columns"
-            )
-            return replace(best, warnings=(*best.warnings, warning))
+            rivals.append(pair)
+    if rivals:
+        taken, *left = (" and ".join(str(table.titles[i]) for i in x) for x in (used[0], *rivals))
+        warning = (
+            f"{taken} are read as the sites, but {', and '.join(left)} are other places; "
+            "name the right two in network.position_columns"
+        )
+        return replace(best, warnings=(*best.warnings, warning))
     if best.geographic and len(best.values) > 1:
         east_m = best.values[:, 0] * np.cos(np.deg2rad(best.values[0, 1]))
         span_m = 111.2e3 * np.hypot(east_m.std(), best.values[:, 1].std())
@@ -366,13 +390,11 @@ def _numbers(table: _Table, columns: list[int], usual_unit: str) -> Floats:
     for line, row in table.rows:
         for i in columns:
             cell = _cell(row, i)
-            if isinstance(cell, str):
-                suffix = "°" if usual_unit == "°" else table.units[i] or usual_unit
-                cell = re.sub(rf"(?<=\d) ?{suffix}$", "", cell)
-                if usual_unit == "°" and (compass := re.fullmatch(r"([\d.,]+)°? ?([NESW])", cell)):
-                    cell = "-" * (compass[2] in "SW") + compass[1]
+            if usual_unit == "°" and (compass := re.fullmatch(r"([\d.,]+)°? ?([NESW])", str(cell))):
+                cell = "-" * (compass[2] in "SW") + compass[1]
             cells.append((f"line {line}: {table.titles[i]}", cell))
-    return np.reshape(read_numbers(cells, table.sheet.delimiter), (-1, len(columns)))
+    unit = "°" if usual_unit == "°" else table.units[columns[0]] or usual_unit
+    return np.reshape(read_numbers(cells, table.sheet.delimiter, unit), (-1, len(columns)))
 
 
 def _coordinates(table: _Table, pair: tuple[int, int], given: str | None) -> Positions:
@@ -394,13 +416,22 @@ def _coordinates(table: _Table, pair: tuple[int, int], given: str | None) -> Pos
                 "x and y look like longitude and latitude, or like km; "
                 "set network.position_unit to degrees, km or m, or name the unit in the headings"
             )
+    warnings = []
+    if geographic and table.bare and not table.pair:
+        past_90 = np.abs(values).max(axis=0) > 90  # which no latitude is
+        values = values[:, ::-1] if past_90[1] else values
+        if not past_90.any():
+            warnings.append(
+                "its columns have no names, and are read as longitude and then latitude; set "
+                "network.position_columns to [2, 1] if the latitude is first, or to [1, 2]"
+            )
     if geographic:
         if (outside := np.argwhere(np.abs(values) > (360, 90))).size:
             line, title = table.rows[outside[0, 0]][0], table.titles[pair[outside[0, 1]]]
             raise InputError(f"line {line}: {title} is out of range; give decimal degrees")
-        return Positions(values, True)
+        return Positions(values, True, warnings=tuple(warnings))
     scale = [METRES.get(unit or given or "m", 1) for unit in units]
-    labelled, warnings = bool(given or any(units)), []
+    labelled = bool(given or any(units))
     in_utm = "utm" in str(table.titles[pair[0]]).casefold()
     if not (labelled or in_utm) and np.abs(values).max() > 1e5:
         warnings.append(
@@ -408,15 +439,6 @@ def _coordinates(table: _Table, pair: tuple[int, int], given: str | None) -> Pos
             "export them in degrees, or set network.position_unit to m or ft"
         )
     return Positions(values * scale, False, labelled, warnings=tuple(warnings))
-
-
-def _is_remark(filled: list[str], after_gap: bool) -> bool:
-    """Whether a row is empty, a comment, a total or a footnote, and not a site."""
-    if not filled or re.fullmatch(_SUMMARY, filled[0]):
-        return True
-    numbers = sum(bool(re.fullmatch(r"[\d .,eE+-]+", cell)) for cell in filled)
-    prose = filled[0].startswith("#") or len(filled[0].split()) > 2 or after_gap
-    return prose and not numbers and (len(filled) == 1 or len(filled[0].split()) > 2)
 
 
 def _like_degrees(values: Floats) -> bool:

@@ -44,3 +44,10 @@ def the_one(found: list[str], fix: str) -> str | None:
     if len(found) > 1:
         raise InputError(f"has {' and '.join(found[:6])}, and only one can be meant; {fix}")
     return found[0] if found else None
+
+
+def split_complex(names: list[str]) -> list[tuple[str, str]]:
+    """The pairs of variables that are called a real and an imaginary part."""
+    parts = {(re.sub("(?i)imag|im$|^im|_i$|_q$", "|", name, count=1)): name for name in names}
+    real = ((name, re.sub("(?i)real|re$|^re|_r$|_i$", "|", name, count=1)) for name in names)
+    return [(name, parts[x]) for name, x in real if "|" in x and parts.get(x, name) != name]

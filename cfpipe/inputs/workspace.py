@@ -1,29 +1,33 @@
-"""Networks from the workspace that this field's scripts save.
-
-Messages count APs, UEs and setups from 1, as MATLAB does.
-"""
+"""Networks from the workspace that this field's scripts save."""
 
 import glob
 import re
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cfpipe.config.schema import Deployment
-from cfpipe.core.arrays import Array, Complexes, Floats, abs2, adjoint
+from cfpipe.core.arrays import Array, Complexes, Floats
+from cfpipe.core.checks import (
+    checked_correlation,
+    gain_db_of,
+    refuse,
+    require_possible_gains,
+    skewed,
+)
 from cfpipe.core.errors import InputError, suggest
 from cfpipe.inputs import gains
 from cfpipe.inputs.array_files import MAX_ELEMENTS, Cells, Variables, open_arrays
 from cfpipe.inputs.axes import ORDERS, Order, arranged, fitting, size_text
+from cfpipe.inputs.files import INSPECT, refusal
 from cfpipe.inputs.samples import SAMPLE_AXES, sampled_correlation
-from cfpipe.inputs.variable_names import candidates, is_usual, the_one
+from cfpipe.inputs.variable_names import candidates, is_usual, split_complex, the_one
 
-_ROUNDING = 1e-5  # allows for single precision, and for numerical integration
 MAX_FILES = 100_000
-_MAX_GAIN_DB = 100
 _NAME_IT = "name the one with the gains, or with R, in network.variable"
 _IF_SAMPLES = (
     "If it holds channel samples, name its axes in network.axes, like [ap, ue, antenna, sample]"
@@ -99,13 +103,13 @@ def read_workspace(
         return not any(name in plain for name in ("gainOverNoisedB", "R"))
 
     try:
-        with open_arrays(path, nested, keys.variable) as variables:
+        with open_arrays(path, nested, keys) as variables:
             reader = _Reader(variables, keys, noise_dbm, setups, power_mw)
             return NetworkFile(
                 reader.read(), tuple(f"{path}: {warning}" for warning in reader.warnings)
             )
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise refusal(path, error) from None
 
 
 @dataclass
@@ -134,15 +138,15 @@ class _Reader:
                 correlation, self.variables[correlation], self.keys, self.warnings
             )
             self.links = {"ap": matrices.shape[1], "ue": matrices.shape[2]}
-            found["correlation"] = _checked_correlation(matrices)
+            found["correlation"] = checked_correlation(matrices)
         elif correlation is not None:
-            found["correlation"] = _checked_correlation(self._matrices(correlation))
+            found["correlation"] = checked_correlation(self._matrices(correlation))
             if mean := self._other("mean"):
                 found["channel_mean"] = self._mean(mean, found["correlation"].shape[-1])
-        elif unused := self._like_correlation(gain or ""):
+        elif unused := [x for x in self.variables if x != gain and self._is_like_correlation(x)]:
             self.warnings.append(
-                f"{unused} looks like R, but is not used, so the fading is uncorrelated; call it "
-                "R, or remove it"
+                f"{' or '.join(unused)} looks like R, but is not used, so the fading is "
+                "uncorrelated; call it R, or remove it"
             )
         if name := self._other("serves"):
             self._serves(name, found)
@@ -159,7 +163,7 @@ class _Reader:
             places = None
             with suppress(InputError):  # they serve the map alone
                 places = self.variables[name]() if (name := self._other(role)) else None
-            found[f"{role}_position_m"] = _positions(places, self.links[role], setups)
+            found[f"{role}_position_m"] = _positions(places, self.links[role], setups, self.order)
         return {name: np.broadcast_to(x, (setups, *x.shape[1:])) for name, x in found.items()}
 
     def _channels(self) -> str:
@@ -171,19 +175,15 @@ class _Reader:
             raise InputError(f"has {', '.join(names[:12])}; name the channels in network.variable")
         return wanted or names[0]
 
-    def _like_correlation(self, gain: str) -> str | None:
-        """Another variable that has a Hermitian matrix for each link."""
-        for name, loader in self.variables.items():
-            with suppress(InputError):
-                shape = loader.shape or (loader().shape if name != gain else ())
-                for size, other, *rest in (shape, shape[::-1]) if len(shape) > 3 else ():
-                    if size == other > 1 and set(self.links.values()) <= set(rest):
-                        first = loader() if (size, other, *rest) != shape else loader().T
-                        if not _skewed(first).any() or (
-                            shape[-1] == shape[-2] and not _skewed(loader()).any()
-                        ):
-                            return name
-        return None
+    def _is_like_correlation(self, name: str) -> bool:
+        """Whether a variable has a Hermitian matrix for each link."""
+        loader = self.variables[name]
+        with suppress(InputError):
+            shape = loader.shape or loader().shape
+            for size, other, *rest in (shape, shape[::-1]) if len(shape) > 3 else ():
+                if size == other > 1 and set(self.links.values()) <= set(rest):
+                    return any(not skewed(x).any() for x in _as_matrices(loader()))
+        return False
 
     def _arrays(self, names: list[str], axes: int) -> list[str]:
         """Scripts use these names for scalars too, such as R for a radius."""
@@ -229,11 +229,17 @@ class _Reader:
             gain = gain if _has_no_gain(self.variables[correlation]()) else []
         if gain or correlation:
             return the_one(gain, _NAME_IT), correlation
+        for pair in split_complex(names):
+            raise InputError(
+                f"{' and '.join(pair)} look like a real and an imaginary part; join them"
+            )
         single_link = names == [""] and self.variables[""]().shape == (1, 1)
         sole = names if single_link else self._arrays(names[:50], 2)
         if len(sole) != 1:
             held = ", ".join(names[:12]) or "nothing"
-            raise InputError(f"has neither gainOverNoisedB nor R, but {held}; {_NAME_IT}")
+            raise InputError(
+                f"has neither gainOverNoisedB nor R, but {held}; {_NAME_IT}. {INSPECT}"
+            )
         if sole[0] not in ("", "arr_0"):
             self.warnings.append(f"its only array, {sole[0]}, is taken for the network; {_NAME_IT}")
         return (None, sole[0]) if self.variables[sole[0]]().ndim > 3 else (sole[0], None)
@@ -241,7 +247,11 @@ class _Reader:
     def _other(self, meaning: str) -> str | None:
         """A variable beside the main one."""
         beside = [name for name in self.variables if name.rpartition(".")[0] == self.scope]
-        found = candidates(beside, meaning) or candidates(self.variables, meaning)[:1]
+        if not (found := candidates(beside, meaning)):
+            found = candidates(self.variables, meaning)
+            if others := " or ".join(found[1:]):
+                del found[1:]
+                self.warnings.append(f"{found[0]} is used, and not {others}; keep one in the file")
         single = self.links["ue"] == 1 and (meaning == "pilot" or self.links["ap"] == 1)
         found = [name for name in found if single and is_usual(name, meaning)] or self._arrays(
             found, 1
@@ -327,16 +337,12 @@ class _Reader:
         return False
 
     def _matrices(self, name: str) -> Array:
-        """The two axes of the matrices come first, as in MATLAB, or last, as in NumPy."""
         values = np.asarray(self.variables[name]())
-        values = values.reshape(values.shape + (1,) * (2 - values.ndim))
-        orders: list[Array] = [np.moveaxis(values, (0, 1), (-2, -1)), values]
-        options = [x for x in orders if x.shape[-1] == x.shape[-2]]
-        if not options:
+        if not (options := _as_matrices(values)):
             raise InputError(
                 f"{name or 'it'} is {size_text(values.shape)}; it must be N×N×L×K. {_IF_SAMPLES}"
             )
-        hermitian = [x for x in options if not _skewed(x).any()]
+        hermitian = [x for x in options if not skewed(x).any()]
         if not hermitian and not candidates([name], "correlation"):
             raise InputError(f"{name or 'it'} is not Hermitian, as R would be. {_IF_SAMPLES}")
         fits = [x for x in hermitian if fitting(x.shape[:-2], self.links)]
@@ -354,7 +360,7 @@ class _Reader:
                 and fitting(each.shape[:-1], self.links)
             ):
                 mean = np.ascontiguousarray(self._by_link(name, each, "N×L×K", inner=1))
-                _refuse(~np.isfinite(mean).all(axis=-1), name, "is not finite")
+                refuse(~np.isfinite(mean).all(axis=-1), name, "is not finite")
                 return mean
         raise self._misfit(name)
 
@@ -364,7 +370,7 @@ class _Reader:
         if not (fits or is_usual(name, "serves") and np.isin(values, (0, 1)).all()):
             return  # another D, such as distances
         values = self._by_link(name, values, "L×K")
-        _refuse(~np.isin(values, (0, 1)), name, "is neither 0 nor 1")
+        refuse(~np.isin(values, (0, 1)), name, "is neither 0 nor 1")
         found["serves"] = values == 1
 
     def _pilots(self, name: str, found: dict[str, Array]) -> None:
@@ -379,7 +385,7 @@ class _Reader:
         index = index if setups_first else index.T
         index = index + (index.min() == 0)  # a pilot 0 shows that they count from there
         whole = (index >= 1) & (index < 1e9) & (index == index.round())
-        _refuse(~whole, name, "is not a whole number from 0 or 1")
+        refuse(~whole, name, "is not a whole number from 0 or 1")
         found["pilot"] = index.astype(np.int64) - 1
 
     def _reconcile(self, gain: str | None, name: str, found: dict[str, Array]) -> None:
@@ -391,11 +397,8 @@ class _Reader:
                 f"{name} is for {antennas} antennas, but network.antennas is {self.keys.antennas}; "
                 "correct or remove that"
             )
-        power = np.einsum("...aa", matrices.real) / antennas
-        if "channel_mean" in found:
-            power = power + abs2(found["channel_mean"]).mean(axis=-1)
-        with np.errstate(divide="ignore"):
-            own_db = 10 * np.log10(power)
+        own_db = gain_db_of(matrices, found.get("channel_mean"))
+        power = 10 ** (own_db / 10)
         agree = np.isclose(found.setdefault("gain_db", own_db), own_db, rtol=0, atol=3)
         normalised = (
             has_gain is None and power.size > 1 and np.allclose(power, power.flat[0], rtol=1e-3)
@@ -423,7 +426,7 @@ class _Reader:
                 np.where(power > 0, 10 ** (found["gain_db"] / 10) / np.maximum(power, 1e-300), 0),
             )
         else:
-            _refuse(~agree, name, f"must include the gain, but is over 3 dB from {gain}")
+            refuse(~agree, name, f"must include the gain, but is over 3 dB from {gain}")
 
     def _over_noise(self, name: str, kind: str, found: dict[str, Array]) -> None:
         if kind != "over-noise":
@@ -433,17 +436,20 @@ class _Reader:
         gain_db = found["gain_db"]
         there, keys = gain_db[np.isfinite(gain_db)], self.keys
         fix = "check the values, and the keys that say how to read them"
-        if there.min(initial=2) > 1 and keys.gain_kind is None:
+        low = np.quantile(there, 0.1) if there.size else -np.inf
+        if low > 1 and keys.gain_kind is None:
             fix = gains.LOSS
-        elif there.min(initial=0) >= 0 and keys.gain_unit is None:
+        elif low >= 0 and keys.gain_unit is None:
             fix = gains.LINEAR
-        _refuse(
-            gain_db > _MAX_GAIN_DB,
-            name or "the gain",
-            f"is over {_MAX_GAIN_DB} dB above the noise",
-            fix,
-        )
+        require_possible_gains(gain_db, name or "the gain", fix)
         self.warnings += gains.level_warnings(name, gain_db, self.keys)
+
+
+def _as_matrices(values: Array) -> list[Array]:
+    """The two axes of the matrices come first, as in MATLAB, or last, as in NumPy."""
+    values = values.reshape(values.shape + (1,) * (2 - values.ndim))
+    orders: list[Array] = [np.moveaxis(values, (0, 1), (-2, -1)), values]
+    return [x for x in orders if x.shape[-1] == x.shape[-2]]
 
 
 def _has_no_gain(matrices: Array) -> bool:
@@ -457,51 +463,16 @@ def _scale(found: dict[str, Array], power: Floats) -> None:
         found["channel_mean"] = found["channel_mean"] * np.sqrt(power)[..., None]
 
 
-def _refuse(wrong: Any, name: str, problem: str, fix: str = "correct it") -> None:
-    if wrong.any():
-        *place, ue = np.argwhere(wrong)[0] + 1
-        ap = f"AP {place[1]}, " if len(place) > 1 else ""
-        setup = f", setup {place[0]}" if len(wrong) > 1 else ""
-        raise InputError(f"{name} of {ap}UE {ue}{setup} (counting from 1) {problem}; {fix}")
-
-
-def _skewed(matrices: Array) -> Any:
-    matrices = np.nan_to_num(matrices + 0.0, posinf=0, neginf=0)
-    skew = np.abs(matrices - adjoint(matrices)).max(axis=(-2, -1))
-    return skew > _ROUNDING * np.abs(matrices).max(axis=(-2, -1))
-
-
-def _checked_correlation(matrices: Array) -> Complexes:
-    matrices = np.ascontiguousarray(matrices, complex)
-    _refuse(~np.isfinite(matrices).all(axis=(-2, -1)), "R", "is not finite")
-    _refuse(_skewed(matrices), "R", "is not Hermitian")
-    scale = np.abs(matrices).max(axis=(-2, -1))
-    matrices = (matrices + adjoint(matrices)) / 2
-    values = np.linalg.eigvalsh(matrices)
-    _refuse(values[..., 0] < -_ROUNDING * values[..., -1], "R", "is not positive semidefinite")
-    # At a high SNR even a slightly negative eigenvalue would make Ψ indefinite.
-    if (dented := values[..., 0] < -1e-14 * scale).any():
-        values, vectors = np.linalg.eigh(matrices[dented])
-        matrices[dented] = vectors * np.maximum(values, 0)[:, None] @ adjoint(vectors)
-    return matrices
-
-
-def _positions(values: Array | None, count: int, setups: int) -> Floats:
-    """From x + jy, or from columns. Those of a script's last setup alone are ignored."""
-    if values is not None and values.dtype.kind != "c":
-        shape = (*values.shape, 1)[:3]
-        if shape[0] != count or shape[1] not in (2, 3):
-            values, shape = (
-                values.swapaxes(0, min(1, values.ndim - 1)),
-                (shape[1], shape[0], *shape[2:]),
-            )
-        fits = values.ndim > 1 and shape[0] == count and shape[1] in (2, 3)
-        values = values[:, 0] + 1j * values[:, 1] if fits else None
-    if values is None or values.size != count * setups:
-        return np.full((1, count, 2), np.nan)
-    values = (
-        values
-        if values.shape == (setups, count) and setups != count
-        else values.reshape(count, setups).T
-    )
-    return np.stack([values.real, values.imag], axis=-1).astype(float)
+def _positions(values: Array | None, count: int, setups: int, order: Order) -> Floats:
+    """From x + jy, or from 2 or 3 coordinates. Those of a script's last setup alone are ignored."""
+    if values is not None:
+        # The letters are the axes: n for the nodes, c for their coordinates, and s for the setups.
+        layouts = ["ncs", "cns", "snc", "scn"]
+        if values.dtype.kind == "c":
+            values, layouts = np.stack([values.real, values.imag], axis=-1), ["nsc", "snc"]
+        layouts.sort(key=lambda layout: (layout[0] == "s") != (order[0] == "setup"))
+        for layout, coordinates in product(layouts, (2, 3)):
+            shape = [{"n": count, "c": coordinates, "s": setups}[axis] for axis in layout]
+            if values.squeeze().shape == tuple(size for size in shape if size > 1):
+                return np.einsum(f"{layout}->snc", values.reshape(shape))[..., :2].astype(float)
+    return np.full((1, count, 2), np.nan)

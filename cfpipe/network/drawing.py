@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -20,8 +21,6 @@ from cfpipe.network.path_loss import Links
 from cfpipe.network.pilots import Unassigned
 from cfpipe.network.topology import USES, network_from_arrays
 
-#: The blocks that decide the channels and the pilots. The association comes after them.
-CHANNEL_KINDS = (Kind.LAYOUT, Kind.PATH_LOSS, Kind.FADING, Kind.PILOT_ASSIGNMENT)
 _MAX_GAIN_DB = 150
 _MAX_TRIED_UES = 8000
 
@@ -39,7 +38,18 @@ class Source(Protocol):
         """One setup's variables, which may lack the pilots and the association."""
 
 
-def _call(block: Block, kind: type, model: Model, at: int, stream: Stream, **fields: Any) -> Any:
+def channel_blocks(model: Model, blocks: Registry) -> list[Block]:
+    """Those that decide the channels and the pilots. The association comes after them."""
+    kinds = [Kind.LAYOUT, Kind.PATH_LOSS, Kind.FADING, Kind.PILOT_ASSIGNMENT]
+    if model.network.topology:
+        kinds.append(Kind.TOPOLOGY)
+    return [blocks.chosen(kind, model) for kind in kinds]
+
+
+def call_block(
+    block: Block, kind: type, model: Model, at: int, stream: Stream, **fields: Any
+) -> Any:
+    """With an argument of this `kind`, which has these fields, its config and its own `rng`."""
     config = model.only((*USES, *block.keys))
     if block.source_digest:  # whatever a user's block edits in place stays its own
         fields = copy.deepcopy(fields)
@@ -49,25 +59,42 @@ def _call(block: Block, kind: type, model: Model, at: int, stream: Stream, **fie
 
 @dataclass(frozen=True)
 class Sites:
-    """Positions and heights from tables. The other positions are drawn afresh for each setup."""
+    """Positions and heights from tables. The other positions are drawn afresh for each setup.
+
+    `given` holds for every setup, and `by_setup` has the setups on a first axis.
+    """
 
     given: dict[str, Floats] = field(default_factory=dict)
+    by_setup: dict[str, Floats] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def positions(self) -> Floats | None:
-        tables = [values for name, values in self.given.items() if name.endswith("position_m")]
+        arrays = self.given | self.by_setup
+        tables = [x.reshape(-1, 2) for name, x in arrays.items() if name.endswith("position_m")]
         return np.vstack(tables) if tables else None
 
     def names(self, model: Model, blocks: Registry) -> tuple[str, ...]:
-        sight = blocks.chosen(Kind.PATH_LOSS, model).line_of_sight
-        names = [*self.given, "ue_cell"] if model.network.cells else [*self.given]
-        return (*names, "rician_factor") if sight else tuple(names)
+        names = [*self.given, *self.by_setup]
+        if model.network.cells:
+            names.append("ue_cell")
+        if blocks.chosen(Kind.PATH_LOSS, model).line_of_sight:
+            names.append("rician_factor")
+        return tuple(names)
 
     def between(self, start: int, stop: int) -> Self:
         return self
 
+    def of_setup(self, setup: int) -> dict[str, Array]:
+        return self.given | {name: values[setup] for name, values in self.by_setup.items()}
+
     def channels(self, model: Model, setup: int, blocks: Registry) -> dict[str, Array]:
-        keys, arrays = model.network, dict(self.given)
+        return self.completed(self.of_setup(setup), model, setup, blocks)
+
+    def completed(
+        self, given: dict[str, Array], model: Model, setup: int, blocks: Registry
+    ) -> dict[str, Array]:
+        """With the missing positions drawn, and the gains."""
+        keys, arrays = model.network, dict(given)
         corner, size = area_around(self.positions, keys.side_m, keys.area_m)
         if "ap_position_m" not in arrays:
             layout = blocks.chosen(Kind.LAYOUT, model)
@@ -89,10 +116,11 @@ class Sites:
 
 
 def _with_gains(
-    places: dict[str, Array], model: Model, setup: int, blocks: Registry
+    given: dict[str, Array], model: Model, setup: int, blocks: Registry
 ) -> dict[str, Array]:
-    loss, keys, arrays = blocks.chosen(Kind.PATH_LOSS, model), model.network, dict(places)
-    gain_db = _call(loss, Links, model, setup, Stream.PATH_LOSS, setup=setup, **places)
+    loss, keys, arrays = blocks.chosen(Kind.PATH_LOSS, model), model.network, dict(given)
+    places = {name: values for name, values in given.items() if name.endswith("_m")}
+    gain_db = call_block(loss, Links, model, setup, Stream.PATH_LOSS, setup=setup, **places)
     if loss.line_of_sight:
         gain_db, arrays["rician_factor"] = gain_db
     where = loss.label(setup)
@@ -168,7 +196,7 @@ def draw_network(
 
     block = blocks.chosen(Kind.PILOT_ASSIGNMENT, model)
     fields: dict[str, Any] = {"network": network, "start": arrays.get("pilot")}
-    pilot = _call(block, Unassigned, model, setup, Stream.PILOTS, **fields)
+    pilot = call_block(block, Unassigned, model, setup, Stream.PILOTS, **fields)
     pilot = checked(pilot, "pilots", links[1:], block.label(setup))
     if (wrong := np.flatnonzero(~np.isin(pilot, np.arange(pilots)))).size:
         raise SchemeError(
@@ -177,7 +205,13 @@ def draw_network(
         )
     arrays["pilot"] = pilot.astype(np.int64)
 
-    return arrays | {"serves": associate(arrays, network.gain, model, setup, blocks)}
+    arrays["serves"] = associate(arrays, network.gain, model, setup, blocks)
+    # A store is laid out for all that a user's function might give. What it does not give is NaN.
+    n = model.network.antennas
+    optional = {"correlation": (n, n), "channel_mean": (n,), "rician_factor": ()}
+    for name in set(source.names(model, blocks)) - set(arrays):
+        arrays[name] = np.broadcast_to(np.nan, (*links, *optional[name]))
+    return arrays
 
 
 def associate(
@@ -187,7 +221,7 @@ def associate(
     block, links = blocks.chosen(Kind.ASSOCIATION, model), gain.shape
     fields = {"gain": gain, "pilot": arrays["pilot"], "start": arrays.get("serves")}
     fields |= {name: arrays[name] for name in ("ap_position_m", "ue_position_m")}
-    serves = _call(block, Unserved, model, setup, Stream.ASSOCIATION, **fields)
+    serves = call_block(block, Unserved, model, setup, Stream.ASSOCIATION, **fields)
     serves = checked(serves, "links", links, block.label(setup))
     if not np.isin(require_finite(serves, "links", block.label(setup)), (0, 1)).all():
         raise SchemeError(f"{block.label(setup)} returned other values than true and false")

@@ -27,7 +27,9 @@ def correlated(network: Network) -> Fading:
     """Rayleigh, by local scattering about each link's angles, or with a file's own R."""
     if "correlation" in network.given:
         return Fading(network.given["correlation"], network.given.get("channel_mean"))
-    if network.config.network.file or network.antennas == 1:  # no angles, or no use for them
+    unplaced = np.isnan(network.ap_position_m).any() or np.isnan(network.ue_position_m).any()
+    # A file's positions serve only its map, and a single antenna has no use for the angles.
+    if unplaced or network.config.network.file or network.antennas == 1:
         return uncorrelated(network)
     return Fading(_scattering(network, network.gain))
 

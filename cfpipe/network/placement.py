@@ -48,6 +48,30 @@ def indoors(tracer: Tracer, points: Floats) -> Bools:
     return np.all(blocked, axis=0)
 
 
+def underground(tracer: Tracer, points: Floats) -> Bools:
+    """Whether each (x, y, z) is below the lowest thing there."""
+    covered = np.isfinite(tracer.cast(points, _UP)[0])
+    return covered & (points[:, 2] < ground(tracer, points[:, :2]))
+
+
+def has_y_up(tracer: Tracer) -> bool:
+    """Whether the scene's ground faces y, and not z, as many 3-D programs export it.
+
+    A ground stops all the rays that come at the scene's box from its side. A closed room stops them
+    from every side, but is lower than it is wide.
+    """
+    if (bounds := tracer.bounds) is None:
+        return False
+    inside = bounds[0] + np.random.default_rng(0).random((_BATCH, 3)) * (bounds[1] - bounds[0])
+    stopped = []
+    for axis, direction in (1, (0.0, -1.0, 0.0)), (2, _DOWN):
+        outside = inside.copy()
+        outside[:, axis] = bounds[1, axis] + 1
+        stopped.append(np.isfinite(tracer.cast(outside, direction)[0]).mean())
+    x, y, z = bounds[1] - bounds[0]
+    return bool(stopped[0] > max(stopped[1] + 0.1, 0.7) or stopped[0] > 0.95 and 2 * y < min(x, z))
+
+
 def draw_outdoors(tracer: Tracer, area: Area) -> Floats:
     """Uniform over the area's open ground. More places leave the earlier ones as they were."""
     found = np.empty((0, 2))

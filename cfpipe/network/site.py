@@ -1,12 +1,13 @@
 """Networks in a ray-traced site. The APs stay put, and each setup draws its UEs from a pool."""
 
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Self
 
 import numpy as np
 
 from cfpipe.config.schema import Model
-from cfpipe.core.arrays import Array, Complexes, Floats, abs2
+from cfpipe.core.arrays import Array, Bools, Complexes, Floats, abs2
 from cfpipe.core.errors import InputError
 from cfpipe.core.randomness import Stream, generator
 from cfpipe.core.registry import Kind, Registry
@@ -104,6 +105,11 @@ def place(
         size = np.full(2, keys.side_m) if keys.side_m else np.minimum(extent, DEFAULT_SIDE_M)
         corner = box.mean(axis=0) - size / 2
     points, warnings = {}, []
+    if Path(file.name).is_absolute() and placement.has_y_up(scene):  # Sionna's own scenes are right
+        warnings.append(
+            f"{file.name} seems to lie on its side, with Y up, as it has no ground under it; "
+            "export it with Z up"
+        )
     roles = ("ap", keys.aps, keys.height_m), ("ue", max(model.tracing.pool, keys.ues), 0)
     for part, (role, count, rise_m) in enumerate(roles):
         area = Area(corner, size, count, generator(model.seed, 0, Stream.SITE, part))
@@ -115,14 +121,25 @@ def place(
             places = placement.nearest_outdoors(scene, laid, area)
         usual = placement.ground(scene, places) + keys.ue_height_m + rise_m
         points[role] = np.column_stack([places, given.get(f"{role}_height_m", usual)])
-        if (inside := np.flatnonzero(placement.indoors(scene, points[role])) + 1).size:
+        buried = placement.underground(scene, points[role])
+        if buried.any():
             warnings.append(
-                f"{role.upper()} {', '.join(map(str, inside[:8]))} (counting from 1) "
-                f"{'is' if len(inside) == 1 else 'are'} inside a building of {file.name}; correct "
+                f"{_which(role, buried)} under the ground of {file.name}, since a height in a "
+                f"scene is its z, and not that above the ground; correct network.{role}_positions"
+            )
+        inside = placement.indoors(scene, points[role]) & ~buried
+        if inside.any() and not model.tracing.refraction:
+            warnings.append(
+                f"{_which(role, inside)} inside a building of {file.name}; correct "
                 f"network.{role}_positions, or set tracing.refraction to true to pass through walls"
             )
     if len(model.tracing.array_azimuth_deg) not in (1, len(points["ap"])):
         raise InputError(
             f"tracing.array_azimuth_deg: give one angle, or {len(points['ap'])}, one for each AP"
         )
-    return Site(file, points["ap"], points["ue"]), [] if model.tracing.refraction else warnings
+    return Site(file, points["ap"], points["ue"]), warnings
+
+
+def _which(role: str, chosen: Bools) -> str:
+    numbers = ", ".join(map(str, np.flatnonzero(chosen)[:8] + 1))
+    return f"{role.upper()} {numbers} (counting from 1) {'is' if chosen.sum() == 1 else 'are'}"

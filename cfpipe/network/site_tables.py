@@ -9,28 +9,22 @@ from cfpipe.core.arrays import Floats
 from cfpipe.core.errors import InputError
 from cfpipe.inputs.headings import Role
 from cfpipe.inputs.tables import Positions, read_positions
+from cfpipe.network.drawing import Sites
 from cfpipe.network.geometry import project
+from cfpipe.network.site_setups import rows_by_setup, several_setups_warning
 
 _MAX_EXTENT_M = 1e6
 _SMALL_SITE_M = 12
 
 
-def read_sites(keys: Deployment) -> tuple[dict[str, Floats], tuple[str, ...]]:
+def read_sites(keys: Deployment) -> tuple[Sites, tuple[str, ...]]:
     """Positions and heights, named as in topology.zarr."""
     named: dict[Role, str | None] = {"ap": keys.ap_positions, "ue": keys.ue_positions}
     paths = {role: path for role, path in named.items() if path}
-    heights = bool(keys.scene) if keys.use_heights is None else keys.use_heights
     tables: dict[Role, Positions] = {}
     for role, path in paths.items():
         try:
-            tables[role] = read_positions(
-                Path(path),
-                role,
-                keys.position_unit,
-                heights,
-                keys.position_columns,
-                bool(keys.scene),
-            )
+            tables[role] = read_positions(Path(path), role, keys)
         except InputError as error:
             raise InputError(f"network.{role}_positions: {error}") from None
     if keys.position_columns and not any(table.named for table in tables.values()):
@@ -47,7 +41,7 @@ def read_sites(keys: Deployment) -> tuple[dict[str, Floats], tuple[str, ...]]:
         raise InputError(
             "network.use_heights: no position table has a column of heights; add height_m"
         )
-    given: dict[str, Floats] = {}
+    sites = Sites()
     warnings: list[str] = []
     for role, table in tables.items():
         where = f"network.{role}_positions: {paths[role]}"
@@ -56,16 +50,22 @@ def read_sites(keys: Deployment) -> tuple[dict[str, Floats], tuple[str, ...]]:
         metres = _in_metres(table, next(iter(tables.values())).values[0], where)
         own = list(table.warnings)
         points = metres if table.heights_m is None else np.column_stack([metres, table.heights_m])
-        kept = np.sort(np.unique(points.round(2) + 0.0, axis=0, return_index=True)[1])
-        if len(kept) < len(points) and keys.repeated_sites is None:
+        rows = rows_by_setup(table, keys, where)
+        if keys.setup_column is None and not keys.scene:
+            own += several_setups_warning(table, role)
+        by_setup = points[None] if rows is None else points[rows]
+        kept = np.sort(np.unique(by_setup.round(2) + 0.0, axis=1, return_index=True)[1])
+        if len(kept) < by_setup.shape[1] and keys.repeated_sites is None:
             own.append(
-                f"its {len(points)} rows repeat {len(kept)} places, as with a row for each sector; "
-                f"set network.repeated_sites to merge, or to keep for an {role.upper()} in each row"
+                f"its {by_setup.shape[1]} rows repeat {len(kept)} places, as with a row for each "
+                f"sector; set network.repeated_sites to merge, or to keep for an {role.upper()} in "
+                "each row"
             )
-        points = points[kept] if keys.repeated_sites == "merge" else points
-        given[f"{role}_position_m"] = np.ascontiguousarray(points[:, :2])
+        by_setup = by_setup[:, kept] if keys.repeated_sites == "merge" else by_setup
+        points, arrays = (by_setup[0], sites.given) if rows is None else (by_setup, sites.by_setup)
+        arrays[f"{role}_position_m"] = np.ascontiguousarray(points[..., :2])
         if table.heights_m is not None:
-            given[f"{role}_height_m"] = points[:, 2].copy()
+            arrays[f"{role}_height_m"] = points[..., 2].copy()
         elif table.height_column and keys.use_heights is None:
             own.append(
                 f"the heights in its column {table.height_column} are not used; "
@@ -78,7 +78,22 @@ def read_sites(keys: Deployment) -> tuple[dict[str, Floats], tuple[str, ...]]:
                 f"set network.{other}_positions to it too"
             )
         warnings += [f"{paths[role]}: {warning}" for warning in own]
-    return given, (*dict.fromkeys(warnings), *_joint_warnings(given, tables, paths))
+    _check_setups(sites, keys)
+    return sites, (*dict.fromkeys(warnings), *_joint_warnings(sites.of_setup(0), tables, paths))
+
+
+def _check_setups(sites: Sites, keys: Deployment) -> None:
+    counts = sorted({len(values) for values in sites.by_setup.values()})
+    if keys.setup_column and not counts:
+        raise InputError(
+            f"network.setup_column: no position table has values in a column {keys.setup_column}; "
+            "correct it"
+        )
+    if len(counts) > 1:
+        raise InputError(
+            f"network.setup_column: the two tables have {counts[0]} and {counts[1]} networks; "
+            "give both the same"
+        )
 
 
 def _in_metres(table: Positions, origin: Floats, where: str) -> Floats:

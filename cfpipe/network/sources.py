@@ -1,7 +1,7 @@
 """Where a model's networks come from, the keys that its files decide, and their warnings."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -18,6 +18,7 @@ from cfpipe.inputs.workspace import network_files, read_workspaces
 from cfpipe.network import coverage
 from cfpipe.network.drawing import Sites, Source, Workspace
 from cfpipe.network.geometry import DEFAULT_SIDE_M, area_around
+from cfpipe.network.own_networks import OwnNetworks
 from cfpipe.network.site import place
 from cfpipe.network.site_tables import read_sites
 
@@ -62,6 +63,10 @@ class Sources:
         if self.awaiting and not all(Path(file).exists() for file in files_of(model)):
             return model, Found(Sites(), "awaited")
         found = self._file(model) if keys.file else self._tables(model)
+        if keys.topology:
+            assert isinstance(found.source, Sites)
+            unasked = keys.wrap_around is None and found.settled["network.wrap_around"]
+            found = replace(found, source=OwnNetworks(found.source, wraps_unasked=unasked))
         try:
             return validate(Model, model.flat() | found.settled), found
         except InputError as error:
@@ -98,18 +103,19 @@ class Sources:
         reading = (
             keys.position_unit,
             keys.position_columns,
+            keys.setup_column,
             keys.use_heights,
+            keys.height_unit,
             keys.repeated_sites,
             bool(keys.scene),
         )
-        given, warnings = self._once(
+        source, warnings = self._once(
             lambda: read_sites(keys), keys.ap_positions, keys.ue_positions, reading
         )
-        settled = _table_keys(given, model)
+        settled = _table_keys(source, model)
         if keys.scene:
-            return self._scene(model, given, settled, warnings)
-        source = Sites(given)
-        if "ue_position_m" in given and not warnings:
+            return self._scene(model, source.given, settled, warnings)
+        if keys.ue_positions and not (warnings or keys.topology):
 
             def probe() -> tuple[str, ...]:
                 sized = validate(Model, model.flat() | settled)
@@ -121,7 +127,9 @@ class Sources:
         beyond = loss.warnings(
             model.propagation.carrier_ghz, _longest_link_m(source, model, settled)
         )
-        return Found(source, digest_arrays(given), settled, (*warnings, *beyond))
+        return Found(
+            source, digest_arrays(source.given | source.by_setup), settled, (*warnings, *beyond)
+        )
 
     def _scene(
         self,
@@ -154,10 +162,8 @@ class Sources:
 
 def _longest_link_m(sites: Sites, model: Model, settled: dict[str, Any]) -> float:
     keys, side_m = model.network, settled["network.side_m"]
-    if {"ap_position_m", "ue_position_m"} <= set(sites.given):
-        size = np.ptp(
-            np.vstack([sites.given["ap_position_m"], sites.given["ue_position_m"]]), axis=0
-        )
+    if keys.ap_positions and keys.ue_positions and sites.positions is not None:
+        size = np.ptp(sites.positions, axis=0)
     else:
         size = area_around(sites.positions, side_m, keys.area_m)[1]
     if settled["network.wrap_around"]:
@@ -193,8 +199,8 @@ def _file_keys(workspace: Workspace, model: Model) -> dict[str, Any]:
     return settled
 
 
-def _table_keys(given: dict[str, Floats], model: Model) -> dict[str, Any]:
-    keys, sites = model.network, Sites(given).positions
+def _table_keys(tables: Sites, model: Model) -> dict[str, Any]:
+    keys, sites, given = model.network, tables.positions, tables.of_setup(0)
     wraps = sites is None and not keys.area_m if keys.wrap_around is None else keys.wrap_around
     side_m = keys.side_m or (DEFAULT_SIDE_M if wraps or sites is None else None)
     if sites is not None and wraps and (extent := np.ptp(sites, axis=0).max()) > side_m:
@@ -213,4 +219,6 @@ def _table_keys(given: dict[str, Floats], model: Model) -> dict[str, Any]:
     for role in "ap", "ue":
         if f"{role}_position_m" in given:
             settled[f"network.{role}s"] = len(given[f"{role}_position_m"])
+    for values in tables.by_setup.values():
+        settled["setups"] = len(values)
     return settled

@@ -161,9 +161,13 @@ def network_from_arrays(
     model: Model, setup: int, arrays: Mapping[str, Array], blocks: Registry = BUILT_IN
 ) -> Network:
     """A network from the variables of one setup, named as in topology.zarr."""
-    given = {name: np.ascontiguousarray(values) for name, values in arrays.items()}
     names = "gain_db", "pilot", "serves", "ap_position_m", "ue_position_m"
-    own = {name: given.pop(name) for name in names}
+    own = {name: np.ascontiguousarray(arrays[name]) for name in names}
+    given = {
+        name: np.ascontiguousarray(values)
+        for name, values in arrays.items()
+        if name not in names and not np.isnan(values.flat[0])  # NaN stands for "not given"
+    }
     fade = blocks.chosen(Kind.FADING, model)
     config = model.only((*USES, *fade.keys))
     return Network(

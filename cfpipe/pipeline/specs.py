@@ -24,7 +24,7 @@ from cfpipe.metrics.accounting import Accountant
 from cfpipe.metrics.evaluation import evaluation_keys, power_rules
 from cfpipe.metrics.power_model import PowerModelBlock
 from cfpipe.network import site, topology
-from cfpipe.network.drawing import CHANNEL_KINDS
+from cfpipe.network.drawing import channel_blocks
 from cfpipe.pipeline import stages, variables
 from cfpipe.pipeline.chunking import setups_per_chunk
 from cfpipe.pipeline.stages import Computation, max_sharers
@@ -211,7 +211,7 @@ class _PointSpecs:
         self.accountant = Accountant.of(self.model, self.blocks, targets=planned)
         traced = bool(point.model.network.scene)
         self.paths = self.key(site.USES, _TRACING_CODE, point.source_digest) if traced else ""
-        chosen = [self.blocks.chosen(kind, self.model) for kind in CHANNEL_KINDS]
+        chosen = channel_blocks(self.model, self.blocks)
         self.channels = self.key(topology.USES, _TOPOLOGY_CODE, self.paths, blocks=chosen)
         association = self.blocks.chosen(Kind.ASSOCIATION, self.model)
         self.links = self.key((), (), self.channels, blocks=[association])

@@ -39,7 +39,7 @@ STAGE_OF = {kind: stage for stage, kinds in STAGES.items() for kind in kinds}
 def max_sharers(model: Model) -> int:
     """The most UEs that can share a pilot. A file or another block may spread them in any way."""
     ues = model.network.ues
-    if model.network.file or model.access.pilots != "least-interference":
+    if model.network.file or model.network.topology or model.access.pilots != "least-interference":
         return ues
     return max(ues - model.frame.pilots, 0) + 1
 

@@ -1,6 +1,6 @@
 """What a scheme's function is given."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -15,6 +15,7 @@ from cfpipe.statistics.channels import Association, Channels
 from cfpipe.statistics.quadratic import Packing, Quadratic, quadratic
 from cfpipe.statistics.radio import Direction
 from cfpipe.statistics.view import Moments
+from cfpipe.statistics.whole_network import ChannelDraws, channel_draws
 
 T = TypeVar("T")
 #: A larger Δ is held only until the next is asked for.
@@ -38,6 +39,7 @@ class Statistics:
     `uplink()` and `virtual_uplink()` give Δ_k = diag(diagonal[:, k]) + U_k U_kᴴ, with `diagonal` as
     (ap, ue), `factor` (U) as (ap, ue, sharer), `xi` as (ap, ue), and `dense()`. `moments()` gives
     `second` as (ap, ue, other_ue), `norm` and `noise` as (ap, ue), and `dense_mean()`.
+    `draws()` gives the channels themselves, as blocks of `ChannelDraws`.
 
     Attributes
     ----------
@@ -119,6 +121,13 @@ class Statistics:
             parts, self.network, power_mw, normalize=link != "uplink", packing=packing
         )
         return Moments(parts, self.network.sharers, packing), terms
+
+    def draws(self, association: Association = "all") -> Iterator[ChannelDraws]:
+        """All the realizations of the channels and their estimates, in blocks of a few MB each.
+
+        The association only chooses the powers. Every call gives the same draws.
+        """
+        return channel_draws(self.channels, self.channels.power_mw[association])
 
     def virtual_power_mw(self, association: Association = "all") -> Floats:
         """The q_k of the virtual uplink."""

@@ -70,6 +70,7 @@ class Scheme(Block):
     on_grid      its result at one λ or γ depends on the others
     reads_costs  it asks the power model what links and APs cost
     reads_links  it reads the heuristic association, whatever its own `association`
+    says_processing  its `processing` was given, and is not just the default
     """
 
     direction: Direction
@@ -78,6 +79,7 @@ class Scheme(Block):
     association: Association
     needs: tuple[str, ...]
     sparse: bool
+    says_processing: bool
     handles: tuple[str, ...]
     closed_form: bool = False
     own_combiner: bool = False

@@ -40,7 +40,7 @@ class Decoded:
     Examples
     --------
     >>> import cfpipe
-    >>> @cfpipe.scheme("Alone", returns="decoded")
+    >>> @cfpipe.scheme("Alone", returns="decoded", processing="cell")
     ... def alone(stats):
     ...     gain = stats.network.gain
     ...     return Decoded(100 * gain.max(axis=0), gain == gain.max(axis=0))

@@ -34,7 +34,7 @@ def scheme(
     needs: Iterable[str] = (),
     uses: Iterable[str] = _DEFAULT_USES,
     returns: str | None = None,
-    processing: Processing = "local",
+    processing: Processing | None = None,
     fixed_power: bool = False,
     keeps_power: bool = False,
     handles: Iterable[str] = (),
@@ -64,7 +64,8 @@ def scheme(
         "quantised" for `Quantised`.
     processing : {"local", "centralized", "cell"}, optional
         Where it combines the signals, which the power models and `fronthaul_load` go by. The
-        built-in power models do not describe a centralized scheme.
+        built-in power models do not describe a centralized scheme. The default is "local", with a
+        warning if the scheme returns its own SINR.
     fixed_power : bool, optional
         Its downlink weights are amplitudes in √mW. The fractional power rule keeps them.
     keeps_power : bool, optional
@@ -92,6 +93,8 @@ def scheme(
         processing = "centralized"
     if traits.pop("one_cell", False):
         processing = "cell"
+    traits["says_processing"] = processing is not None
+    processing = processing or "local"
     choices: list[tuple[str, str, Iterable[str]]] = [
         ("link", link, DIRECTIONS),
         ("association", association, ASSOCIATIONS),

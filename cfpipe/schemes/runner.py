@@ -55,7 +55,7 @@ class Runner:
             self._outputs = {key: x for key, x in self._outputs.items() if key[1] is None}
         return Statistics(self.channels, combiner, config, self._memo)
 
-    def _seen_by(self, scheme: Scheme, combiner: str, config: Model) -> Statistics:
+    def seen_by(self, scheme: Scheme, combiner: str, config: Model) -> Statistics:
         """What a limited fronthaul does to the uplink depends on where the signals are combined."""
         stats = self.statistics(combiner, config)
         limited = self.channels.radio[scheme.direction].fronthaul_bits is not None
@@ -81,7 +81,7 @@ class Runner:
         """A scheme in use: a batch over its grid, row by row, or `only` one place on each axis."""
 
         def batch(runner: Runner) -> tuple[Statistics, Output]:
-            stats, output = runner._seen_by(scheme, combiner, config), {}
+            stats, output = runner.seen_by(scheme, combiner, config), {}
             for name, values in runner.output(scheme, combiner).items():
                 if only is None:
                     output[name] = values.reshape(-1, *values.shape[len(scheme.axes) :])
@@ -122,7 +122,7 @@ class Runner:
             keys += self.schemes.chosen(Kind.POWER_MODEL, self.model).keys
         if scheme.recorder:
             keys = _less_the_grid(keys)
-        stats = self._seen_by(scheme, combiner, self.model.only(keys))
+        stats = self.seen_by(scheme, combiner, self.model.only(keys))
         for name in scheme.needs:  # first, so that an error in one is not blamed on this scheme
             self.output(self.schemes[name], combiner)
         stats = replace(stats, lookup=partial(self._needed, scheme, combiner))

@@ -19,7 +19,7 @@ from cfpipe.statistics.centralized import Centralized, Precoded
 from cfpipe.statistics.sampled import Sampler
 
 
-def _needs_fixed_powers(model: Model, blocks: Registry) -> str | None:
+def needs_fixed_powers(model: Model, blocks: Registry) -> str | None:
     """Under max-min they keep the fractional powers, as they always have, and the run says so."""
     if model.uplink.power_control in ("fractional", "max-min"):
         return None
@@ -30,7 +30,7 @@ def _needs_fixed_powers(model: Model, blocks: Registry) -> str | None:
 
 
 _instantaneous = partial(scheme, association="dcc", own_combiner=True, uses=())
-_uplink = partial(_instantaneous, link="uplink", refuses=_needs_fixed_powers)
+_uplink = partial(_instantaneous, link="uplink", refuses=needs_fixed_powers)
 _downlink = partial(_instantaneous, link="downlink", processing="centralized")
 
 
@@ -108,7 +108,7 @@ def _sampler(stats: Statistics, serves: Bools) -> Sampler:
 
 
 _one_cell = partial(
-    scheme, association="dcc", processing="cell", uses=(), refuses=_needs_fixed_powers
+    scheme, association="dcc", processing="cell", uses=(), refuses=needs_fixed_powers
 )
 
 

@@ -53,6 +53,7 @@ class Centralized:
     power_mw: Floats
     counted: Bools
     errors: bool = True
+    draws: type[JointDraws] = JointDraws  # a benchmark compares it with independent ones
     _kept: dict[tuple[JointDraws, bool], Sums] = field(default_factory=dict, repr=False)
 
     @property
@@ -64,7 +65,10 @@ class Centralized:
         """The SINR with log2(1 + SINR) equal to the mean of that over the realizations."""
         heard = self.estimates.network.gain > 0
         if self.matched and (self.serves >= heard).all() and len(self.counted) >= _MANY_UES:
-            return np.expm1(self._rates_together(self._draws(realizations, rng)) / realizations)
+            return np.expm1(
+                self._rates_together(self.draws.of(self.estimates, realizations, rng))
+                / realizations
+            )
         sums = self._simulated(realizations, rng, precode=not self.matched)
         return np.expm1(sums.rate / realizations)
 
@@ -106,7 +110,7 @@ class Centralized:
 
     def _simulated(self, realizations: int, rng: np.random.Generator, precode: bool) -> Sums:
         """With `precode`, one simulation serves both directions."""
-        key = self._draws(realizations, rng), precode
+        key = self.draws.of(self.estimates, realizations, rng), precode
         if key not in self._kept:
             self._kept[key] = self._simulate(*key)
         return self._kept[key]
@@ -167,16 +171,6 @@ class Centralized:
             shared=of_aps if same_for_all and worth_sharing else np.empty((0, n, n), complex),
             unknown=unknown,
             matched=self.matched and not precode,
-        )
-
-    def _draws(self, realizations: int, rng: np.random.Generator) -> JointDraws:
-        aps, ues, n, _ = self.estimates.mixing.shape
-        return JointDraws(
-            realizations=realizations,
-            seed=tuple(rng.integers(2**63, size=4).tolist()),
-            aps=aps,
-            entries=self.estimates.pilots * n,
-            phased=0 if self.estimates.mean is None else ues,
         )
 
     def _sums(self, problem: Any, draws: JointDraws, precode: bool, kind: Any) -> Sums | None:

@@ -288,11 +288,17 @@ class Channels:
         return moments.error_shares
 
     def sampler(
-        self, combiner: str, serves: Bools, power_mw: Floats, estimates: Estimates
+        self,
+        combiner: str,
+        serves: Bools,
+        power_mw: Floats,
+        estimates: Estimates,
+        first_ap: int = 0,
     ) -> Sampler:
         """For calling a combiner's own function, which may read only the keys that it declares."""
         block = self.combiner(combiner)
-        return Sampler(block, estimates, serves, power_mw, self.model.only((*USES, *block.keys)))
+        config = self.model.only((*USES, *block.keys))
+        return Sampler(block, estimates, serves, power_mw, config, first_ap)
 
     def _simulate(
         self,
@@ -318,7 +324,7 @@ class Channels:
             combining = LocalCombining(estimates, serves, power_mw, regulariser)
             moments, batches = local_moments(combining, blocks, by_batch=with_error)
         else:
-            sampler = self.sampler(combiner.name, serves, power_mw, estimates)
+            sampler = self.sampler(combiner.name, serves, power_mw, estimates, aps.start)
             moments, batches = sampler.moments(blocks)
         if with_error and batches:
             shares = error_shares(

@@ -6,13 +6,13 @@ The A- and T- schemes take it only if it has one of the fast paths that `Combine
 
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from cfpipe.config.schema import Model
-from cfpipe.core.arrays import Bools, Complexes, Floats
+from cfpipe.core.arrays import Bools, Complexes, Floats, Ints
 from cfpipe.core.registry import Block, Function, Kind, registering
 from cfpipe.statistics.estimation import Estimates, summed
 from cfpipe.statistics.link_moments import LinkMoments
@@ -32,6 +32,12 @@ class AccessPoint:
     power_mw : (ue,) float
     serves : (ue,) bool
     config : Model
+    pilot : (ue,) int
+        Each UE's pilot, from 0.
+    gain : (ue,) float
+        Large-scale fading over the noise power in mW, linear.
+    index : int
+        The AP's number in the network, from 0.
 
     Examples
     --------
@@ -46,6 +52,10 @@ class AccessPoint:
     power_mw: Floats
     serves: Bools
     config: Model
+    # They have defaults, so that a program that builds one without them still runs.
+    pilot: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    gain: Floats = field(default_factory=lambda: np.zeros(0))
+    index: int = 0
 
 
 @dataclass(frozen=True)

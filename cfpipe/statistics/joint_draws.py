@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cfpipe.core.arrays import Array
+from cfpipe.core.arrays import Array, Complexes
 from cfpipe.core.randomness import Stream
+from cfpipe.statistics.estimation import Estimates
 from cfpipe.statistics.sobol import BITS, MAX_DIMENSIONS, sobol_points
 
 #: The lanes of single precision.
@@ -30,6 +31,27 @@ class JointDraws(NamedTuple):
     aps: int
     entries: int
     phased: int
+
+    @classmethod
+    def of(cls, estimates: Estimates, realizations: int, rng: np.random.Generator) -> "JointDraws":
+        aps, ues, n, _ = estimates.mixing.shape
+        return cls(
+            realizations=realizations,
+            seed=tuple(rng.integers(2**63, size=4).tolist()),
+            aps=aps,
+            entries=estimates.pilots * n,
+            phased=0 if estimates.mean is None else ues,
+        )
+
+    def plain(self, step: int) -> Iterator[tuple[Complexes, Complexes]]:
+        """Up to `step` draws at a time: CN(0, 1) as (draw, ap, entry), and the links' exp(jψ)."""
+        for white, phases in self.blocks():
+            used = white.any(axis=(1, 2))  # (group, lane), without the padding
+            white = np.moveaxis(white[:, :, ::2] + 1j * white[:, :, 1::2], -1, 1)[used]
+            phases = np.moveaxis(phases[..., 0, :] + 1j * phases[..., 1, :], -1, 1)[used]
+            for first in range(0, len(white), step):
+                some = slice(first, first + step)
+                yield white[some] / np.sqrt(2.0), phases[some] / np.sqrt(2.0)
 
     def blocks(self) -> Iterable[tuple[Array, Array]]:
         """Vectors, (group, ap, entry and part, lane), and phases, (group, ap, ue, part, lane).

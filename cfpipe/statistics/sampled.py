@@ -21,13 +21,23 @@ _PROBES, _PROBED_APS, _TEST_DRAWS, _TEST_DEVIATIONS = 4, 8, 4000, 6
 
 
 class Sampler:
-    """A combiner on the links in `serves`. `config` has the keys that it may read."""
+    """A combiner on the links in `serves`. `config` has the keys that it may read.
+
+    The estimates may be those of a slice of the network, which begins at `first_ap`.
+    """
 
     def __init__(
-        self, block: Combiner, estimates: Estimates, serves: Bools, power_mw: Floats, config: Model
+        self,
+        block: Combiner,
+        estimates: Estimates,
+        serves: Bools,
+        power_mw: Floats,
+        config: Model,
+        first_ap: int = 0,
     ) -> None:
         self.block, self.estimates, self.config = block, estimates, config
         self.serves, self.power_mw = serves, power_mw
+        self.first_ap = first_ap
         self.where = block.label(estimates.network.setup)
 
     def _rng(self, part: int) -> np.random.Generator:
@@ -63,6 +73,9 @@ class Sampler:
             power_mw=self.power_mw.copy(),
             serves=serves.copy(),
             config=self.config,
+            pilot=self.estimates.network.pilot.copy(),
+            gain=self.estimates.network.gain[ap] / level,
+            index=self.first_ap + int(ap),
         )
         result = self.block.call(argument, self.config.parameters.flat(), self.where)
         vectors = checked(result, "v", estimate.shape, self.where, "biufc")[:, serves]

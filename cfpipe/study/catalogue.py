@@ -184,7 +184,10 @@ def resolve_blocks(flat: Mapping[str, Any], blocks: Registry) -> Model:
     """A model from dotted keys, with its blocks' names, defaults and parameters settled."""
     values = dict(flat)
     for kind in _SINGLE:
-        block = blocks.find(kind, values.get(kind.value, _DEFAULTS[kind.value]))
+        chosen = values.get(kind.value, _DEFAULTS[kind.value])
+        if chosen is None and kind is Kind.TOPOLOGY:
+            continue
+        block = blocks.find(kind, chosen)
         values = dict(block.defaults) | values | {kind.value: block.name}
     defaults = {name: default for block in blocks for name, default in block.parameters.items()}
     for key in [key for key in values if key.startswith("parameters.")]:

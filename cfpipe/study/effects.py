@@ -27,7 +27,8 @@ def check_effects(model: Model, schemes: list[Scheme]) -> tuple[str, ...]:
         if keys and scheme.source_digest and not scheme.result_kind.has("weights"):
             warnings.append(
                 f"{scheme.name} computes its own SINR, so it has {' and '.join(keys)} only if it "
-                f"builds on the statistics' noise; if it does, pass handles={keys} to its decorator"
+                "builds on stats.draws() or the moments; "
+                f"if it does, pass handles={keys} to its decorator"
             )
     return tuple(warnings)
 

@@ -203,6 +203,12 @@ def _settle(case: Case, known: Registry, sources: Sources) -> Point:
             warnings += (
                 f"{scheme.name} keeps the fractional powers, whatever uplink.power_control says",
             )
+        if not (scheme.says_processing or scheme.result_kind.has("weights")):
+            warnings += (
+                f"{scheme.name} returns its own SINR, and gets the EE and the fronthaul load of "
+                'local combining; pass processing="local", "centralized" or "cell" to its '
+                "decorator",
+            )
     warnings += check_effects(model, schemes_of(model, known))
     uplink = [known[name] for name in names if known[name].direction == "uplink"]
     frozen = model.uplink.refit is None and model.uplink.power_control != "fractional"

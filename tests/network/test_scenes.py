@@ -192,3 +192,21 @@ def test_an_llvm_that_is_too_old_is_named_before_any_work(tmp_path):
     command = [sys.executable, "-c", f"{script}from cfpipe.cli import main; main()"]
     done = subprocess.run([*command, "check", "study.yaml"], cwd=tmp_path, capture_output=True)
     assert done.returncode == 2 and b"cannot trace with LLVM 15" in done.stderr
+
+
+@needs_sionna
+def test_a_scene_on_its_side_and_nodes_under_the_ground_get_warnings(tmp_path):
+    def said(change, **meshes):
+        for name, text in meshes.items():
+            rows = [line.split() for line in text.splitlines()]
+            rows = [["v", *map(str, change(*x[1:]))] if x[0] == "v" else x for x in rows]
+            meshes[name] = "\n".join(map(" ".join, rows)) + "\n"
+        return " ".join(load_study([], [placed(tmp_path, scene(tmp_path, **meshes))]).warnings)
+
+    room = HOUSE + "f 1 2 3\nf 1 3 4\n"
+    for meshes in {"ground": GROUND, "house": HOUSE}, {"room": room}:
+        assert "Y up" in said(lambda x, y, z: (x, z, y), **meshes)
+        assert "Y up" not in said(lambda x, y, z: (x, y, z), **meshes)
+    assert not said(lambda x, y, z: (x, y, z), ground=GROUND)
+    raised = said(lambda x, y, z: (x, y, 1.7), ground=GROUND)
+    assert raised.startswith("UE 1, 3 (counting from 1) are under the ground")

@@ -79,7 +79,8 @@ def test_what_has_no_meaning_is_refused(keys, message):
 def test_a_scheme_with_its_own_sinr_says_what_it_handles(tmp_path):
     def study(radio, more=""):
         (tmp_path / "own.py").write_text(
-            f"import cfpipe\n@cfpipe.scheme('Own', returns='decoded'{more})\ndef own(stats): ..."
+            f"import cfpipe\n@cfpipe.scheme('Own', returns='decoded', processing='local'{more})\n"
+            "def own(stats): ..."
         )
         config = {"scheme_files": [str(tmp_path / "own.py")], "schemes": "Own", "radio": radio}
         return load_study([], [config])

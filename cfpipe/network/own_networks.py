@@ -1,0 +1,198 @@
+"""Networks from a user's own function."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from cfpipe.config.schema import Model
+from cfpipe.core import checks
+from cfpipe.core.arrays import Array
+from cfpipe.core.errors import InputError, SchemeError, suggest
+from cfpipe.core.randomness import Stream
+from cfpipe.core.registry import Function, Kind, Registry, checked, registering, require_finite
+from cfpipe.network import coverage
+from cfpipe.network.drawing import Sites, call_block
+
+#: What a function may return: the axes of each array, and NumPy's kinds of number that it may have.
+_RETURNED = {
+    "ap_position_m": (("ap", "axis"), "iuf"),
+    "ue_position_m": (("ue", "axis"), "iuf"),
+    "gain_db": (("ap", "ue"), "iuf"),
+    "correlation": (("ap", "ue", "antenna", "antenna"), "iufc"),
+    "channel_mean": (("ap", "ue", "antenna"), "iufc"),
+    "pilot": (("ue",), "iuf"),
+    "serves": (("ap", "ue"), "biuf"),
+}
+#: How many sides of the square they may span by default. A hot spot may spill over its edges.
+_WIDEST = {"ap_position_m": 1.0, "ue_position_m": 1.5}
+_DIVIDE = "give gains over the noise: subtract drop.noise_dbm from those in dB"
+
+
+@dataclass(frozen=True)
+class Drop:
+    """What a topology gets.
+
+    Attributes
+    ----------
+    setup : int
+        The network, from 0.
+    rng : numpy.random.Generator
+        Seeded for this network. Draw from it alone.
+    noise_dbm : float
+        The noise power, by which a gain must be divided.
+    config : Model
+        Every key. `config.network` has the sizes: `aps`, `ues`, `antennas` and `side_m`.
+
+    Examples
+    --------
+    >>> @topology("Corner")
+    ... def corner(drop: Drop):
+    ...     return {"ue_position_m": drop.rng.uniform(0, 50, (drop.config.network.ues, 2))}
+    """
+
+    setup: int
+    config: Model
+    rng: np.random.Generator = field(repr=False)
+
+    @property
+    def noise_dbm(self) -> float:
+        return self.config.propagation.noise_dbm
+
+
+def topology(name: str, *, uses: Iterable[str] = ()) -> Callable[[Function], Function]:
+    """Register a function of a `Drop`, which returns a dict of some of one network's arrays.
+
+    These are `ap_position_m` and `ue_position_m` as (node, 2), `gain_db` over the noise as
+    (ap, ue), `correlation` with that gain as (ap, ue, antenna, antenna), `channel_mean` for Rician
+    fading as (ap, ue, antenna), `pilot` from 0 as (ue,), and `serves` as (ap, ue). The config gives
+    the sizes, and its blocks supply what is left out.
+
+    Parameters
+    ----------
+    name : str
+        By which `network.topology` chooses it.
+    uses : list of str, optional
+        Config keys that count for its results, even in a run that does not read them.
+
+    Examples
+    --------
+    >>> @topology("Stripe")
+    ... def stripe(drop, length_m=400.0):
+    ...     x = np.linspace(0, length_m, drop.config.network.aps)
+    ...     return {"ap_position_m": np.column_stack([x, 0 * x])}
+    """
+    return registering(Kind.TOPOLOGY, name, uses)
+
+
+@dataclass(frozen=True)
+class OwnNetworks:
+    """`sites` supplies the positions and gains that the function leaves out.
+
+    With `wraps_unasked`, the area wraps around only because that is the default.
+    """
+
+    sites: Sites
+    wraps_unasked: bool
+
+    def names(self, model: Model, blocks: Registry) -> tuple[str, ...]:
+        """All that it may have, since a store is laid out before the function is called."""
+        mean = ["channel_mean"] if model.propagation.fading == "rician" else []
+        return (*self.sites.names(model, blocks), "correlation", *mean)
+
+    def between(self, start: int, stop: int) -> Self:
+        return self
+
+    def channels(self, model: Model, setup: int, blocks: Registry) -> dict[str, Array]:
+        block = blocks.chosen(Kind.TOPOLOGY, model)
+        where = block.label(setup)
+        result = call_block(block, Drop, model, setup, Stream.TOPOLOGY, setup=setup)
+        own = _shaped(result, model, where)
+        given = self.sites.of_setup(setup) | own
+        try:
+            self._check_positions(own, model)
+            _check_choices(own, model)
+            if "gain_db" not in own and "correlation" not in own and "channel_mean" not in own:
+                return self.sites.completed(given, model, setup, blocks)
+            return _with_channels(given, model)
+        except InputError as error:
+            raise SchemeError(f"{where}: {error}") from None
+
+    def _check_positions(self, own: dict[str, Array], model: Model) -> None:
+        side_m = model.network.side_m
+        if not self.wraps_unasked or side_m is None:
+            return
+        for name, sides in _WIDEST.items():
+            if name in own and (span_m := np.ptp(own[name], axis=0).max()) > sides * side_m:
+                raise InputError(
+                    f"its {name} span {span_m:.0f} m, but the area wraps around at {side_m:g} m; "
+                    "raise network.side_m, or set network.wrap_around to false or to true"
+                )
+
+
+def _shaped(result: Any, model: Model, where: str) -> dict[str, Array]:
+    """Copies of the arrays, each with its shape and without NaN."""
+    if not isinstance(result, Mapping):
+        raise SchemeError(
+            f"{where} returned {type(result).__name__}; return a dict, like {{'gain_db': gains}}"
+        )
+    keys = model.network
+    sizes = {"ap": keys.aps, "ue": keys.ues, "antenna": keys.antennas, "axis": 2}
+    own = {}
+    for name, values in result.items():
+        if name not in _RETURNED:
+            raise SchemeError(f"{where} returned {name!r}; {suggest(str(name), _RETURNED)}")
+        dims, kinds = _RETURNED[name]
+        what = f"{name} as ({', '.join(dims)}), which by the config's `network` is"
+        values = checked(values, what, tuple(sizes[dim] for dim in dims), where, kinds)
+        own[name] = values.astype(complex if "c" in kinds else float)
+        # A gain of −∞ is a blocked link.
+        require_finite(np.maximum(own[name], -1e3) if name == "gain_db" else own[name], name, where)
+    return own
+
+
+def _check_choices(own: dict[str, Array], model: Model) -> None:
+    if "pilot" in own:
+        last = model.frame.pilots - 1
+        wrong = ~np.isin(own["pilot"], np.arange(last + 1))
+        checks.refuse(
+            wrong[None], "pilot", "is out of range", f"give whole numbers from 0 to {last}"
+        )
+        own["pilot"] = own["pilot"].astype(np.int64)
+    if "serves" in own:
+        checks.refuse(~np.isin(own["serves"], (0, 1))[None], "serves", "is neither true nor false")
+        own["serves"] = own["serves"] == 1
+
+
+def _with_channels(given: dict[str, Array], model: Model) -> dict[str, Array]:
+    """With both the gains and R checked, if it gave either."""
+    arrays, keys = dict(given), model.network
+    for role, count in ("ap", keys.aps), ("ue", keys.ues):  # drawn ones would not fit the gains
+        arrays.setdefault(f"{role}_position_m", np.full((count, 2), np.nan))
+    _check_fading(given, model)
+    if "correlation" in arrays:
+        arrays["correlation"] = checks.checked_correlation(arrays["correlation"][None])[0]
+        own_db = checks.gain_db_of(arrays["correlation"], arrays.get("channel_mean"))
+        agree = np.isclose(arrays.setdefault("gain_db", own_db), own_db, rtol=0, atol=3)
+        checks.refuse(~agree[None], "R", "must include the gain, but is over 3 dB from gain_db")
+    checks.require_possible_gains(arrays["gain_db"][None], "the gain", _DIVIDE)
+    if coverage.uncovered(arrays["gain_db"]).all() and not keys.out_of_coverage:
+        raise InputError(
+            f"no UE is in coverage, as its best gain is {arrays['gain_db'].max():.0f} dB; "
+            f"{_DIVIDE}, or set network.out_of_coverage to keep"
+        )
+    return arrays
+
+
+def _check_fading(given: dict[str, Array], model: Model) -> None:
+    """Nothing that it returns may be left unused."""
+    fading, has_matrices = model.propagation.fading, "correlation" in given
+    if "channel_mean" in given and not (has_matrices and fading == "rician"):
+        raise InputError("channel_mean needs correlation beside it, and propagation.fading: rician")
+    has_angles = "ap_position_m" in given and "ue_position_m" in given
+    if fading == "rician" and "channel_mean" not in given and (has_matrices or not has_angles):
+        raise InputError(
+            "propagation.fading is rician; return channel_mean beside correlation, or both kinds "
+            "of position beside gain_db"
+        )
