@@ -24,6 +24,7 @@ _HOMES = {
     "plot": "api.tables",
     "dataset": "api.datasets",
     "Evaluator": "api.evaluator",
+    "read_array": "inputs.listing",
     "topology": "network.own_networks",
     "Drop": "network.own_networks",
     "central_combiner": "schemes.central",
@@ -85,6 +86,7 @@ __all__ = [
     "plot",
     "power_control",
     "power_model",
+    "read_array",
     "scheme",
     "simulate",
     "solve_sparse",
@@ -98,6 +100,7 @@ if TYPE_CHECKING:
     from cfpipe.api.studies import open_results, simulate
     from cfpipe.api.tables import chosen_links, compare, plot
     from cfpipe.core.errors import CfpipeError
+    from cfpipe.inputs.listing import read_array
     from cfpipe.metrics.measures import metric
     from cfpipe.metrics.power_model import power_model
     from cfpipe.metrics.result import Result

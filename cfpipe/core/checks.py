@@ -51,3 +51,14 @@ def gain_db_of(correlation: Complexes, mean: Complexes | None) -> Floats:
     power = np.einsum("...aa", correlation.real) / correlation.shape[-1]
     with np.errstate(divide="ignore"):
         return 10 * np.log10(power if mean is None else power + abs2(mean).mean(axis=-1))
+
+
+def ends_in_a_statistic(values: Floats) -> bool:
+    """Whether the last row is a sum, a mean or the like of the others, whatever its label was."""
+    rest, last = values[:-1], values[-1]
+    if min(len(rest), last.size) < 3 or not rest.std():
+        return False
+    decimals = next((n for n in range(3) if np.array_equal(last.round(n), last)), None)
+    rounding = 2e-3 * rest.std() if decimals is None else min(0.6 * 0.1**decimals, rest.std() / 9)
+    statistics: Any = np.sum, np.mean, np.median, np.max, np.min
+    return any(np.allclose(last, of(rest, axis=0), rtol=2e-3, atol=rounding) for of in statistics)

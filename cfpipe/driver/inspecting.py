@@ -14,7 +14,7 @@ from cfpipe.inputs.axes import size_text
 from cfpipe.inputs.files import INSPECT, read_head
 from cfpipe.inputs.gains import span
 from cfpipe.inputs.headings import role_among
-from cfpipe.inputs.listing import Item, Listing, list_file
+from cfpipe.inputs.listing import Item, list_file
 from cfpipe.inputs.tables import Positions, read_positions
 from cfpipe.inputs.variable_names import split_complex
 from cfpipe.inputs.workspace import read_workspace
@@ -22,18 +22,6 @@ from cfpipe.network.site_setups import setup_candidates
 from cfpipe.network.site_tables import read_sites
 
 _MAX_ITEMS, _LOADED_ITEMS = 200, 4
-#: For each kind of file: what a loader imports, how it opens the file, and how it gets one array.
-_READING = {
-    "npy": ("", "np.load(path)", "data"),
-    "npz": ("", "np.load(path)", "data[{}]"),
-    "mat": ("import scipy.io", "scipy.io.loadmat(path, simplify_cells=True)", "data[{}]"),
-    "hdf5": ("import h5py", 'h5py.File(open(path, "rb"))', "data[{}][()]"),
-    "gis": ("import pyogrio", "pyogrio.raw.read(path)", None),
-    "xlsx": ("import pandas as pd", "pd.read_excel(path, sheet_name=None)", None),
-    "json": ("import json", 'json.load(open(path, "rb"))', None),
-    "yaml": ("import yaml", 'yaml.safe_load(open(path, "rb"))', None),
-    "text": ("import pandas as pd", 'pd.read_csv(path, sep=None, engine="python")', None),
-}
 #: What a file was read as, the lines of the config that does so, and the warnings.
 Reading = tuple[str, list[str], tuple[str, ...]]
 
@@ -42,10 +30,10 @@ def inspection_lines(path: Path) -> list[str]:
     if b"<scene" in read_head(path)[:1000]:
         return [f"{path} is a Mitsuba scene. This config traces it:", "", *_config(scene=str(path))]
     try:
-        listing = list_file(path)
+        items = list_file(path)
     except InputError as error:
         raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
-    lines = [f"{path} holds:", "", *_table(listing.items), ""]
+    lines = [f"{path} holds:", "", *_table(items), ""]
     refusals, is_settled = [], False
     for way, reader in ("network.file", _as_networks), ("a table of sites", _as_sites):
         try:
@@ -58,7 +46,7 @@ def inspection_lines(path: Path) -> list[str]:
         lines += [*(f"warning: {warning}" for warning in warnings), ""] if warnings else []
         is_settled = is_settled or not warnings
     if not is_settled:
-        lines += [*refusals, "", *_as_samples(path, listing), *_loader(path, listing)]
+        lines += [*refusals, "", *_as_samples(path, items), *_loader(path, items)]
     # Names in a file may have characters that would control the terminal.
     return [x if x.isprintable() else ascii(x)[1:-1] for x in lines]
 
@@ -118,9 +106,9 @@ def _words(path: Path, table: Positions) -> list[str]:
     return re.findall("[a-z]+", " ".join([path.stem, *table.columns]).casefold())
 
 
-def _as_samples(path: Path, listing: Listing) -> Iterator[str]:
+def _as_samples(path: Path, items: list[Item]) -> Iterator[str]:
     """Only its owner knows what the axes of a complex array are."""
-    arrays = [x for x in listing.items if x.kind.startswith("complex") and len(x.shape) > 1]
+    arrays = [x for x in items if x.kind.startswith("complex") and len(x.shape) > 1]
     if not arrays:
         return
     item = max(arrays, key=lambda item: math.prod(item.shape))
@@ -132,18 +120,16 @@ def _as_samples(path: Path, listing: Listing) -> Iterator[str]:
     yield ""
 
 
-def _loader(path: Path, listing: Listing) -> Iterator[str]:
-    more, opening, one = _READING[listing.container]
+def _loader(path: Path, items: list[Item]) -> Iterator[str]:
     yield from (
         "A function of your own can read any file. If no config above is right, complete this one:",
         "",
         "# loader.py",
     )
-    yield from filter(None, ["import numpy as np", more, "import cfpipe"])
-    yield from ("", "", '@cfpipe.topology("Mine")', f"def mine(drop, path={str(path)!r}):")
-    yield f"    data = {opening}"
-    for name, value, item in _arrays(listing, one) if one else ():
-        yield f"    {name} = {value}  # {size_text(item.shape)}"
+    yield from ("import cfpipe", "", "", '@cfpipe.topology("Mine")')
+    yield f"def mine(drop, path={str(path)!r}):"
+    for number, (code, item) in enumerate(_largest(items), 1):
+        yield f"    array_{number} = {code}  # {size_text(item.shape)}"
     yield "    # Return some of these for the network number drop.setup:"
     yield "    return {"
     yield '        # "gain_db": ... - drop.noise_dbm,  # (ap, ue)'
@@ -155,20 +141,11 @@ def _loader(path: Path, listing: Listing) -> Iterator[str]:
     yield "network: {topology: Mine, aps: 40, antennas: 4, ues: 20}"
 
 
-def _arrays(listing: Listing, one: str) -> Iterator[tuple[str, str, Item]]:
-    """The largest arrays, each with a variable's name and the code that gets it."""
-
-    def code(name: str) -> str:
-        # HDF5 has paths. SciPy gives a struct as a dict, and cells of them as a list to go on from.
-        nested = {"hdf5": name.replace(".", "/"), "mat": name.partition(".")[0]}
-        return one.format(repr(nested.get(listing.container, name)))
-
-    items = {item.name: item for item in listing.items if item.kind != "other"}
-    found = {}
-    for real, imaginary in split_complex(list(items)):
-        del items[imaginary]
-        found[f"{code(real)} + 1j * {code(imaginary)}"] = items.pop(real)
-    for item in sorted(items.values(), key=lambda item: -math.prod(item.shape)):
-        found.setdefault(code(item.name), item)
-    for number, (value, item) in enumerate(list(found.items())[:_LOADED_ITEMS], 1):
-        yield f"array_{number}", value, item
+def _largest(items: list[Item]) -> list[tuple[str, Item]]:
+    """With the code that reads each. A real and an imaginary part are joined."""
+    numeric = {item.name: item for item in items if item.kind not in ("other", "text")}
+    code = {name: f"cfpipe.read_array(path, {name!r})" for name in numeric}
+    for real, imaginary in split_complex(list(numeric)):
+        code[real] += f" + 1j * {code.pop(imaginary)}"
+    names = sorted(code, key=lambda name: -math.prod(numeric[name].shape))
+    return [(code[name], numeric[name]) for name in names[:_LOADED_ITEMS]]

@@ -6,6 +6,7 @@ import numpy as np
 
 from cfpipe.config.schema import Deployment
 from cfpipe.core.arrays import Floats
+from cfpipe.core.checks import ends_in_a_statistic
 from cfpipe.core.errors import InputError
 from cfpipe.inputs.variable_names import NAMES, is_usual, plain
 
@@ -28,6 +29,8 @@ def span(values: Floats) -> str:
 
 def _look_linear(values: Floats) -> bool:
     """By quantiles, since a few markers or outliers must not decide."""
+    if values.min() < 0 < values.max():  # the least may stand for "no path", as −1 often does
+        values = values[values > values.min()]
     low, middle, high = np.quantile(values, [0.1, 0.5, 0.98], method="higher")
     return bool(low >= 0 and values.max() > 0 and (middle < 1 or 6 * middle < high))
 
@@ -45,18 +48,12 @@ def in_db(name: str, values: Floats, keys: Deployment, warnings: list[str]) -> t
     if there.any():
         gain_db[there], kind = _in_db(name, values[there], keys, warnings)
     for axis, role in (1, "AP"), (2, "UE"):
-        if there.all() and _ends_in_a_total(np.moveaxis(values, axis, 0)):
-            warnings.append(f"its last {role} is the sum or the mean of the others; remove that")
+        if there.all() and ends_in_a_statistic(np.moveaxis(values, axis, 0)):
+            warnings.append(f"its last {role} is a statistic of the others, as a total; remove it")
+    zeros = np.count_nonzero(values == 0)
+    if zeros > max(2, values.size / 20) and (gain_db == 0).any() and (values[there] % 1).any():
+        warnings.append(f"{zeros} gains are exactly 0 dB; write NaN where there is no path")
     return gain_db, kind
-
-
-def _ends_in_a_total(values: Floats) -> bool:
-    """Whatever its label was, if it had one."""
-    rest, last = values[:-1], values[-1]
-    if min(len(rest), last.size) < 3 or not rest.std():
-        return False
-    totals = rest.sum(axis=0), rest.mean(axis=0)
-    return any(np.allclose(last, x, rtol=2e-3, atol=2e-3 * rest.std()) for x in totals)
 
 
 def _in_db(name: str, values: Floats, keys: Deployment, warnings: list[str]) -> tuple[Floats, str]:

@@ -3,33 +3,32 @@
 import json
 import math
 import re
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from itertools import zip_longest
+from itertools import islice, zip_longest
+from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import yaml
 
 from cfpipe.config.schema import Deployment
 from cfpipe.core.arrays import Array
-from cfpipe.core.errors import InputError
+from cfpipe.core.errors import InputError, suggest
 from cfpipe.inputs.archives import unpacked
 from cfpipe.inputs.array_files import MAX_PACKED_MB, Loader, explained, open_arrays
 from cfpipe.inputs.features import Cell
 from cfpipe.inputs.files import decode, read_bytes, read_head
 from cfpipe.inputs.gis import read_gis
-from cfpipe.inputs.kinds import gis_format, holds_arrays, refuse_foreign, require_text
+from cfpipe.inputs.kinds import gis_format, holds_arrays, require_text
 from cfpipe.inputs.numbers import read_numbers
 from cfpipe.inputs.sheets import Sheet, filled_rows, is_value, sheets_in
 
 #: Of a larger array, the range is that of a first part of this size.
 _READ_ENTRIES = 5_000_000
 _MAX_LEAVES = 1_000_000
-
-Container = Literal["npy", "npz", "mat", "hdf5", "gis", "xlsx", "json", "yaml", "text"]
 
 
 @dataclass(frozen=True)
@@ -42,28 +41,60 @@ class Item:
     values: str
 
 
-@dataclass(frozen=True)
-class Listing:
-    container: Container
-    items: list[Item]
+def read_array(path: str | PathLike[str], name: str = "") -> Array:
+    """One of the arrays or columns that `cfpipe inspect` lists, for a loader of your own.
+
+    Parameters
+    ----------
+    path : path
+    name : str, optional
+        As it is listed. A file with a single array needs none.
+
+    Returns
+    -------
+    numpy.ndarray
+        Of the listed shape. An empty cell in a column of numbers is NaN.
+
+    Examples
+    --------
+    >>> read_array("measured.mat", "day1.csi").shape  # doctest: +SKIP
+    """
+    try:
+        with _loaders(Path(path)) as loaders:
+            if name not in loaders and (name or len(loaders) > 1):
+                raise InputError(f"has no {name!r}; {suggest(name, loaders)}")
+            return np.asarray(loaders.get(name, next(iter(loaders.values())))())
+    except InputError as error:
+        raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
 
 
-def list_file(path: Path) -> Listing:
+def list_file(path: Path) -> list[Item]:
+    with _loaders(path) as loaders:
+        return [
+            _array(name, loader) if isinstance(loader, Loader) else _column(name, loader())
+            for name, loader in loaders.items()
+        ]
+
+
+@contextmanager
+def _loaders(path: Path) -> Iterator[Mapping[str, Callable[[], Array]]]:
     head = read_head(path)
+    columns = None
     if kind := gis_format(head):
-        return Listing("gis", _columns(read_gis(path, kind, "ap", in_plane=False)[0]))
-    if not holds_arrays(head):
+        columns = _columns(read_gis(path, kind, "ap", in_plane=False)[0])
+    elif not holds_arrays(head):
         data = unpacked(read_bytes(path, MAX_PACKED_MB), MAX_PACKED_MB)
-        head = data[:1000]
-        if not holds_arrays(head):
-            return _list_table(data)
-    container: Container = "hdf5" if b"\x89HDF" in (head[:4], head[512:516]) else "mat"
-    if head.startswith((b"PK", b"\x93NUMPY")):
-        container = "npz" if head.startswith(b"PK") else "npy"
+        columns = None if holds_arrays(data[:1000]) else _table(data)
+    if columns == {}:
+        raise InputError("has no data; save it again")
+    if columns:
+        yield {name: values.copy for name, values in columns.items()}
+        return
     with open_arrays(path, lambda _: True, Deployment()) as variables:
         # A cell array of structs is listed by its fields.
-        leaves = [x for x in variables if not any(y.startswith(f"{x}.") for y in variables)]
-        return Listing(container, [_array(name, variables[name]) for name in leaves])
+        yield {
+            k: x for k, x in variables.items() if not any(y.startswith(f"{k}.") for y in variables)
+        }
 
 
 def _array(name: str, loader: Loader) -> Item:
@@ -100,78 +131,89 @@ def _span(values: Array) -> str:
     return ", ".join(words) or "empty"
 
 
-def _list_table(data: bytes) -> Listing:
+def _column(name: str, values: Array) -> Item:
+    distinct = list(dict.fromkeys(values.ravel().tolist()))
+    if values.dtype.kind == "U":
+        first = ", ".join(repr(text[:24]) for text in distinct[:3])
+        return Item(name, values.shape, "text", f"{len(distinct)} distinct, such as {first}")
+    repeats = f", {len(distinct)} distinct" if 1 < len(distinct) < values.size else ""
+    return Item(name, values.shape, "number", _span(values) + repeats)
+
+
+def _table(data: bytes) -> dict[str, Array]:
     if not data.startswith(b"PK"):
         with suppress(InputError):  # raw OpenStreetMap data, say, can be listed all the same
             require_text(data)
-            if nested := _list_nested(decode(data)):
+            if nested := _nested(decode(data)):
                 return nested
-    refuse_foreign(data)
     sheets = sheets_in(data)
     if data.startswith(b"PK"):
-        return Listing("xlsx", [item for sheet in sheets for item in _columns(sheet)])
+        return {name: values for sheet in sheets for name, values in _columns(sheet).items()}
 
     def numbers(sheet: Sheet) -> int:
         return sum(is_value(cell) for _, cells in sheet.rows[:200] for cell in cells)
 
     # A decimal comma splits into the most numbers, so one that splits every row comes first.
     splitting = [x for x in sheets if all(len(cells) > 1 for _, cells in filled_rows(x)[-20:])]
-    sheet = next(iter(splitting), None) or max(sheets, key=numbers)
-    return Listing("text", _columns(sheet))
+    return _columns(next(iter(splitting), None) or max(sheets, key=numbers))
 
 
-def _list_nested(text: str) -> Listing | None:
+def _nested(text: str) -> dict[str, Array] | None:
     """Of JSON or YAML. The entries of a list are taken together, under names like a[].b."""
-    container: Container = "json" if text.lstrip()[:1] in ("{", "[") else "yaml"
-    if container == "yaml" and not re.search(r"(?m)^\w[^\n,]*:[ \t]*\n\s*(- |\w[^\n,]*: )", text):
+    is_json = text.lstrip()[:1] in ("{", "[")
+    if not (is_json or re.search(r"(?m)^\w[^\n,]*:[ \t]*\n\s*(- |\w[^\n,]*: )", text)):
         return None
-    found: dict[str, list[Cell]] = {}
+    cells: dict[str, list[Cell]] = {}
+    shapes: dict[str, set[tuple[int, ...]]] = {}
     try:
-        document = json.loads(text) if container == "json" else yaml.safe_load(text)
+        document = json.loads(text) if is_json else yaml.safe_load(text)
         # Aliases can make a small file stand for a huge one.
-        for _, (name, value) in zip(range(_MAX_LEAVES), _leaves(document, ""), strict=False):
+        for name, value, shape in islice(_leaves(document, "", ()), _MAX_LEAVES):
             is_number = isinstance(value, int | float) and not isinstance(value, bool)
-            found.setdefault(name, []).append(float(value) if is_number else str(value))
+            cells.setdefault(name, []).append(float(value) if is_number else str(value))
+            shapes.setdefault(name, set()).add(shape)
     except (ValueError, yaml.YAMLError, RecursionError, OverflowError):
         return None
-    return Listing(container, [_column(name, cells, "") for name, cells in found.items()])
+    found = {name: _values(own, "") for name, own in cells.items()}
+    for name, (shape, *others) in shapes.items():
+        if not others and math.prod(shape) == found[name].size:  # or else its lists are ragged
+            found[name] = found[name].reshape(shape)
+    return found
 
 
-def _leaves(value: Any, name: str) -> Iterator[tuple[str, Any]]:
+def _leaves(
+    value: Any, name: str, shape: tuple[int, ...]
+) -> Iterator[tuple[str, Any, tuple[int, ...]]]:
+    """`shape` has the lengths of the lists that a value lies in."""
     if isinstance(value, dict) and value:
         for key, inner in value.items():
-            yield from _leaves(inner, f"{name}.{key}".removeprefix("."))
+            yield from _leaves(inner, f"{name}.{key}".removeprefix("."), shape)
     elif isinstance(value, list) and value:
         for inner in value:
-            yield from _leaves(inner, f"{name}[]")
+            yield from _leaves(inner, f"{name}[]", (*shape, len(value)))
     else:
-        yield name, value
+        yield name, value, shape
 
 
-def _columns(sheet: Sheet) -> list[Item]:
-    """The header is the last row before the first that has a number."""
+def _columns(sheet: Sheet) -> dict[str, Array]:
+    """The header is the longest row above the first that has a number."""
     rows = [cells for _, cells in filled_rows(sheet)]
     start = next((i for i, cells in enumerate(rows) if any(map(is_value, cells))), 1)
-    above = rows[:start]
-    titles = max(above, key=len) if above else []  # and not a title, or a row of units
-    items = []
+    titles = max(rows[:start], key=len, default=[])
+    found: dict[str, Array] = {}
     for i, cells in enumerate(zip_longest(*rows[start:], fillvalue="")):
-        name = str(titles[i]) if i < len(titles) and titles[i] else f"column {i + 1}"
-        name = f"{sheet.title}: {name}" if sheet.title else name
-        items.append(_column(name, list(cells), sheet.delimiter))
-    return items
+        is_named = i < len(titles) and titles[i] and titles.count(titles[i]) == 1
+        name = str(titles[i]) if is_named else f"column {i + 1}"
+        found[f"{sheet.title}: {name}" if sheet.title else name] = _values(cells, sheet.delimiter)
+    return found
 
 
-def _column(name: str, cells: list[Cell], delimiter: str) -> Item:
-    filled = [cell for cell in cells if cell != ""]
-    empty = f", {len(cells) - len(filled)} empty" if len(filled) < len(cells) else ""
-    distinct = list(dict.fromkeys(filled))
+def _values(cells: Sequence[Cell], delimiter: str) -> Array:
+    """Numbers, unless some cell is other text."""
+    values = np.full(len(cells), np.nan)
+    known = [i for i, x in enumerate(cells) if str(x).casefold() not in ("", "nan", "none")]
     try:
-        values = np.array(read_numbers([(name, cell) for cell in filled], delimiter))
+        values[known] = read_numbers([("", cells[i]) for i in known], delimiter)
     except InputError:
-        first = ", ".join(repr(str(cell)[:24]) for cell in distinct[:3])
-        return Item(
-            name, (len(cells),), "text", f"{len(distinct)} distinct, such as {first}{empty}"
-        )
-    repeats = f", {len(distinct)} distinct" if 1 < len(distinct) < len(filled) else ""
-    return Item(name, (len(cells),), "number", _span(values) + repeats + empty)
+        return np.array([str(cell) for cell in cells])
+    return values

@@ -25,7 +25,7 @@ from cfpipe.inputs.variable_names import candidates
 
 _BLOCKED = r"(?i)[-+\N{MINUS SIGN}]?(inf(inity)?|nan)"
 #: A column of these belongs to a UE, and is not one of notes.
-_GAP = rf"{_BLOCKED}|#.*|n/?a|none|null|.*\d ?dB"
+_GAP = r"(?i)\W*|#.*|x|n/?a|none|null|no .*|[-+(]?[\d.,]+[-)]? ?(dB\w*)?"
 _NUMBERING = {"id", "index", "idx", "no", "nr", "num", "number", "name", "label"}
 
 
@@ -74,13 +74,20 @@ def _without_side_columns(sheet: Sheet) -> Sheet:
     columns = [[str(cell) for cell in column if cell != ""] or [""] for column in cells]
     kept = [not is_total for is_total in totals([column[0] for column in columns])]
     for i, column in enumerate(columns[1:], 1):
-        words = all(re.search(r"[^\W\d_]{2}", x) and not re.fullmatch(_GAP, x) for x in column)
+        words = not any(is_value(x) or re.fullmatch(_GAP, x) for x in column)
         if words and len(column) > 1 and not (role_of(column[0]) and column[0][-1].isdigit()):
             kept[i] = False
     return replace(sheet, rows=[(line, list(compress(cells, kept))) for line, cells in rows])
 
 
 def _wide(sheet: Sheet) -> tuple[Sheet, str, Floats] | None:
+    labels = [str(cell) for _, cells in filled_rows(sheet) for cell in cells[:2]]
+    numbers = [x for x in labels if role_of(x) and x[-1].isdigit()]
+    if len(set(numbers)) < 0.7 * len(numbers):
+        raise _Unclear(
+            f"has {numbers[-1]} in several rows, as for several networks; save a sheet or a file "
+            "for each, or a row for each link under the headings setup, ap, ue and gain_db"
+        )
     rows, _ = without_labels(_without_side_columns(sheet), only_default=False)
     if not rows or sum(map(is_value, rows[0][1])) < max(len(rows[0][1]) / 2, 1):
         return None
@@ -98,7 +105,7 @@ def _index_kind(title: str) -> str | None:
     """Whether a heading numbers the APs, the UEs or the setups, and does not describe them."""
     words = set(re.findall("[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).casefold()))
     label = re.sub(f"({'|'.join(_NUMBERING)})$", "", " ".join(sorted(words - _NUMBERING)))
-    if re.fullmatch("(setup|network|drop)s?", label):
+    if re.fullmatch("(setup|network|drop|step|time|snapshot)s?", label):
         return "setup"
     return (
         None if re.search(r"\d", title) else role_of(label.replace("point access", "access point"))
@@ -116,6 +123,7 @@ def _by_link(sheet: Sheet, keys: Deployment) -> tuple[Sheet, str, Floats] | None
     named = [i for i in others if candidates([titles[i]], "gain")]
     if kinds.count("ap") != 1 or kinds.count("ue") != 1 or not others:
         described = [titles[i] for i in others if i in named or heading(titles[i]).axis]
+        described += [x for x, kind in zip(titles, kinds, strict=True) if kind == "setup"]
         if described and len(others) > 1 and not any(map(is_value, titles)):
             raise _Unclear(
                 f"has a column {described[0]}, so it is no matrix of gains, but does not number "

@@ -27,7 +27,7 @@ _COMMENT = r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?)|%|sep="
 _DEFAULT_HEADING = r"(?i)(v|var|x|col|column|field|unnamed:)[ _]?\d+"
 _TOTAL = r"(?i)(grand |sub|row |column )?(totals?|sum(me)?|gesamt|mean|average|avg|median)"
 #: These may be names too, so they count only beside another of either kind.
-_STATISTIC = r"(?i)min(imum)?|max(imum)?|std(ev)?|count"
+_STATISTIC = r"(?i)min(imum)?|max(imum)?|std(ev)?|count|\d+%"
 #: Strict OOXML differs from the usual kind, which alone openpyxl reads, in these names.
 _STRICT = {
     b"spreadsheetml/main": b"spreadsheetml/2006/main",

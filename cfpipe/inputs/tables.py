@@ -239,7 +239,15 @@ def _body(table: _Table, pair: tuple[int, int]) -> _Table:
                 "use decimal points, or semicolons between the cells"
             )
         rows.append((line, row))
-    return replace(table, rows=rows, units=units)
+    # Notes and totals come at the end. Among the sites, such a row may be one that lacks its place.
+    kept = {line for line, _ in rows}
+    among = [x for x in table.rows if min(kept, default=0) < x[0] < max(kept, default=0)]
+    left = [x for x in among if x[0] not in kept and any(x[1]) and x[1] != table.titles]
+    left = [x for x in left if not str(x[1][0]).startswith("#")]
+    said = [
+        f"line {line} is taken for a note or a total; correct or remove it" for line, _ in left[:3]
+    ]
+    return replace(table, rows=rows, units=units, warnings=(*table.warnings, *said))
 
 
 def _of_role(table: _Table, role: Role) -> _Table:

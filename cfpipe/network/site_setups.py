@@ -8,14 +8,18 @@ import numpy as np
 from cfpipe.config.schema import Deployment
 from cfpipe.core.arrays import Ints
 from cfpipe.core.errors import InputError
-from cfpipe.inputs.headings import Role, heading, same_name
+from cfpipe.inputs.headings import Role, heading, role_of, same_name
 from cfpipe.inputs.sheets import numbered
 from cfpipe.inputs.tables import Positions
 
 _STEP_WORDS = (
-    r"t|time.*|step|frame|epoch|snapshot|slot|tick|setup|drop|network|reali[sz]ation|trial|run"
-    r"|iteration|episode|sample|seed"
+    r"t|time(stamp|step)?|date(time)?|zeit|sec(onds?)?|step|frame|epoch|snapshot|slot|tick|setup"
+    r"|drop|reali[sz]ation|trial|run|iteration|episode|sample|seed"
 )
+#: Words that may stand beside those in a heading.
+_FILLER = {"s", "ms", "id", "index", "idx", "no", "nr", "number", "utc"}
+#: Sites that are numbered within these are still one network.
+_PLACES = r"(?i)floor|level|storey|building|room|zone|cell|cluster"
 
 
 def rows_by_setup(table: Positions, keys: Deployment, where: str) -> Ints | None:
@@ -38,13 +42,26 @@ def rows_by_setup(table: Positions, keys: Deployment, where: str) -> Ints | None
 
 
 def several_setups_warning(table: Positions, role: Role) -> list[str]:
-    if not (titles := setup_candidates(table, role)):
-        return []
-    rows, steps = len(table.values), len(set(table.columns[titles[0]]))
-    return [
-        f"its {rows} rows are read as {rows} {role.upper()}s of one network, but may be {steps} "
-        f"networks or steps in time; set network.setup_column to {' or '.join(titles)}, or to false"
-    ]
+    rows, sites = len(table.values), f"{role.upper()}s"
+    read = f"its {rows} rows are read as {rows} {sites} of one network"
+    if titles := setup_candidates(table, role):
+        steps = len(set(table.columns[titles[0]]))
+        return [
+            f"{read}, but may be {steps} networks or steps in time; "
+            f"set network.setup_column to {' or '.join(titles)}, or to false"
+        ]
+    for title, cells in table.columns.items():
+        names_ues = role == "ue" == role_of(re.sub(r"(?i)\W?_?(id|name)$", "", title))
+        if (
+            names_ues
+            and 2 < len(set(cells)) <= rows / 2
+            and _moves(table, np.array(numbered(cells)))
+        ):
+            return [
+                f"{read}, but its column {title} names only {len(set(cells))}; name a column that "
+                "numbers the steps in network.setup_column, or set that to false"
+            ]
+    return []
 
 
 def setup_candidates(table: Positions, role: Role) -> list[str]:
@@ -55,13 +72,18 @@ def setup_candidates(table: Positions, role: Role) -> list[str]:
     named = []
     for title, group in groups.items():
         is_even = np.ptp(np.bincount(group)) == 0  # users may come and go, but APs do not
-        words = heading(title).affix
-        if any(re.fullmatch(_STEP_WORDS, word) for word in words) and (is_even or role == "ue"):
+        words = heading(title).affix - _FILLER
+        if (
+            words
+            and all(re.fullmatch(_STEP_WORDS, word) for word in words)
+            and (is_even or role == "ue")
+        ):
             named.append(title)
     # Whatever they are called: two columns with each pair of their values once, as a site's number
     # and a step have. The sectors of a site, and the rows and columns of a grid, do not move.
     crossed = []
-    for one, other in itertools.combinations(list(groups)[:50], 2):
+    titles = [title for title in groups if not re.search(_PLACES, title)]
+    for one, other in itertools.combinations(titles[:50], 2):
         pairs = set(zip(groups[one], groups[other], strict=True))
         each_once = len(pairs) == rows == (groups[one].max() + 1) * (groups[other].max() + 1)
         if each_once and _moves(table, groups[one]) and _moves(table, groups[other]):

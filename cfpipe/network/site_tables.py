@@ -1,5 +1,6 @@
 """From a study's position tables to metres in one plane, with the warnings about them."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -50,6 +51,8 @@ def read_sites(keys: Deployment) -> tuple[Sites, tuple[str, ...]]:
         metres = _in_metres(table, next(iter(tables.values())).values[0], where)
         own = list(table.warnings)
         points = metres if table.heights_m is None else np.column_stack([metres, table.heights_m])
+        if _ends_in_a_total(table):
+            own.append("its last row is the sum or the mean of the others; remove it")
         rows = rows_by_setup(table, keys, where)
         if keys.setup_column is None and not keys.scene:
             own += several_setups_warning(table, role)
@@ -80,6 +83,17 @@ def read_sites(keys: Deployment) -> tuple[Sites, tuple[str, ...]]:
         warnings += [f"{paths[role]}: {warning}" for warning in own]
     _check_setups(sites, keys)
     return sites, (*dict.fromkeys(warnings), *_joint_warnings(sites.of_setup(0), tables, paths))
+
+
+def _ends_in_a_total(table: Positions) -> bool:
+    """A site may well stand at the others' centre, so a mean counts only by its name."""
+    rest, last = table.values[:-1], table.values[-1]
+    if len(rest) < 3:
+        return False
+    label = " ".join(str(cells[-1]) for cells in table.columns.values())
+    if re.search("(?i)mean|average|centroid|mittel|moyenne", label):
+        return np.allclose(last, rest.mean(axis=0), rtol=0, atol=0.02 * rest.std(axis=0).max())
+    return bool(last.all()) and np.allclose(last, rest.sum(axis=0), rtol=1e-3) and len(rest) > 3
 
 
 def _check_setups(sites: Sites, keys: Deployment) -> None:

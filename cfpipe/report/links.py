@@ -18,6 +18,8 @@ def chosen_method(
     """By default a plan, or chosen bits, or else the uplink's best EE within the budget."""
     # These have no grid to choose a setting on.
     settled = [entry for entry in point.entries.values() if entry.planned or entry.chooses_bits]
+    if scheme is not None:
+        settled = [x for x in point.entries.values() if not x.axes and x.link != "joint"]
     entries = settled + [entry for entry in budgeted(point) if entry not in settled]
     if not entries:
         raise InputError("the study has no sparse scheme; add one, such as A-LSFD, to `schemes`")

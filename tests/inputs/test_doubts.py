@@ -34,6 +34,7 @@ TABLES = {
     "statistics": lambda t: pd.concat([t, t.agg(["min", "max"])]).to_csv(sep=";", decimal=","),
     "a column of means": lambda t: t.assign(Mean=t.mean(axis=1)).to_csv(),
     "notes": lambda t: t.assign(notes=["seen", "", "moved twice", "", "", "ok"]).to_csv(),
+    "dates": lambda t: t.assign(measured="2026-01-05").to_csv(),
     "two labels": lambda t: t.assign(floor="upper")[["floor", *t]].to_csv(),
     "a footnote": lambda t: t.to_csv() + "\nMeasured in the main hall\n",
     "a repeated header": lambda t: t[:3].to_csv() + t[3:].to_csv(),
@@ -61,8 +62,11 @@ def test_a_ue_without_numbers_is_not_taken_for_notes(tmp_path):
 @pytest.mark.parametrize(
     ("gains", "message"),
     [
-        (np.vstack([GAIN_DB, GAIN_DB.sum(axis=0)]), "last AP is the sum or the mean"),
-        (np.column_stack([GAIN_DB, GAIN_DB.mean(axis=1).round(2)]), "last UE is the sum or"),
+        (np.vstack([GAIN_DB, GAIN_DB.sum(axis=0)]), "last AP is a statistic"),
+        (np.column_stack([GAIN_DB, GAIN_DB.mean(axis=1).round(2)]), "last UE is a statistic"),
+        (np.vstack([GAIN_DB, GAIN_DB.max(axis=0).round()]), "last AP is a statistic"),
+        (np.where([1, 0, 0, 0], 0, GAIN_DB - 94), "6 gains are exactly 0 dB"),
+        (np.where([1, 0, 0, 0], -1, 10 ** (GAIN_DB / 10)), "look linear"),
         (np.where(GAIN_DB.max() == GAIN_DB, -45, GAIN_DB - 94), "not yet divided by the noise"),
         (np.where(GAIN_DB.max() == GAIN_DB, 25, 60 - GAIN_DB), "look like a path loss"),
         (np.where(GAIN_DB.max() == GAIN_DB, -1, 10 ** (GAIN_DB / 10)), "look linear"),
@@ -178,6 +182,36 @@ def test_one_table_may_have_fixed_aps_and_moving_ues(tmp_path):
         read(ue_positions=path, setup_column="time")
 
 
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda t: t.assign(time=t.time + np.arange(15) / 99), "its column user names only 3"),
+        (
+            lambda t: t[:3].assign(
+                x_m=[1, None, 2], y_m=[1, None, 2], user="b", time="North car park"
+            )[["time", "x_m", "y_m"]],
+            "line 3 is taken for a note",
+        ),
+        (
+            lambda t: pd.concat([t[["x_m", "y_m"]], t[["x_m", "y_m"]].agg(["sum"])]),
+            "its last row is the sum",
+        ),
+    ],
+)
+def test_what_may_be_misread_in_a_site_table_is_said(tmp_path, change, message):
+    change(walk()).to_csv(tmp_path / "w.csv", index=False)
+    assert message in read(ue_positions=tmp_path / "w.csv")[1]
+
+
+def test_several_networks_are_not_read_as_one_matrix(tmp_path):
+    (tmp_path / "stacked.csv").write_text(gains_table().to_csv() * 2)
+    steps = {0: gains_table().reset_index(drop=True), 1: gains_table().reset_index(drop=True)}
+    pd.concat(steps, names=["step", "ap"]).to_csv(tmp_path / "steps.csv")
+    for name, message in ("stacked.csv", "AP5 in several rows"), ("steps.csv", "has a column step"):
+        with pytest.raises(InputError, match=message):
+            read(file=tmp_path / name)
+
+
 def test_a_grid_and_floors_are_one_network(tmp_path):
     row, column = np.divmod(np.arange(12), 4)
     grid = {"row": row, "col": column, "x": 30 * column, "y": 40 * row, "floor": row % 2}
@@ -231,4 +265,6 @@ def test_inspect_lists_what_is_nested(tmp_path):
     (tmp_path / "s.yml").write_text(yaml.safe_dump(panels))
     (tmp_path / "s.json").write_text(json.dumps(panels))
     for name in "s.yml", "s.json":
-        assert "panels[].ports[].x 4 number 0 to 3" in " ".join(inspected(tmp_path / name).split())
+        assert "panels[].ports[].x 4×1 number 0 to 3" in " ".join(
+            inspected(tmp_path / name).split()
+        )
