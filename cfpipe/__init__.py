@@ -22,6 +22,7 @@ _HOMES = {
     "chosen_links": "api.tables",
     "compare": "api.tables",
     "plot": "api.tables",
+    "table": "api.tables",
     "dataset": "api.datasets",
     "Evaluator": "api.evaluator",
     "read_array": "inputs.listing",
@@ -90,6 +91,7 @@ __all__ = [
     "scheme",
     "simulate",
     "solve_sparse",
+    "table",
     "topology",
 ]
 
@@ -98,7 +100,7 @@ if TYPE_CHECKING:
     from cfpipe.api.evaluator import Evaluator
     from cfpipe.api.networks import delta_xi, network_statistics, solve_sparse
     from cfpipe.api.studies import open_results, simulate
-    from cfpipe.api.tables import chosen_links, compare, plot
+    from cfpipe.api.tables import chosen_links, compare, plot, table
     from cfpipe.core.errors import CfpipeError
     from cfpipe.inputs.listing import read_array
     from cfpipe.metrics.measures import metric

@@ -20,6 +20,7 @@ from cfpipe.pipeline import variables
 from cfpipe.pipeline.inputs import Inputs, Setup
 from cfpipe.report.methods import Method, methods_of, select
 from cfpipe.report.results import tree_results
+from cfpipe.report.words import Words
 from cfpipe.storage import export as writers
 from cfpipe.storage.store import Variable
 from cfpipe.study.catalogue import catalogue
@@ -190,7 +191,10 @@ def export(
     if (kind := path.suffix.lower()) not in (".npz", ".nc", ".mat"):
         raise InputError(f"--out: {path} has no known ending; use .npz, .nc or .mat")
     stored = _stored_method(results, scheme, scenario, **where)
-    model, label = stored.method.point.model, stored.method.label(stored.method.keys)
+    model, label = (
+        stored.method.point.model,
+        Words({}, {}).method(stored.method, ["scheme", "combiner", "lam", "gamma"]),
+    )
     said = [f"Wrote {model.setups} networks of {label} to {path}."]
     keys = model.network
     fits = 16 * model.setups * keys.aps * keys.ues * keys.antennas**2 <= writers.MAX_MAT_BYTES

@@ -20,7 +20,7 @@ from cfpipe.core.system import environment_restored
 from cfpipe.pipeline import sizing
 from cfpipe.pipeline.builder import Builder
 from cfpipe.report.assemble import Report
-from cfpipe.report.tables import write_summary_store
+from cfpipe.report.summary_files import write_summary_store
 from cfpipe.storage.datasets import load_store, open_store
 from cfpipe.storage.folder import Folder, read_manifest, whole_points
 from cfpipe.storage.store import Store
@@ -83,8 +83,6 @@ def simulate(
     if not isinstance(cores, int) or cores < 1:
         raise InputError(f"cores: {cores!r} is not valid; give a whole number from 1")
     study = study_of(config, extra_schemes)
-    for warning in study.warnings:
-        warn(warning, stacklevel=2)
     with tempfile.TemporaryDirectory(prefix="cfpipe-") as scratch, ExitStack() as stack:
         folder, executor = Folder(Path(scratch)), Executor()
         if cores > 1:
@@ -93,16 +91,18 @@ def simulate(
             stack.callback(executor.close)
         builder, shown = Builder(folder, study, executor), Progress(study.name, shown=progress)
         stack.callback(shown.close)
+        report = Report(builder)  # which checks the config's `report`
+        for warning in (*study.warnings, *report.warnings):
+            warn(warning, stacklevel=2)
         size = sizing.measure(study, builder)
         sizing.check_fit(replace(study, cluster=Cluster()), size, folder.root)
         executor.prepare()
         shown.expect(size.core_seconds)
         shared = len(study.points) > 1  # a single point's statistics are of no use afterwards
         builder.build([x for x in builder.kept if shared or x.kind != "statistics"], shown)
-        report = Report(builder)
         report.summarise(shown)
         write_summary_store(
-            folder.root / "summary.zarr", report.summarised, study.resolved_config()
+            folder.root / "summary.zarr", report.comparison, study.resolved_config()
         )
         stores = {"summary": Store(folder.root / "summary.zarr")}
         for spec in (spec for spec in builder.kept if spec.kind != "statistics"):

@@ -2,6 +2,7 @@
 
 import hashlib
 import itertools
+import json
 import math
 import os
 import re
@@ -12,13 +13,15 @@ from pathlib import Path
 from typing import Annotated, Any
 from urllib.parse import quote
 
+from pydantic import ValidationInfo, field_validator
+
 from cfpipe.config.cluster import Cluster
 from cfpipe.config.fields import Listed, Section
 from cfpipe.config.keys import MODEL_KEYS, flatten, resolve_model, validate
 from cfpipe.config.schema import Model
+from cfpipe.config.sweep import MAX_POINTS, SweepAxis, sweep_axes
 from cfpipe.core.errors import InputError
 
-MAX_POINTS = 10_000
 FILE_KEYS = ("network.file", "network.ap_positions", "network.ue_positions", "network.scene")
 _RESERVED = r"(?i)figures|logs|unused|summary|.*\.(zarr|csv|html)"
 
@@ -30,6 +33,32 @@ class Keep(Section):
     weights: bool = True
 
 
+class ReportKeys(Section):
+    """What the author wants to see. `costs` are the metrics of which less is better."""
+
+    metric: str | None = None
+    costs: Annotated[tuple[str, ...], Listed] = ()
+    labels: dict[str, str] = {}
+    figures: dict[str, dict[str, Any]] = {}
+    tables: dict[str, dict[str, Any]] = {}
+
+    @field_validator("labels", "figures", "tables", mode="before")
+    @classmethod
+    def _plain(cls, entries: Any, info: ValidationInfo) -> Any:
+        """They are stored as JSON. A label is one line, and an entry names its own files."""
+        if not isinstance(entries, Mapping):
+            return entries or {}
+        if info.field_name == "labels":
+            return {str(x): " ".join(str(text or x).split()) for x, text in entries.items()}
+        names = [_checked_name(str(name), f"report.{info.field_name}") for name in entries]
+        plain = json.loads(json.dumps(list(entries.values()), default=_as_json))
+        return {name: entry or {} for name, entry in zip(names, plain, strict=True)}
+
+
+def _as_json(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
 class Options(Section):
     """The keys that hold for a whole study."""
 
@@ -39,6 +68,7 @@ class Options(Section):
     baseline: str | None = None
     cluster: Cluster = Cluster()
     keep: Keep = Keep()
+    report: ReportKeys = ReportKeys()
 
 
 _OPTION_KEYS = tuple(Options().flat())
@@ -50,11 +80,16 @@ Layer = tuple[Mapping[str, Any], Path]
 
 @dataclass(frozen=True)
 class Case:
-    """One scenario at one point of the sweep. `swept` has the value of each swept key."""
+    """One scenario at one point of the sweep. `swept` has the value of each swept key.
+
+    `axes` has the keys of each axis of the sweep, and `where` names its rows in messages.
+    """
 
     scenario: str
     swept: dict[str, Any]
     model: Model
+    axes: tuple[tuple[str, ...], ...] = ()
+    where: str = ""
 
     @property
     def folder(self) -> str:
@@ -90,29 +125,39 @@ def read_options(layers: list[Layer]) -> Options:
 
 
 def expand(
-    layers: list[Layer], resolve: Callable[[dict[str, Any]], Model] = resolve_model
+    layers: list[Layer],
+    resolve: Callable[[dict[str, Any]], Model] = resolve_model,
+    read_points: Callable[[Path], SweepAxis] | None = None,
 ) -> list[Case]:
     """Every point, validated. `resolve` makes a model from dotted keys."""
     flat, folders = _merged(layers)
     others = (*_OPTION_KEYS, "scenarios", "sweep")
     base = {key: _placed(key, flat[key], folders[key]) for key in flat if key not in others}
     scenarios = _scenarios(flat.get("scenarios"), folders.get("scenarios", Path()))
-    sweep = _sweep(flat.get("sweep"))
-    if (count := len(scenarios) * math.prod(map(len, sweep.values()))) > MAX_POINTS:
+    sweep, folder = flat.get("sweep"), folders.get("sweep", Path())
+    if isinstance(sweep, str) and read_points:
+        sweep = read_points(Path(_locate(sweep, folder)))
+    axes = sweep_axes(sweep, folder)
+    if (count := len(scenarios) * math.prod(len(axis.rows) for axis in axes)) > MAX_POINTS:
         raise InputError(f"sweep: {count} points are past the limit of {MAX_POINTS}; split it")
 
     cases = []
     for scenario, overrides in scenarios.items():
-        for values in itertools.product(*sweep.values()):
-            written = dict(zip(sweep, values, strict=True))
-            placed = {key: _placed(key, value, folders["sweep"]) for key, value in written.items()}
+        for rows in itertools.product(*(range(len(axis.rows)) for axis in axes)):
+            written, placed, places = {}, {}, []
+            for axis, row in zip(axes, rows, strict=True):
+                for key, value in zip(axis.keys, axis.rows[row], strict=True):
+                    written[key], placed[key] = value, _placed(key, value, axis.folder)
+                places += [axis.places[row]] if axis.places else []
+            where = f" ({' and '.join(places)} of the sweep)" if places else ""
             try:
                 model = resolve(base | overrides | placed)
             except InputError as error:
                 key = str(error).partition(":")[0]
-                origin = "sweep." * (key in sweep) or f"scenarios.{scenario}." * (key in overrides)
-                raise InputError(f"{origin}{error}") from None
-            cases.append(Case(scenario, _swept(written, model), model))
+                origin = "sweep." * (key in placed) or f"scenarios.{scenario}." * (key in overrides)
+                raise InputError(f"{origin}{error}{where}") from None
+            keys = tuple(axis.keys for axis in axes)
+            cases.append(Case(scenario, _swept(written, model), model, keys, where))
     _check_distinct(cases)
     return cases
 
@@ -163,18 +208,6 @@ def _scenarios(scenarios: Any, folder: Path) -> dict[str, dict[str, Any]]:
     return result
 
 
-def _sweep(sweep: Any) -> dict[str, list[Any]]:
-    grid = {}
-    for key, values in flatten(sweep, MODEL_KEYS, "sweep.").items():
-        values = values.tolist() if hasattr(values, "tolist") else values
-        if not isinstance(values, list | tuple | range) or not values:
-            raise InputError(f"sweep.{key}: expected a list of values, like [10, 20, 40]")
-        if any(isinstance(value, list | tuple | Mapping) for value in values):
-            raise InputError(f"sweep.{key}: each value must be single; use scenarios for lists")
-        grid[key] = [str(value) if isinstance(value, Path) else value for value in values]
-    return grid
-
-
 def _swept(written: dict[str, Any], model: Model) -> dict[str, Any]:
     """The swept values as the schema read them, and files as the user wrote them."""
     values = model.flat() if written else {}
@@ -193,4 +226,6 @@ def _check_distinct(cases: list[Case]) -> None:
                 "rename one"
             )
         if first is not case:
-            raise InputError(f"sweep: the point {case.swept} is listed twice; remove one value")
+            raise InputError(
+                f"sweep: the point {case.swept} is listed twice{case.where}; remove one"
+            )

@@ -26,8 +26,9 @@ from cfpipe.pipeline.stages import STAGES
 from cfpipe.report.answer import terminal_lines
 from cfpipe.report.assemble import Report
 from cfpipe.report.drawing import FORMATS
+from cfpipe.report.page import write_page
 from cfpipe.report.solver_claims import SOLVER_CLAIMS, read_claims
-from cfpipe.report.tables import write_csv
+from cfpipe.report.summary_files import write_csv
 from cfpipe.storage.cache import PREVIOUS, stores_below
 from cfpipe.storage.files import read_json, write_atomically, write_json
 from cfpipe.storage.folder import MANIFEST, Folder, read_manifest
@@ -157,7 +158,9 @@ class Run:
 
     @property
     def warnings(self) -> list[str]:
-        return list(dict.fromkeys([*self.study.warnings, *self.executor.warnings]))
+        return list(
+            dict.fromkeys([*self.study.warnings, *self.report.warnings, *self.executor.warnings])
+        )
 
     def execute(self, stage: str, log: Path) -> None:
         """A stage's job, over all the points."""
@@ -249,9 +252,8 @@ class Run:
             report.draw(scratch / "figures", names, progress)
         elif stage == PAGE:
             pictures = {name: folder.root / f"figures/{name}.png" for name in report.figures}
-            report.write_page(
-                scratch / "report.html", pictures, self._work["stages"], self.warnings
-            )
+            page = scratch / "report.html"
+            write_page(page, report, pictures, self._work["stages"], self.warnings)
         self.executor.check_stop()
         self._publish(stage, self.stages[stage].files)
         if stage == SOLVERS and self.is_current(SUMMARY):

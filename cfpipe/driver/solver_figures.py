@@ -11,7 +11,7 @@ from cfpipe.core.registry import BUILT_IN, Registry
 from cfpipe.pipeline.inputs import Inputs, Setup
 from cfpipe.report.drawing import FORMATS, save_chart
 from cfpipe.report.solver_claims import SOLVER_CLAIMS, solver_claim_rows
-from cfpipe.report.tables import write_csv
+from cfpipe.report.summary_files import write_csv
 from cfpipe.solvers.problem import Penalty, Problem
 from cfpipe.study.loading import Point, Study
 

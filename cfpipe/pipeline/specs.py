@@ -185,6 +185,7 @@ def describe(schemes: list[Scheme], model: Model, power_model: PowerModelBlock) 
         "deployed": any(scheme.is_deployed(model) for scheme in schemes),
         "own_combiner": all(scheme.own_combiner for scheme in schemes),
         "planned": schemes[0].result_kind.has("target_se") and len(schemes) == 1,
+        "own_sinr": any(scheme.result_kind.has("sinr") for scheme in schemes),
         "chooses_bits": schemes[0].result_kind.has("link_bits") and len(schemes) == 1,
     }
 

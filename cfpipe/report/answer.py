@@ -2,150 +2,212 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
 from cfpipe.metrics.measures import TARGET_TOLERANCE
-from cfpipe.report.comparison import Comparison, number
-from cfpipe.report.methods import REFERENCE, Method, column, spelled, varying
-from cfpipe.report.results import PointResults
-from cfpipe.report.summary import best_choice, difference, paired
+from cfpipe.report import tables
+from cfpipe.report.comparison import Comparison
+from cfpipe.report.intervals import setups_to_settle
+from cfpipe.report.methods import GRID_KEYS, REFERENCE, Method, varying
+from cfpipe.report.summary import paired
+from cfpipe.report.words import NAMING, capital, number
 
-_TERMINAL_ROWS, _NAMED_SCENARIOS = 24, 8
+_TERMINAL_ROWS, _TERMINAL_COLUMNS = 12, 7
+#: Each comparison of two methods reads their networks again, so there is a limit to both.
+_MOST_RIVALS, _MOST_POINTS = 24, 40
+_NAMED = 3
 
 
-def where(point: PointResults) -> str:
-    """Its place in the sweep."""
-    return ", ".join(spelled(column(key), value) for key, value in point.swept.items())
-
-
-def leading(comparison: Comparison) -> list[Method]:
-    """The shown methods at the point of the sweep that the answer is about: the last."""
-    return [x for x in comparison.shown if x.point.swept == comparison.points[-1].swept]
+def _place(comparison: Comparison, method: Method) -> str:
+    """Its point of the sweep, by the keys that tell it from the others."""
+    return comparison.words.settings(method, comparison.point_keys)
 
 
 def findings(comparison: Comparison) -> list[tuple[str, str]]:
-    """Each link's name, and its sentences."""
-    found, methods = [], leading(comparison)
+    """Each link's name, and its sentences. In a sweep they start from its last point."""
+    found, last = [], comparison.points[-1].swept
+    methods = [method for method in comparison.shown if method.point.swept == last]
     for link in dict.fromkeys(x.entry.link for x in methods if x.entry.link in REFERENCE):
         own = [method for method in methods if method.entry.link == link]
-        if comparison.largest_lam:
-            sentences = list(_papers_result(comparison, own))
-        elif any(method.entry.planned for method in own):
-            sentences = [
-                x for method in own if method.entry.planned for x in _plan(comparison, method)
-            ]
+        answer = _Answer(comparison, own)
+        if comparison.keys.metric:
+            sentences = [*answer.ranking(), *answer.plans()]
+        elif comparison.largest_lam:
+            sentences = [*answer.papers_result()] or [*answer.ranking()]
         else:
-            sentences = [*_best_ee(comparison, own), *_best_se(comparison, own)]
-        place = where(own[0].point)
-        found.append((link.capitalize() + (f", at {place}" if place else ""), " ".join(sentences)))
+            sentences = [*answer.plans()] or [*answer.best_ee(), *answer.ranking()]
+        place = _place(comparison, own[0])
+        found.append((capital(link) + (f", at {place}" if place else ""), " ".join(sentences)))
     return found
 
 
-def _name(method: Method, among: Sequence[Method]) -> str:
-    keys = varying(among, ["scenario", "scheme", "combiner"])
-    name = method.label(keys)
-    setting = [spelled(x, method.keys[x]) for x in ("lam", "gamma") if method.keys[x] is not None]
-    return f"{name} ({', '.join(setting)})" if setting else name
+def _listed(names: Sequence[str]) -> str:
+    """Such as "A, B and C", or the first few and a count."""
+    if len(names) > _NAMED + 1:
+        names = [*names[:_NAMED], f"{len(names) - _NAMED} others"]
+    between = "; " if "," in "".join(names) else ", "
+    return " and ".join(filter(None, [between.join(names[:-1]), names[-1]]))
 
 
-def _lead(comparison: Comparison, best: Method, other: Method, name: str) -> str:
-    value, low, high = difference(best, other, "se")
-    base = comparison.value(other, "se")[0]
-    if abs(value) < 1e-9:
-        return f"It equals {name.removesuffix(',')}."
-    percent = f" ({number(100 * value / base, 2)}%)" if base > 0 else ""
-    lead = f"It leads {name} by {number(value, 2)}{percent}"
-    if math.isnan(low):
-        return f"{lead}; one network cannot say how surely."
-    networks = "the same" if paired(best.point, other.point) else "different"
-    interval = f"95% interval of {number(low, 2)} to {number(high, 2)}, on {networks} networks"
-    if low > 0:
-        return f"{lead}, with a {interval}."
-    return f"{lead}, which is within its {interval}, and so may be chance."
+class _Answer:
+    """About the methods of one link at one point of the sweep."""
 
+    def __init__(self, comparison: Comparison, methods: Sequence[Method]) -> None:
+        self.comparison, self.methods, self.metric = comparison, methods, comparison.metric
+        self.sign = comparison.sign(self.metric)
+        self.keys = varying(methods, NAMING) or ["scheme"]
 
-def _ranked(comparison: Comparison, methods: Sequence[Method]) -> list[Method]:
-    return sorted(methods, key=lambda method: -comparison.value(method, "se")[0])
+    def name(self, method: Method) -> str:
+        """Such as "S-LSFD with MR in dense (λ = 0.1)", without what all the methods share."""
+        words, text = self.comparison.words, ""
+        for key, before in ("scheme", ""), ("combiner", " with "), ("scenario", " in "):
+            if key in self.keys and method.has(key):
+                text += (before if text else "") + words.name(method.keys[key])
+        setting = words.settings(method, GRID_KEYS)
+        return (text or words.name(method.entry.name)) + (f" ({setting})" if setting else "")
 
+    def value(self, method: Method) -> float:
+        return float(self.comparison.value(method, self.metric)[0])
 
-def _best_se(comparison: Comparison, methods: Sequence[Method]) -> Iterator[str]:
-    best, *others = _ranked(comparison, methods)
-    se = f"{number(comparison.value(best, 'se')[0])} bit/s/Hz"
-    if not others:
-        yield f"{_name(best, methods)}, the only method, has a mean SE of {se}."
-        return
-    yield f"{_name(best, methods)} has the highest mean SE, {se}."
-    base = comparison.baselines.of(best)
-    if base in others:
-        yield _lead(comparison, best, base, f"the baseline, {_name(base, methods)},")
-    if others[0] != base:
-        yield _lead(comparison, best, others[0], f"the next, {_name(others[0], methods)},")
-    by_place: dict[str, list[Method]] = {}
-    for method in comparison.shown:
-        if method.entry.link == best.entry.link and method.point.swept != best.point.swept:
-            by_place.setdefault(where(method.point), []).append(method)
-    keys = varying(methods, ["scenario", "scheme", "combiner"])
-    winners = {place: _ranked(comparison, own)[0].label(keys) for place, own in by_place.items()}
-    lost = [f"{name} at {place}" for place, name in winners.items() if name != best.label(keys)]
-    if lost:
-        more = f", and others at {len(lost) - 3} more points" if len(lost) > 3 else ""
-        yield f"Elsewhere in the sweep, the highest is {'; '.join(lost[:3])}{more}."
-    elif winners:
-        yield "It is the highest at every other point of the sweep too."
+    def ranked(self, methods: Sequence[Method]) -> list[Method]:
+        known = [method for method in methods if math.isfinite(self.value(method))]
+        return sorted(known, key=lambda method: -self.sign * self.value(method))
 
+    def is_ahead(self, best: Method, other: Method) -> bool:
+        """Surely, or for all that a single network can say."""
+        lead = self.sign * self.comparison.between(best, other, self.metric)
+        return bool(lead[0] > 0 if best.point.model.setups == 1 else lead[1:].min() > 0)
 
-def _ee_sentence(name: str, reference: str, ratio: float, loss: float, deployed: bool) -> str:
-    return (
-        f"{name} has {number(ratio, 2)}× the energy efficiency of {reference}"
-        f"{', as deployed' if deployed else ''}, with {number(abs(loss), 2)}% "
-        f"{'less' if loss >= 0 else 'more'} mean SE."
-    )
-
-
-def _best_ee(comparison: Comparison, methods: Sequence[Method]) -> Iterator[str]:
-    """In full for the first scenario that has a sparse scheme within the budget."""
-    others: list[str] = []
-    for point in dict.fromkeys(method.point for method in methods):
-        choice = best_choice(point, comparison.summaries[point], methods[0].entry.link)
-        if not choice or not choice.place or choice.reference == choice.scheme:
-            continue
+    def ranking(self) -> Iterator[str]:
+        measure = self.comparison.measures[self.metric]
+        metric = self.comparison.words.metric(self.metric, measure)
+        if not (ranked := self.ranked(self.methods)):
+            yield f"No method here has a value of {metric}."
+            return
+        best, *others = ranked
+        value = number(self.value(best)) + f" {measure.units}" * (measure.units != "1")
+        top = f"{'highest' if self.sign > 0 else 'lowest'} {metric}"
+        close = [x for x in others[:_MOST_RIVALS] if not self.is_ahead(best, x)]
+        unequal = [x for x in close if self.comparison.between(best, x, self.metric)[0] != 0]
+        group = _listed([self.name(method) for method in (best, *close)])
         if not others:
-            best = Method(point, point.entries[choice.scheme], choice.place)
-            terms = choice.reference, choice.ee_ratio, choice.se_loss_percent, best.entry.deployed
-            yield _ee_sentence(_name(best, methods), *terms)
-        others.append(f"{number(choice.ee_ratio, 2)}× in {point.scenario}")
-    if others[1:]:
-        yield f"The best gain within the budget is {', '.join(others[1:_NAMED_SCENARIOS])}."
+            yield f"{group} is the only method, and its {metric} is {value}."
+        elif not close:
+            yield f"{group} has the {top}, {value}."
+        elif not unequal:
+            yield f"{group} have the same {metric}, {value}."
+        else:
+            yield f"These networks cannot rank {group}. The {top} among them is {value}."
+        behind = [x for x in others if x not in close]
+        base = self.comparison.baselines.of(best)
+        for other in dict.fromkeys([*unequal[:1], *behind[: not unequal], base]):
+            if other in unequal[:1] or other in behind:
+                role = ", the baseline," if other == base else ""
+                yield self._lead(best, other, role, self.name(best) if close else "It")
+        yield from self._bounds()
+        yield from self._elsewhere(None if close else best)
 
-
-def _papers_result(comparison: Comparison, methods: Sequence[Method]) -> Iterator[str]:
-    """With L-MMSE on the first of its two networks."""
-    own = [x for x in methods if x.point is methods[0].point and x.keys["combiner"] == "L-MMSE"]
-    base = next((x for x in own if x.entry.name == REFERENCE[x.entry.link]), None)
-    sparse = next((x for x in own if x.entry.sparse), None)
-    if base is None or sparse is None:
-        yield from _best_se(comparison, methods)
-        return
-    se, ee = (comparison.value(sparse, x)[0] / comparison.value(base, x)[0] for x in ("se", "ee"))
-    yield _ee_sentence(_name(sparse, methods), base.entry.name, ee, 100 * (1 - se), False)
-
-
-def _plan(comparison: Comparison, method: Method) -> Iterator[str]:
-    point = method.point
-    watts, awake = (comparison.value(method, x)[0] for x in ("total_power_w", "active_aps"))
-    text = (
-        f"{_name(method, leading(comparison))} needs {number(watts)} W under the power model "
-        f"{point.model.power_model.name}, with {number(awake)} of {point.model.network.aps} APs "
-        "awake"
-    )
-    if (reference := REFERENCE[method.entry.link]) in point.entries:
-        full = comparison.value(
-            Method(point, point.entries[reference], method.place), "total_power_w"
+    def _lead(self, best: Method, other: Method, role: str, subject: str) -> str:
+        lead = self.sign * self.comparison.between(best, other, self.metric)
+        (value, *bounds), base = lead, abs(self.value(other))
+        low, high = sorted(bounds)
+        size = number(value, 2) + (f" ({number(100 * value / base, 2)}%)" if base else "")
+        names = f"{self.name(best)} and {self.name(other)}{role}"
+        if math.isnan(low):
+            return f"{names} differ by {size}; so few networks give no interval."
+        networks = "the same" if paired(best.point, other.point) else "different"
+        interval = f"{number(low, 2)} to {number(high, 2)}"
+        spread = f"with a 95% interval of {interval} on {networks} networks"
+        if low > 0:
+            spread = spread if high > low else "on every network"
+            return f"{subject} leads {self.name(other)}{role} by {size}, {spread}."
+        setups = setups_to_settle(np.array([value, low, high]), best.point.model.setups)
+        return (
+            f"{names} differ by {size}, {spread}, so that may be chance. "
+            f"If it is real, about {setups:,} setups would settle it."
         )
-        text += f", where {reference} needs {number(full[0])} W"
-    yield f"{text}."
-    yield from shortfalls(method) or ["Every target is met."]
+
+    def _bounds(self) -> Iterator[str]:
+        name, entries = self.comparison.words.name, dict.fromkeys(x.entry for x in self.methods)
+        own = [name(entry.name) for entry in entries if entry.own_sinr]
+        usual = [name(entry.name) for entry in entries if not entry.own_sinr]
+        if own and usual:
+            yield (
+                f"The bounds differ: the SE of {_listed(usual)} is the use-and-then-forget bound, "
+                f"while that of {_listed(own)} comes from an SINR of its own. "
+                "cfpipe's centralized schemes average it over the fading, which favours them."
+            )
+
+    def _elsewhere(self, best: Method | None) -> Iterator[str]:
+        """Who leads at the other points of the sweep."""
+        by_place: dict[str, list[Method]] = {}
+        for method in self.comparison.shown:
+            if method.entry.link == self.methods[0].entry.link and method not in self.methods:
+                by_place.setdefault(_place(self.comparison, method), []).append(method)
+        if not 0 < len(by_place) <= _MOST_POINTS or len(self.methods) < 2:
+            return
+        label = partial(self.comparison.words.method, names=self.keys)
+        places: dict[str, list[str]] = {}
+        for place, methods in by_place.items():
+            ranked = self.ranked(methods)[:_MOST_RIVALS]
+            is_clear = ranked and all(self.is_ahead(ranked[0], x) for x in ranked[1:])
+            places.setdefault(label(ranked[0]) if is_clear else "No method", []).append(place)
+        if best and list(places) == [label(best)]:
+            yield "It leads at every other point of the sweep too."
+            return
+        for name, own in list(places.items())[:_NAMED]:
+            yield f"{name} is clearly ahead at {_listed(own)}."
+
+    def _gain(self, method: Method, reference: Method) -> str:
+        se, ee = (self.comparison.between(method, reference, x, ratio=True) for x in ("se", "ee"))
+        if ee[1] <= 1 <= ee[2]:  # no gain that is sure
+            return ""
+        name = self.comparison.words.name(reference.entry.name)
+        if reference.point is not method.point:
+            name += f" in {self.comparison.words.name(reference.point.scenario)}"
+        loss = f"{number(abs(100 * (1 - se[0])), 2)}% {'less' if se[0] <= 1 else 'more'}"
+        return (
+            f"{self.name(method)} has {number(ee[0], 2)}× the energy efficiency of {name}"
+            f"{', as deployed' if method.entry.deployed else ''}, with "
+            f"{'about the same' if se[1] <= 1 <= se[2] else loss} mean SE."
+        )
+
+    def best_ee(self) -> Iterator[str]:
+        """Within the budget: in full for the first scenario, and briefly for the others."""
+        name, value, found = self.comparison.words.name, self.comparison.value, []
+        for point in dict.fromkeys(method.point for method in self.methods):
+            budgets = [x for x in self.comparison.budgets(point) if x.reference.entry != x.entry]
+            own = {x.best: x for x in budgets if x.best and x.best in self.methods}
+            if own:
+                found.append(max(own.items(), key=lambda pair: value(pair[0], "ee")[0]))
+        if found and (sentence := self._gain(found[0][0], found[0][1].reference)):
+            yield sentence
+            rest = [f"{number(x.ee_ratio, 2)}× in {name(y.point.scenario)}" for y, x in found[1:8]]
+            if rest:
+                yield f"The best gain within the budget is {', '.join(rest)}."
+
+    def papers_result(self) -> Iterator[str]:
+        """With L-MMSE on the first of its two networks."""
+        own = [x for x in self.methods if x.point is self.methods[0].point and x.entry.sparse]
+        for method in [x for x in own if x.keys["combiner"] == "L-MMSE"][:1]:
+            if reference := self.comparison.reference(method):
+                yield from filter(None, [self._gain(method, reference)])
+
+    def plans(self) -> Iterator[str]:
+        for method in (method for method in self.methods if method.entry.planned):
+            model, value = method.point.model, self.comparison.value
+            text = (
+                f"{self.name(method)} needs {number(value(method, 'total_power_w')[0])} W "
+                f"under the power model {model.power_model.name}, with "
+                f"{number(value(method, 'active_aps')[0])} of {model.network.aps} APs awake"
+            )
+            if reference := self.comparison.reference(method):
+                name = self.comparison.words.name(reference.entry.name)
+                text += f", where {name} needs {number(value(reference, 'total_power_w')[0])} W"
+            yield f"{text}."
+            yield from shortfalls(method) or ["Every target is met."]
 
 
 def shortfalls(method: Method) -> list[str]:
@@ -172,28 +234,33 @@ def notes(comparison: Comparison) -> list[str]:
     found, last = [], comparison.points[-1].swept
     for method in comparison.shown:
         if method.entry.planned and method.point.swept != last and (missed := shortfalls(method)):
-            found.append(f"{method.label(varying(comparison.shown))}: {' '.join(missed)}")
-    shares = [summary.out_of_coverage for summary in comparison.summaries.values()]
+            name = comparison.words.method(method, varying(comparison.shown))
+            found.append(f"{name}: {' '.join(missed)}")
+    shares = list(comparison.out_of_coverage.values())
     if max(shares) > 0:
         found.append(
             f"{'Up to ' if len(shares) > 1 else ''}{max(shares):.1%} of the UEs are out of "
-            "coverage, and count with no SE."
+            "coverage. They count in every mean and percentile, with an SE of about zero."
         )
     models = [point.model.power_model.name for point in comparison.points if point.on("uplink")]
     if any(name.startswith("o-ran") for name in models):
-        found.append(
-            "The O-RAN model leaves out the UEs, so the uplink counts nothing as radiated."
-        )
+        found.append("The O-RAN model leaves out the UEs, so the uplink radiates nothing in it.")
     return found
 
 
 def terminal_lines(comparison: Comparison) -> list[str]:
     methods = [method for method in comparison.shown if method.entry.link in REFERENCE]
-    table = comparison.table(methods[:_TERMINAL_ROWS])
-    widths = [max(map(len, cells)) for cells in zip(*table, strict=True)]
+    whole = tables.overview(comparison, comparison.words, methods)
     lines = [f"{title}: {text}" for title, text in findings(comparison)]
-    lines += ["", *("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)]
-    if len(methods) > _TERMINAL_ROWS:
-        lines.append(f"{len(methods) - _TERMINAL_ROWS} more rows are in comparison.csv.")
-    units = "SE is in bit/s/Hz, and EE in Mbit/J. ± gives a 95% interval."
-    return [*lines, f"{units} {comparison.setting_note}".rstrip(), *notes(comparison)]
+    lines += [*notes(comparison)[-_NAMED:], ""]
+    heading, *rows = whole.parts(_TERMINAL_COLUMNS)[0].lines()
+    each = _TERMINAL_ROWS // len(set(whole.links))  # the directions share the rows
+    kept = [row for i, row in enumerate(rows) if i - whole.links.index(whole.links[i]) < each]
+    is_cut = len(kept) < len(rows) or len(whole.columns) > _TERMINAL_COLUMNS
+    footer = ["The page and comparison.csv have the rest."] if is_cut else []
+    return [
+        *lines,
+        heading,
+        *kept,
+        *filter(None, [" ".join([*footer, comparison.setting_note]).strip()]),
+    ]

@@ -1,12 +1,13 @@
-"""From the points' stores to the summary, claims, figures and page."""
+"""From the points' stores to the summary, the claims, the tables and the figures."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from cfpipe.cluster.executor import Task
 from cfpipe.cluster.progress import Progress
+from cfpipe.core.errors import InputError, suggest
 from cfpipe.pipeline import costs
 from cfpipe.pipeline.builder import Builder
 from cfpipe.report.chart import Chart
@@ -14,17 +15,10 @@ from cfpipe.report.claims import claim_rows
 from cfpipe.report.comparison import Comparison
 from cfpipe.report.drawing import save_chart
 from cfpipe.report.figures import Figures
-from cfpipe.report.methods import Baselines
-from cfpipe.report.page import write_page
-from cfpipe.report.results import PointResults, point_results
-from cfpipe.report.summary import Summary, Wanted, budgeted, summarise, summarise_points
-from cfpipe.report.tables import (
-    Summarised,
-    budget_rows,
-    summary_rows,
-    write_csv,
-    write_summary_store,
-)
+from cfpipe.report.results import point_results
+from cfpipe.report.summary import Wanted, reduce_all
+from cfpipe.report.summary_files import budget_rows, summary_rows, write_csv, write_summary_store
+from cfpipe.report.tables import overview
 
 _TASKS, _SETUPS_PER_TASK = 64, 60
 
@@ -37,46 +31,55 @@ class Report:
         self.points = point_results(self.study, builder.specs)
         self.solver_claims: list[dict[str, Any]] = []
         self._charts: dict[str, Chart] = {}
-        self._figures = Figures(self.points)
-        self.figures, self.more_figures = self._figures.makers, self._figures.more
-        self._summaries: dict[PointResults, Summary] = {}
+        try:
+            self.comparison = Comparison(self.points, self.study.baseline, self.study.report)
+            figures = Figures(self.comparison)
+        except InputError as error:
+            raise InputError(f"{self.study.origin}: {error}") from None
+        self.figures, self.more_figures = figures.makers, figures.more
+        self.own_tables = figures.tables
+        self.comparison.largest_lam = figures.is_paper
 
     @property
     def tables(self) -> list[str]:
         tables = ["summary.zarr", "summary.csv", "comparison.csv", "comparison.tex", "claims.csv"]
-        if any(map(budgeted, self.points)):
+        entries = [entry for point in self.points for entry in point.entries.values()]
+        if any(entry.sparse and entry.link != "joint" for entry in entries):
             tables.append("budget.csv")
-        if any(point.on("joint") for point in self.points):
+        if any(entry.link == "joint" for entry in entries):
             tables.append("joint.csv")
-        return tables
+        return tables + [f"tables/{x}.{kind}" for x in self.own_tables for kind in ("tex", "csv")]
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        known = {*self.comparison.measures, *self.comparison.words.keys, "lam", "gamma"}
+        for point in self.points if self.study.report.labels else ():
+            known |= {point.scenario, *point.entries, *point.model.combiners, *point.components}
+            known |= set(map(self.comparison.words.plain, point.swept.values()))
+        return [
+            f"report.labels: nothing in this study is called {name}; {suggest(name, sorted(known))}"
+            for name in self.comparison.words.labels
+            if name not in known and name.rpartition("_")[0] not in self.comparison.measures
+        ]
 
     def summarise(self, progress: Progress) -> None:
         """It reads only the stores that the study keeps, so no figure depends on the cache."""
         kept = set(self.builder.kept)
         for point, specs in zip(self.points, self.builder.specs, strict=True):
-            wanted = {kind: x for kind, x in specs.items() if x in kept and kind != "statistics"}
-            point.stores.update(
-                {k: store for k, x in wanted.items() if (store := self.builder.store(x))}
-            )
+            for kind, spec in specs.items():
+                if spec in kept and kind != "statistics" and (store := self.builder.store(spec)):
+                    point.stores[kind] = store
 
         shares = sum(point.model.setups + 20 for point in self.points) // _SETUPS_PER_TASK
 
         def on_the_workers(wanted: list[Wanted]) -> list[Any]:
             step = -(-len(wanted) // min(_TASKS, shares))
-            tasks = [Task(summarise, (wanted[i : i + step],)) for i in range(0, len(wanted), step)]
+            tasks = [Task(reduce_all, (wanted[i : i + step],)) for i in range(0, len(wanted), step)]
             done = dict(self.builder.executor.map(tasks, progress))
             return [result for task in tasks for result in done[task]]
 
-        if not self._summaries:
-            baselines = Baselines(self.points, self.study.baseline)
-            self._summaries = summarise_points(
-                self.points, baselines, on_the_workers if shares > 2 else None
-            )
-            self.comparison = Comparison(self._summaries, baselines, self._figures.is_paper)
-
-    @property
-    def summarised(self) -> Summarised:
-        return list(self._summaries.items())
+        if not self.comparison.reduced:
+            self.comparison.reduce(on_the_workers if shares > 2 else reduce_all)
 
     @cached_property
     def claims(self) -> list[dict[str, Any]]:
@@ -84,42 +87,29 @@ class Report:
 
     def chart(self, name: str) -> Chart:
         if name not in self._charts:
-            self._charts[name] = (self.figures | self.more_figures)[name](name, self.comparison)
+            self._charts[name] = (self.figures | self.more_figures)[name](name)
         return self._charts[name]
 
     def write_tables(self, folder: Path) -> None:
-        points = self.summarised
-        write_summary_store(folder / "summary.zarr", points, self.study.resolved_config())
-        write_csv(folder / "summary.csv", summary_rows(points))
-        write_csv(folder / "comparison.csv", self.comparison.rows())
-        (folder / "comparison.tex").write_text(self.comparison.latex(), encoding="utf-8")
+        comparison, words = self.comparison, self.comparison.words
+        write_summary_store(folder / "summary.zarr", comparison, self.study.resolved_config())
+        write_csv(folder / "summary.csv", summary_rows(comparison))
+        write_csv(folder / "comparison.csv", comparison.rows())
         write_csv(folder / "claims.csv", self.claims)
         if "budget.csv" in self.tables:
-            write_csv(folder / "budget.csv", budget_rows(points))
+            write_csv(folder / "budget.csv", budget_rows(comparison, self.points))
         if "joint.csv" in self.tables:
-            write_csv(folder / "joint.csv", summary_rows(points, joint=True))
+            write_csv(folder / "joint.csv", summary_rows(comparison, joint=True))
+        latex = {"comparison": overview(comparison, words.for_print, comparison.shown)}
+        for name, table in self.own_tables.items():
+            (folder / "tables").mkdir(exist_ok=True)
+            latex[f"tables/{name}"] = table(words.for_print)
+            write_csv(folder / "tables" / f"{name}.csv", table(words).records())
+        for name, table in latex.items():
+            (folder / f"{name}.tex").write_text(table.latex(), encoding="utf-8")
 
     def draw(self, folder: Path, names: Collection[str], progress: Progress) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         tasks = (Task(save_chart, (self.chart(name), folder), costs.FIGURE_S) for name in names)
         for task, _ in self.builder.executor.map(tasks, progress):
             progress.advance(task.cost)
-
-    def write_page(
-        self,
-        path: Path,
-        pictures: dict[str, Path],
-        work: dict[str, Any],
-        warnings: Sequence[str] = (),
-    ) -> None:
-        """`pictures` has each figure's PNG, and `work` what each stage of this run did."""
-        shown = [(self.chart(name), pictures[name]) for name in self.figures]
-        write_page(
-            path,
-            self.study,
-            self.comparison,
-            shown,
-            self.claims,
-            work,
-            warnings or self.study.warnings,
-        )

@@ -1,6 +1,7 @@
 """A figure as data. The same description is drawn, and saved as CSV."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -74,7 +75,8 @@ class Chart:
         columns: dict[str, Array] = {}
         for i, panel in enumerate(self.panels):
             for series in panel.series:
-                label = series.label.replace("γ", "gamma").replace("λ", "lam")
+                label = unicodedata.normalize("NFKC", series.label)  # without the italics
+                label = label.replace("γ", "gamma").replace("λ", "lam")
                 stem = "_".join(re.findall("[A-Za-z0-9]+", f"{panel_letter(i)} {label}"))
                 while f"{stem}_x" in columns:
                     stem += "_"

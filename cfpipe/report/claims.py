@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from cfpipe.config.keys import resolve_model
 from cfpipe.config.schema import PRESETS
 from cfpipe.report.intervals import Estimate, rounded
 from cfpipe.report.results import PointResults
+from cfpipe.report.summary import estimate
 
 L40, L160 = (40, 4), (160, 1)
 _FREE_KEYS = {
@@ -41,7 +42,7 @@ def paper_points(points: list[PointResults]) -> dict[tuple[int, int], PointResul
     return found
 
 
-_NOT_RUN = Estimate(math.nan, np.array([math.nan]))
+_NOT_RUN = Estimate(np.array([math.nan]), np.array([[math.nan]]))
 
 
 class _Figures:
@@ -49,7 +50,6 @@ class _Figures:
 
     def __init__(self, points: list[PointResults]) -> None:
         self.points = paper_points(points)
-        self._read = cache(self._estimate)
 
     def grid(self, axis: str, least: int = 1) -> tuple[float, ...]:
         values = getattr(self.points[L40].model.sparsity, axis) if L40 in self.points else ()
@@ -64,17 +64,6 @@ class _Figures:
         combiner: str = "L-MMSE",
         at: tuple[int, int] = L40,
     ) -> Estimate:
-        return self._read(metric, scheme, lam, gamma, combiner, at)
-
-    def _estimate(
-        self,
-        metric: str,
-        scheme: str,
-        lam: float | None,
-        gamma: float,
-        combiner: str,
-        at: tuple[int, int],
-    ) -> Estimate:
         point = self.points.get(at)
         if not point or scheme not in point.entries or combiner not in point.model.combiners:
             return _NOT_RUN
@@ -82,9 +71,9 @@ class _Figures:
         paired = point.model.setups == self.points.get(L40, point).model.setups
         if not paired or lam is not None and (lam not in keys.lam or gamma not in keys.gamma):
             return _NOT_RUN
-        place = (0, 0) if lam is None else (keys.lam.index(lam), keys.gamma.index(gamma))
-        values = point.values_at(scheme, metric.removesuffix("95"), combiner, *place)
-        return Estimate.quantile(values, 0.05) if metric == "se95" else Estimate.mean(values)
+        at_grid = (0, 0) if lam is None else (keys.lam.index(lam), keys.gamma.index(gamma))
+        place = point.model.combiners.index(combiner), *at_grid
+        return estimate(point, scheme, "se_95_likely" if metric == "se95" else metric, [place])
 
 
 @dataclass(frozen=True)
@@ -113,11 +102,11 @@ Claim = tuple[int, str, Rule, Estimate]
 
 
 def _least(estimates: Iterable[Estimate]) -> Estimate:
-    return min(estimates, key=lambda estimate: estimate.value)
+    return min(estimates, key=lambda each: each.value[0])
 
 
 def _most(estimates: Iterable[Estimate]) -> Estimate:
-    return max(estimates, key=lambda estimate: estimate.value)
+    return max(estimates, key=lambda each: each.value[0])
 
 
 def _sparse_uplink_claims(f: _Figures) -> Iterator[Claim]:
@@ -195,14 +184,12 @@ def claim_rows(points: list[PointResults]) -> list[dict[str, Any]]:
     f = _Figures(points)
     claims = [*_sparse_uplink_claims(f), *_combiner_claims(f), *_downlink_claims(f)]
     return [
-        claim_row(figure, text, rule, float(estimate.value), estimate.interval())
-        for figure, text, rule, estimate in sorted(claims, key=lambda claim: claim[0])
+        claim_row(figure, text, rule, *found.bounded[0].tolist())
+        for figure, text, rule, found in sorted(claims, key=lambda claim: claim[0])
     ]
 
 
-def claim_row(
-    figure: int, text: str, rule: Rule, value: float, interval: tuple[float, float] | None = None
-) -> dict[str, Any]:
+def claim_row(figure: int, text: str, rule: Rule, value: float, *interval: float) -> dict[str, Any]:
     """The verdict comes before the rounding. With no interval at all, the value alone decides."""
     low, high = interval or (value, value)
     inside, outside = rule.low < low and high < rule.high, high < rule.low or rule.high < low

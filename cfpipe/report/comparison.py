@@ -1,70 +1,219 @@
-"""The methods of a study side by side: the table, and its form for LaTeX."""
+"""The table of a study's methods and metrics. Every figure, table and sentence is made from it."""
 
 import math
-import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from cfpipe.config.expand import ReportKeys
 from cfpipe.core.arrays import Floats
-from cfpipe.report.methods import Baselines, Method, methods_of, varying
-from cfpipe.report.results import Measure, PointResults
-from cfpipe.report.summary import Summary, measures, paired, within_budget
+from cfpipe.core.errors import InputError, suggest
+from cfpipe.report.intervals import Estimate
+from cfpipe.report.methods import REFERENCE, Baselines, Method, column, methods_of, moving_with
+from cfpipe.report.results import Entry, PointResults
+from cfpipe.report.summary import Wanted, estimate, measures, paired, reduce_all
+from cfpipe.report.words import Words, capital
 
 _MISSING = np.full(3, np.nan)
-_LATEX = {
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
-    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "λ": r"$\lambda$",
-    "γ": r"$\gamma$", "−": "$-$", "±": r"$\pm$", "–": "--",
-}  # fmt: skip
+_NUMBERS = "value", "ci_low", "ci_high", "difference", "difference_ci_low", "difference_ci_high"
+_COSTS = "total_power_w", "aps_per_ue", "active_aps", "fronthaul_load"
+#: A metric with one of these endings is set against O-LSFD or V-LSFP, on the same networks.
+_AGAINST_REFERENCE = {
+    "_lead": "{metric} − {reference}'s{unit}",
+    "_ratio": "{metric} relative to {reference}",
+    "_change": "{metric} against {reference} (%)",
+}
 
 
 @dataclass(frozen=True)
+class Budgeted:
+    """The `best` EE of a sparse scheme and combiner within the loss of SE, if any setting fits."""
+
+    entry: Entry
+    combiner: str
+    reference: Method
+    best: Method | None
+    se_loss_percent: float = math.nan
+    ee_ratio: float = math.nan
+
+
 class Comparison:
-    """With `largest_lam`, a sparse scheme is shown there, as the paper shows it."""
+    """It knows its methods and their names at once, and their numbers after `reduce`.
 
-    summaries: Mapping[PointResults, Summary]
-    baselines: Baselines
-    largest_lam: bool = False
+    With `largest_lam`, a sparse scheme is shown there, as the paper shows it.
+    """
 
-    @cached_property
-    def points(self) -> list[PointResults]:
-        return list(self.summaries)
+    def __init__(
+        self, points: Sequence[PointResults], baseline: str | None, keys: ReportKeys
+    ) -> None:
+        self.points, self.keys, self.largest_lam = list(points), keys, False
+        self.baselines, self.measures = Baselines(points, baseline), measures(points)
+        # A plan meets its targets, so what tells plans apart is their power.
+        has_plans = any(entry.planned for point in points for entry in point.entries.values())
+        usual = "total_power_w" if has_plans else "se"
+        self.metric = self.known_metric(keys.metric or usual, "report.metric")
+        self.costs = {*_COSTS, *(self.known_metric(x, "report.costs") for x in keys.costs)}
+        swept = {column(key): key for key in points[0].swept}
+        labels = {column(x) if column(x) in swept else x: text for x, text in keys.labels.items()}
+        self.words = Words(labels, swept)
+        self.out_of_coverage: dict[PointResults, float] = {}
+        self.reduced: dict[tuple[PointResults, str], Any] = {}
+        self._budgets: dict[PointResults, list[Budgeted]] = {}
 
-    @cached_property
-    def measures(self) -> dict[str, Measure]:
-        return measures(self.points)
+    def known_metric(self, name: Any, key: str) -> str:
+        if name not in self.measures:
+            fix = suggest(str(name), self.measures)
+            raise InputError(f"{key}: there is no metric {name!r}; {fix}")
+        return name
+
+    def sign(self, metric: str) -> int:
+        """1 if more of it is better, and −1 if less is."""
+        return -1 if self.parts(metric)[0] in self.costs else 1
+
+    def reduce(self, work: Callable[[list[Wanted]], list[Any]] = reduce_all) -> None:
+        """`work` may spread `reduce_all` over workers."""
+        wanted: list[Wanted] = []
+        for point in self.points:
+            wanted.append((point, "", {}))
+            for name, entry in point.entries.items():
+                bases = {x.place: self.baselines.of(x) for x in methods_of(point, [entry])}
+                wanted.append((point, name, bases))
+        for (point, name, _), found in zip(wanted, work(wanted), strict=True):
+            if name:
+                self.reduced[point, name] = found
+            else:
+                self.out_of_coverage[point] = found
 
     @cached_property
     def methods(self) -> list[Method]:
         return [method for point in self.points for method in methods_of(point)]
 
+    @cached_property
+    def point_keys(self) -> list[str]:
+        """The swept keys, without those that follow from the first of their group."""
+        others = {y for x, *_ in self.points[0].axes for y in moving_with(self.methods, column(x))}
+        return [key for key in self.words.keys if key not in others]
+
     def value(self, method: Method, metric: str) -> Floats:
-        """With its bounds."""
-        found = self.summaries[method.point][method.entry.name]
+        """With its bounds, as are the next two."""
+        found = self.reduced[method.point, method.entry.name].values
         return found[metric][method.place] if metric in found else _MISSING
 
     def difference(self, method: Method, metric: str) -> Floats:
-        """From its baseline, with its bounds."""
-        found = self.summaries[method.point].differences[method.entry.name]
+        """From its baseline."""
+        if self.baselines.of(method) == method:  # exactly, also where the value has no interval
+            return 0 * self.value(method, metric)[[0, 0, 0]]
+        found = self.reduced[method.point, method.entry.name].differences
         return found[metric][method.place] if metric in found else _MISSING
+
+    def between(self, one: Method, other: Method, metric: str, ratio: bool = False) -> Floats:
+        """The difference or the ratio of any two methods, which reads their networks again."""
+        ours, theirs = (estimate(x.point, x.entry.name, metric, [x.place]) for x in (one, other))
+        is_paired = paired(one.point, other.point)
+        if not ratio:
+            return ours.less(theirs, is_paired)[0]
+        if not is_paired:  # then there is no interval
+            theirs = Estimate(theirs.value, ours.influence * np.nan)
+        return (ours / theirs).bounded[0]
+
+    def parts(self, name: str) -> tuple[str, str]:
+        """The metric, and any ending that sets it against the reference."""
+        for ending in _AGAINST_REFERENCE if name not in self.measures else ():
+            if str(name).endswith(ending):
+                return name.removesuffix(ending), ending
+        return name, ""
+
+    def quantity(self, method: Method, name: str, combiner: str | None = None) -> Floats:
+        """A metric, or one with an ending. `combiner` is the reference's, if not the method's."""
+        metric, ending = self.parts(name)
+        if not ending:
+            return self.value(method, metric)
+        if (reference := self.reference(method, combiner)) is None:
+            return _MISSING
+        found = self.between(method, reference, metric, ratio=ending != "_lead")
+        return 100 * (found - 1) if ending == "_change" else found
+
+    def heading(self, words: Words, method: Method, name: str) -> str:
+        metric, ending = self.parts(name)
+        measure = self.measures[metric]
+        if not ending:
+            return words.heading(metric, measure)
+        text = _AGAINST_REFERENCE[ending].format(
+            metric=words.metric(metric, measure),
+            reference=words.name(REFERENCE.get(method.entry.link, "the reference")),
+            unit="" if measure.units == "1" else f" ({measure.units})",
+        )
+        return words.labels.get(name) or capital(text)
+
+    def power_w(self, method: Method) -> dict[str, float]:
+        watts = self.reduced[method.point, method.entry.name].power_w[method.place]
+        return dict(zip(method.point.components, watts, strict=True))
+
+    def rows(self) -> Iterator[dict[str, Any]]:
+        """Those of comparison.csv."""
+        for method in self.methods:
+            base = self.baselines.of(method)
+            keys = method.keys | {x: math.nan for x in ("lam", "gamma") if method.keys[x] is None}
+            names = [base.keys[x] for x in ("scenario", "scheme", "combiner")] if base else []
+            about = {
+                "paired": base is not None and paired(method.point, base.point),
+                "baseline": ", ".join(filter(None, names)) or None,
+            }
+            for metric in measures([method.point]):
+                numbers = np.append(self.value(method, metric), self.difference(method, metric))
+                named = dict(zip(_NUMBERS, numbers.tolist(), strict=True))
+                yield {**keys, "metric": metric, **named, **about}
+
+    def reference(self, method: Method, combiner: str | None = None) -> Method | None:
+        """O-LSFD or V-LSFP, in the scenario that `sparsity.baseline` names or else in its own."""
+        point, name = method.point, REFERENCE.get(method.entry.link, "")
+        combiner = combiner or point.model.combiners[method.place[0]]
+        for other in self.baselines.beside(point, point.model.sparsity.baseline), point:
+            if other and name in other.entries and combiner in other.model.combiners:
+                place = other.model.combiners.index(combiner), 0, 0
+                return Method(other, other.entries[name], place)
+        return None
+
+    def budgets(self, point: PointResults) -> list[Budgeted]:
+        """For each sparse scheme and combiner."""
+        if point not in self._budgets:
+            self._budgets[point] = [
+                self._budget(point, entry, combiner)
+                for entry in point.entries.values()
+                for combiner in point.model.combiners
+                if entry.sparse and entry.link in REFERENCE
+            ]
+        return self._budgets[point]
+
+    def _budget(self, point: PointResults, entry: Entry, combiner: str) -> Budgeted:
+        grid = [x for x in methods_of(point, [entry]) if x.keys["combiner"] in (combiner, None)]
+        se, ee = (np.array([self.value(x, metric)[0] for x in grid]) for metric in ("se", "ee"))
+        # A study without the reference scheme counts the loss from the scheme's own best SE.
+        reference = self.reference(grid[0], combiner) or grid[se.argmax()]
+        best_se, base_ee = (self.value(reference, metric)[0] for metric in ("se", "ee"))
+        loss = 100 * (1 - se / best_se) if best_se > 0 else np.zeros_like(se)
+        fits = (loss <= point.model.sparsity.max_se_loss_percent + 1e-9) & np.isfinite(ee)
+        fits &= se > 0  # a setting that serves nobody is no answer
+        if not fits.any():
+            return Budgeted(entry, combiner, reference, None)
+        best = np.where(fits, ee, -1).argmax()
+        ratio = float(ee[best] / (base_ee or np.nan))
+        return Budgeted(entry, combiner, reference, grid[best], float(loss[best]), ratio)
 
     @cached_property
     def shown(self) -> list[Method]:
         """One setting of each scheme and combiner: the budget's, or else the least λ and γ."""
         methods = []
-        for point, summary in self.summaries.items():
-            chosen = {(x.scheme, x.combiner): x.place for x in within_budget(point, summary)}
+        for point in self.points:
+            best = {(x.entry, x.best.place[0]): x.best for x in self.budgets(point) if x.best}
             for entry in point.entries.values():
                 combiners, lams, _ = point.distinct(entry.name)
                 for c in range(combiners):
-                    place = chosen.get((entry.name, point.model.combiners[c])) or (c, 0, 0)
-                    methods.append(
-                        Method(point, entry, (c, lams - 1, 0) if self.largest_lam else place)
-                    )
+                    usual = Method(point, entry, (c, lams - 1 if self.largest_lam else 0, 0))
+                    methods.append(usual if self.largest_lam else best.get((entry, c), usual))
         return methods
 
     @property
@@ -79,86 +228,3 @@ class Comparison:
             f"Sparse schemes are at the λ and γ with the best EE within {percent:g}% of the "
             "reference's mean SE, or else at the least."
         )
-
-    def rows(self) -> Iterator[dict[str, Any]]:
-        """Those of comparison.csv."""
-        names = (
-            "value",
-            "ci_low",
-            "ci_high",
-            "difference",
-            "difference_ci_low",
-            "difference_ci_high",
-        )
-        for method in self.methods:
-            base = self.baselines.of(method)
-            keys = method.keys | {x: math.nan for x in ("lam", "gamma") if method.keys[x] is None}
-            about = {
-                "paired": base is not None and paired(method.point, base.point),
-                "baseline": base and base.label(["scenario", "scheme", "combiner"]),
-            }
-            for metric in measures([method.point]):
-                numbers = (
-                    *self.value(method, metric).tolist(),
-                    *self.difference(method, metric).tolist(),
-                )
-                yield keys | {"metric": metric} | dict(zip(names, numbers, strict=True)) | about
-
-    def table(self, methods: Sequence[Method], among: Sequence[Method] = ()) -> list[list[str]]:
-        """A header, and the main numbers of each of these methods, as text.
-
-        Their labels tell them apart `among` these, or else among all that are shown.
-        """
-        keys = [key for key in varying(among or self.shown) if key not in ("link", "lam", "gamma")]
-        rows = [["Method", "Mean SE", "Difference", "95%-likely SE", "EE"]]
-        for method in methods:
-            base = self.baselines.of(method)
-            rows.append(
-                [
-                    method.label([*(keys or ["scheme"]), "lam", "gamma"]),
-                    number(self.value(method, "se")[0]),
-                    "baseline" if base == method else signed(self.difference(method, "se")),
-                    *(number(self.value(method, metric)[0]) for metric in ("se_95_likely", "ee")),
-                ]
-            )
-        return rows
-
-    def latex(self) -> str:
-        """A booktabs table of the `shown` methods, with a block for each link."""
-        lines = [
-            "% Needs the package booktabs. SE is in bit/s/Hz, and EE in Mbit/J. The difference is",
-            "% that of the mean SE from the baseline's, with its 95% confidence interval.",
-            r"\begin{tabular}{lrrrr}",
-            r"\toprule",
-            _latex_row(self.table([])[0]),
-        ]
-        for link in dict.fromkeys(method.entry.link for method in self.shown):
-            lines += [r"\midrule", rf"\multicolumn{{5}}{{l}}{{\emph{{{link.capitalize()}}}}} \\"]
-            lines += map(
-                _latex_row, self.table([x for x in self.shown if x.entry.link == link])[1:]
-            )
-        return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
-
-
-def _latex_row(cells: list[str]) -> str:
-    def escaped(text: str) -> str:
-        special = "[" + re.escape("".join(_LATEX) + "&%$#_{}") + "]"
-        return re.sub(special, lambda found: _LATEX.get(found[0], "\\" + found[0]), text)
-
-    return " & ".join(f"{{{escaped(cell)}}}" for cell in cells) + r" \\"
-
-
-def number(value: float, digits: int = 3) -> str:
-    if math.isnan(value):
-        return "–"
-    text = f"{value:.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:#.{digits}g}"
-    return text.replace("-", "−", text.startswith("-"))
-
-
-def signed(bounded: Floats) -> str:
-    """A difference ± the half-width of its interval, to the second digit of that."""
-    value, reach = float(bounded[0]), float(bounded[2] - bounded[1]) / 2
-    if not reach > 1e-12:
-        return ("+" if value > 1e-12 else "") + number(round(value, 12), 2)
-    digits = min(max(1 - math.floor(math.log10(reach)), 0), 5)
-    return f"{value:+.{digits}f} ± {reach:.{digits}f}".replace("-", "−")

@@ -91,11 +91,8 @@ def convergence_charts(traces: dict[str, list[dict[str, Trace]]]) -> list[Chart]
             title = f"{problem}: {solver}"
             accuracy.append(Panel(title, "Iterations", "Δf / |f*|", series, options=options))
             seconds = np.array([setting[solver].seconds for setting in by_setting])
-            bars.append(
-                Series(
-                    solver, np.arange(len(SETTINGS)), seconds, "dots", COLOURS[2 * s], MARKERS[s]
-                )
-            )
+            places = np.arange(len(SETTINGS))
+            bars.append(Series(solver, places, seconds, "dots", COLOURS[2 * s], MARKERS[s]))
         ticks = [f"{lam:g}\n{gamma:g}" for lam, gamma in SETTINGS]
         x_label = "λ (above) and γ (below)"
         timing.append(Panel(problem, x_label, "Time (s)", bars, ticks, {"yscale": "log"}))

@@ -1,100 +1,102 @@
 """Drawing charts, as wide as a column of an IEEE journal, or as its page."""
 
 import math
+import re
 import textwrap
 import threading
 import warnings
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cfpipe.core.arrays import Array
-from cfpipe.report.chart import Chart, Panel, Series, panel_letter
-from cfpipe.report.layout import arrange
-from cfpipe.report.tables import write_csv
+from cfpipe.report.chart import DASHES, Chart, Panel, Series, panel_letter
+from cfpipe.report.summary_files import write_csv
+from cfpipe.report.tables import escaped
+from cfpipe.report.words import ITALIC
 
 FORMATS = ("pdf", "png", "csv")
 _COLUMN_IN, _PAGE_IN = 3.5, 7.16
-_STYLE: Any = {
-    # Like the journals' Times. DejaVu, for other scripts, takes ten times as long to embed.
-    "font.family": ["STIXGeneral", "DejaVu Sans"],
-    "font.size": 9,
-    "axes.titlesize": 9,
-    "axes.titley": 1.0,
-    "axes.titlelocation": "left",
-    "axes.linewidth": 0.6,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.grid": True,
-    "axes.axisbelow": True,
-    "axes.formatter.useoffset": False,
-    "grid.color": "0.9",
-    "grid.linewidth": 0.5,
-    "lines.linewidth": 1.1,
-    "lines.markersize": 3.5,
-    "legend.frameon": False,
-    "xtick.labelsize": 8,
-    "ytick.labelsize": 8,
-    "text.parse_math": False,  # labels hold users' text
-    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
-}
+_HATCHES = "", "///", "...", "xxx", "\\\\\\", "---"  # a bar's, in place of each of the dashes
 _one_at_a_time = threading.Lock()  # Matplotlib's settings are global
+_MATH = {letter: escaped(letter) for letter in ITALIC}
 
 
 def save_chart(chart: Chart, folder: Path) -> None:
     """Write the chart as PDF and PNG, and its data as CSV."""
-    import matplotlib.style
+    from cfpipe.report.style import JournalFigure
 
     write_csv(folder / f"{chart.name}.csv", chart.table())
-    with _one_at_a_time, matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+    with _one_at_a_time, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = _figure(chart)
+        figure = draw_chart(chart, JournalFigure)
         figure.savefig(folder / f"{chart.name}.png", pil_kwargs={"compress_level": 3})
+        figure.set_layout_engine(None)  # the PDF takes the same layout, which is slow to find
         figure.savefig(folder / f"{chart.name}.pdf", metadata={"CreationDate": None})
 
 
-def _figure(chart: Chart) -> Any:
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from matplotlib.figure import Figure
+def draw_chart(chart: Chart, new_figure: Callable[..., Any]) -> Any:
+    import matplotlib.style
+
+    from cfpipe.report.style import STYLE
 
     columns = min(chart.columns, len(chart.panels))
     rows = math.ceil(len(chart.panels) / columns)
     width = chart.width_in or (_PAGE_IN if columns > 1 else _COLUMN_IN)
+    # Matplotlib does not wrap a legend, so its columns follow from the labels' lengths in inches.
     labels = {series.label for panel in chart.panels for series in panel.series} - {""}
     entries = max(1, int(width / (0.62 + 0.062 * max(map(len, labels), default=0))))
     if sum(0.58 + 0.066 * len(label) for label in labels) < width:
         entries = max(len(labels), 1)
     legend_rows = math.ceil(len(labels) / entries)
-    legend_in = 0.19 * legend_rows + 0.06
-    figure = Figure((width, rows * chart.row_height_in + legend_in), dpi=200)
-    FigureCanvasAgg(figure)
-    handles: dict[str, Any] = {}
-    for i, panel in enumerate(chart.panels):
-        axes = figure.add_axes((0, 0, 1 / columns, 1 / rows))
-        title = f"({panel_letter(i)}) {panel.title}" if len(chart.panels) > 1 else panel.title
-        axes.set_title(textwrap.fill(title, int(14.5 * width / columns)))
-        handles = handles | draw_panel(axes, panel)
-    handles.pop("", None)
-    if handles:
-        ncols = math.ceil(len(handles) / legend_rows)
-        figure.legend(
-            handles.values(),
-            handles,
-            loc="upper center",
-            ncols=ncols,
-            borderaxespad=0.1,
-            columnspacing=1.4,
-        )
-    arrange(figure, columns, legend_in)
+    is_map = "aspect" in chart.panels[0].options
+    with matplotlib.style.context(["default", STYLE]):
+        size = width, rows * chart.row_height_in + 0.19 * legend_rows
+        figure = new_figure(figsize=size, dpi=200, layout="compressed" if is_map else "constrained")
+        handles: dict[str, Any] = {}
+        for i, panel in enumerate(chart.panels):
+            axes = figure.add_subplot(rows, columns, i + 1)
+            title = f"({panel_letter(i)}) {panel.title}" if len(chart.panels) > 1 else panel.title
+            title = textwrap.fill(title, int(14.5 * width / columns))
+            handles |= draw_panel(axes, replace(panel, title=title))
+        if labels:
+            # One panel has its own legend, which a user may then move or replace.
+            place: dict[str, Any] = {"loc": "outside upper center"}
+            if len(chart.panels) == 1:
+                lift = 1 + 0.2 * len(title.splitlines()) / (chart.row_height_in - 0.7)
+                place = {"loc": "lower center", "bbox_to_anchor": (0.44, lift)}
+            owner = axes if len(chart.panels) == 1 else figure
+            ncols = math.ceil(len(labels) / legend_rows)
+            add_legend(owner, handles, ncols=ncols, borderaxespad=0.1, columnspacing=1.2, **place)
     return figure
+
+
+def add_legend(owner: Any, handles: dict[str, Any], **options: Any) -> None:
+    """The labels are set afterwards, since Matplotlib drops one that starts with an underscore."""
+    handles = {label: handle for label, handle in handles.items() if label}
+    legend = owner.legend(handles.values(), ["label"] * len(handles), **options)
+    for text, label in zip(legend.get_texts(), handles, strict=True):
+        _write(text, label)
+
+
+def _write(text: Any, words: str) -> None:
+    """Symbols become italic. Users' words never pass for mathematics, whatever marks they have."""
+    is_safe = not re.search(rf"[$\\]|[^ -\u03ff\u2212\n{''.join(ITALIC)}]", words)
+    is_math = is_safe and any(letter in words for letter in ITALIC)
+    text.set(text=words.translate(str.maketrans(_MATH if is_math else ITALIC)), parse_math=is_math)
 
 
 def draw_panel(axes: Any, panel: Panel) -> dict[str, Any]:
     """Returns the artist of each label, for a legend."""
     from matplotlib import ticker
 
-    axes.set(xlabel=panel.x_label, ylabel=panel.y_label)
+    if panel.title:
+        _write(axes.set_title(""), panel.title)
+    _write(axes.xaxis.label, panel.x_label)
+    _write(axes.yaxis.label, panel.y_label)
     options = dict(panel.options)
     for name in "x", "y":
         axis = getattr(axes, f"{name}axis")
@@ -121,22 +123,20 @@ def draw_panel(axes: Any, panel: Panel) -> dict[str, Any]:
                 options.setdefault(f"{name}lim", (positive[0] / 2, positive[0] * 2))
                 axes.set(**{f"{name}lim": options[f"{name}lim"]})
         axis.set_minor_locator(ticker.NullLocator())
-        axis.set_major_formatter(_power_of_ten if decades >= 2.5 else "{x:g}")
+        if decades < 2.5 or f"{name}ticks" in options:  # else powers of ten
+            axis.set_major_formatter("{x:g}")
 
     if panel.backdrop:
         mask, extent = panel.backdrop
-        axes.imshow(
-            mask, "Greys", extent=extent, origin="lower", vmin=0, vmax=4, interpolation="none"
-        )
+        axes.imshow(mask, "Greys", extent=extent, origin="lower", vmax=4, interpolation="none")
     handles = {series.label: _series(axes, series, panel) for series in panel.series}
     if panel.ticks is not None:
         sideways = panel.series[0].kind in ("stack", "rows")
         axis = axes.yaxis if sideways else axes.xaxis
         wrap = 40 if sideways else max(8, 44 // len(panel.ticks))
-        axis.set_ticks(
-            range(len(panel.ticks)),
-            [t if "\n" in t else textwrap.fill(t, wrap) for t in panel.ticks],
-        )
+        ticks = [t if "\n" in t else textwrap.fill(t, wrap) for t in panel.ticks]
+        upright = [tick.translate(str.maketrans(ITALIC)) for tick in ticks]
+        axis.set_ticks(range(len(ticks)), upright, parse_math=False)
         axis.grid(False)
         if sideways:
             axes.set_ylim(len(panel.ticks) - 0.4, -0.6)
@@ -147,14 +147,6 @@ def draw_panel(axes: Any, panel: Panel) -> dict[str, Any]:
         axes.spines[:].set_visible(True)
     axes.set(**options)
     return handles
-
-
-def _power_of_ten(value: float, _: Any) -> str:
-    """Plain decimals where they are short."""
-    exponent = round(math.log10(value)) if value > 0 else 0
-    if -4 <= exponent <= 4 or not math.isclose(value, 10.0**exponent):
-        return f"{value:g}"
-    return f"1e{exponent}".replace("-", "\N{MINUS SIGN}")
 
 
 def _errors(values: Array, bounds: Array | None) -> Array | None:
@@ -170,7 +162,8 @@ def _series(axes: Any, series: Series, panel: Panel) -> Any:
             return axes.barh(y, series.x, 0.7, left=left, color=colour)
         width = 0.8 / len(panel.series)
         return axes.bar(
-            x - 0.4 + (place + 0.5) * width, y, 0.92 * width, color=colour,
+            x - 0.4 + (place + 0.5) * width, y, 0.92 * width, color=colour, edgecolor="white",
+            hatch=_HATCHES[DASHES.index(series.dash)],
             yerr=_errors(y, series.y_bounds), ecolor="0.45", capsize=1.5, error_kw={"lw": 0.7},
         )  # fmt: skip
     if series.kind == "shaded":

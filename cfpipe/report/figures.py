@@ -1,210 +1,269 @@
-"""Which figures a study gets. Their names follow from its config, before any result is there."""
+"""Which figures and tables a study gets. Their names follow from its config, before any result."""
 
-from collections.abc import Callable, Iterator, Sequence
+import itertools
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
+import numpy as np
+
+from cfpipe.core.errors import InputError
 from cfpipe.core.registry import BUILT_IN, Kind
-from cfpipe.report import method_charts, scheme_charts
+from cfpipe.report import charts, tables
 from cfpipe.report.chart import Chart
+from cfpipe.report.charts import Plot
 from cfpipe.report.claims import L40, L160, paper_points
 from cfpipe.report.comparison import Comparison
-from cfpipe.report.frontier import deployed_entries, deployed_frontier, frontier
-from cfpipe.report.methods import REFERENCE, Method, column, methods_of
+from cfpipe.report.methods import GRID_KEYS, REFERENCE, Method, column, methods_of, select
 from cfpipe.report.network_map import network_map, site_map
 from cfpipe.report.results import PointResults
-from cfpipe.report.styles import Styles
+from cfpipe.report.words import Words
 
 MAX_SCENARIOS = 12
 #: The scenarios whose figures against λ are on the page.
 _SCENARIOS_ON_THE_PAGE = 3
-# Figure 7 leaves these out, as Figure 5 has shown them to be behind.
-_ONLY_IN_FIGURE_5 = ("FPA", "H-FPA")
+_MAX_GAMMAS = 4
+_MAIN = ["se", "ee", "aps_per_ue"]
+#: Losses beyond these, in percent, are off the deployed frontier's axes.
+_LOSS_SHOWN = {"se_change": 8, "se_95_likely_change": 40}
+#: Below this, as when a twentieth of the UEs are out of coverage, a relative change says nothing.
+_NO_SE = 1e-3
 
-#: Makes a chart, given its name and the results.
-Maker = Callable[[str, Comparison], Chart]
+#: Makes a chart, given its name.
+Maker = Callable[[str], Chart]
 Named = Iterator[tuple[str, Maker]]
 
 
-def by_scenario(points: Sequence[PointResults]) -> list[list[PointResults]]:
-    """The points of each scenario that gets figures of its own. Its first point stands for it."""
-    groups: dict[str, list[PointResults]] = {}
-    for point in points:
-        groups.setdefault(point.scenario, []).append(point)
-    return [*groups.values()][:MAX_SCENARIOS]
+def figure_of(comparison: Comparison, entry: Mapping[str, Any]) -> Maker:
+    """From the arguments of `cfpipe.plot`, which are checked at once."""
+    where = dict(entry)
+    y = where.pop("y", comparison.metric)
+    x, panels = where.pop("x", None), where.pop("panels", None)
+    methods = select(comparison.methods, where)
+    plot = Plot(y if isinstance(y, list | tuple) else [y], x, panels).checked(comparison, methods)
+    return partial(charts.chart, comparison=comparison, methods=methods, plot=plot)
 
 
-def _of(point: PointResults, chart: Callable[..., Chart], *more: object) -> Maker:
-    return lambda name, results: chart(name, point, results.summaries[point], *more)
+def table_of(comparison: Comparison, entry: Mapping[str, Any]) -> Callable[[Words], tables.Table]:
+    """From the arguments of `cfpipe.table`, likewise."""
+    where = dict(entry)
+    metric, key = where.pop("metric", comparison.metric), where.pop("columns", None)
+    comparison.known_metric(comparison.parts(metric)[0], "metric")
+    methods = select(comparison.methods, where)
+    if key is None:
+        return partial(tables.by_metrics, comparison, methods=methods, metrics=[metric])
+    select(methods, {key: []})  # which refuses an unknown key
+    return partial(tables.by_key, comparison, methods=methods, metric=metric, key=key)
+
+
+def _entries(make: Callable[..., Any], comparison: Comparison, kind: str) -> dict[str, Any]:
+    found = {}
+    for name, entry in getattr(comparison.keys, kind).items():
+        try:
+            found[name] = make(comparison, entry)
+        except InputError as error:
+            raise InputError(f"report.{kind}.{name}.{error}") from None
+    return found
 
 
 def _uses_lam(point: PointResults, link: str) -> bool:
     return any("lam" in entry.axes for entry in point.on(link))
 
 
+def _plain_downlink(point: PointResults) -> list[str]:
+    """The downlink's schemes that have an EE and no grid."""
+    return [entry.name for entry in point.on("downlink") if entry.has_ee and not entry.axes]
+
+
+def _deployed(point: PointResults) -> list[Method]:
+    """Those on the frontier as deployed, at the least γ."""
+    links = [link for link, name in REFERENCE.items() if name in point.entries]
+    entries = [x for link in links for x in point.on(link) if x.deployed and x.has_ee]
+    return [method for method in methods_of(point, entries) if method.place[2] == 0]
+
+
 class Figures:
-    """`makers` has the page's figures by name, its opening one first.
+    """`makers` has the page's figures by name, the opening one first, and `more` the others."""
 
-    `more` has those on request.
-    """
-
-    def __init__(self, points: list[PointResults]) -> None:
-        self.points, self.styles, self.first = points, Styles(points), points[0]
-        self.scenarios = by_scenario(points)
+    def __init__(self, comparison: Comparison) -> None:
+        self.comparison, points = comparison, comparison.points
+        self.first, self.metric = points[0], comparison.metric
+        self.scenarios: dict[str, PointResults] = {}  # each one's first point stands for it
+        for point in points:
+            if len(self.scenarios) < MAX_SCENARIOS:
+                self.scenarios.setdefault(point.scenario, point)
         listed = (x.entries[name].link for x in points for name in x.model.schemes or ())
         self.links = [link for link in dict.fromkeys(listed) if link in REFERENCE]
+        self.tables = _entries(table_of, comparison, "tables")
+        authors = _entries(figure_of, comparison, "figures")
         paper = paper_points(points)
-        whole = all(
-            set(x.model.combiners) == {"L-MMSE", "MR"}
-            and x.on("uplink")
-            and scheme_charts.with_ee(x)
-            for x in points
-        )
-        self.is_paper = len(paper) == len(points) == 2 and whole and not self.first.swept
+        self.is_paper = len(paper) == len(points) == 2 and not self.first.swept
+        for point in points if self.is_paper else ():
+            both = set(point.model.combiners) == {"L-MMSE", "MR"}
+            self.is_paper &= bool(both and point.on("uplink") and _plain_downlink(point))
         if self.is_paper:
-            named = [*self._paper(paper[L40], paper[L160]), *self._of_point(paper[L40], 1)]
-            self.makers, self.more = dict([("overview", self._opening()), *named]), {}
-            return
-        own = dict(self._per_scenario())
+            own = dict([*self._paper(paper[L40], paper[L160]), *self._of_point(paper[L40], 1)])
+            on_the_page = list(own)
+        else:
+            own = dict([*self._comparing(), *self._per_scenario()])
+            on_the_page = [*dict(self._comparing()), *self._on_the_page()]
+        own["overview"] = self._opening()
         opening = f"{self.first.scenario}_site" if self.first.model.network.scene else "overview"
-        self.makers = {opening: own.get(opening) or self._opening(), **dict(self._comparing())}
-        self.makers |= {name: own[name] for name in self._on_the_page() if name in own}
-        own.setdefault("overview", self._opening())
+        own |= authors
+        self.makers = {x: own[x] for x in (opening, *authors, *on_the_page) if x in own}
         self.more = {name: maker for name, maker in own.items() if name not in self.makers}
 
-    def _methods(
-        self, link: str, ys: Sequence[str], key: str | None = None, scenario: str = "", **more: bool
+    def _chart(self, methods: Callable[[], Sequence[Method]], plot: Plot) -> Maker:
+        return lambda name: charts.chart(name, self.comparison, methods(), plot)
+
+    def _shown(self, link: str, key: str | None = None, scenario: str = "") -> list[Method]:
+        """Along a swept key. The other axes of the sweep are at their last values."""
+        last = self.comparison.points[-1]
+        moving = next((keys for keys in last.axes if key in keys), ())
+        kept = {other: value for other, value in last.swept.items() if other not in moving}
+        own = [x for x in self.comparison.shown if x.entry.link == link]
+        own = [x for x in own if scenario in ("", x.point.scenario)]
+        return [x for x in own if x.point.swept.items() >= kept.items()] or own
+
+    def _across(
+        self, link: str, ys: Sequence[str], key: str | None, scenario: str = "", most: int = 12
     ) -> Maker:
-        """Along a swept key, or as CDFs.
-
-        The other keys have their last values, as in the answer.
-        """
-        held = {other: value for other, value in self.points[-1].swept.items() if other != key}
-
-        def chosen(results: Comparison) -> list[Method]:
-            own = [
-                x
-                for x in results.shown
-                if x.entry.link == link and scenario in ("", x.point.scenario)
-            ]
-            return [x for x in own if x.point.swept.items() >= held.items()] or own
-
-        if key is None and ys != ["se"]:
-            return lambda name, results: method_charts.differences(
-                name, results, chosen(results), ys
-            )
-        return lambda name, results: method_charts.chart(
-            name, results, chosen(results), ys, key, **more
-        )
+        plot = Plot(ys, key and column(key), "auto", GRID_KEYS, most_panels=most)
+        return self._chart(partial(self._shown, link, key, scenario), plot)
 
     def _planned(self, link: str) -> bool:
-        return any(entry.planned for point in self.points for entry in point.on(link))
+        return any(entry.planned for point in self.comparison.points for entry in point.on(link))
 
     def _opening(self) -> Maker:
         """The figure of the study's own question, as one panel that can be read on a phone."""
-        point, link = self.first, self.links[0]
-        if point.swept:
-            metric = "total_power_w" if self._planned(link) else "se"
-            return self._methods(link, [metric], next(iter(point.swept)), first_only=True)
+        point, link = self.first, "uplink" if self.is_paper else self.links[0]
+        if point.swept or self.comparison.keys.metric:
+            return self._across(link, [self.metric], next(iter(point.swept), None), most=1)
         if self._planned(link):
-            return _of(point, network_map)
-        link = "uplink" if self.is_paper else link
-        of_one = len(self.scenarios) == 1 or self.is_paper or deployed_entries(point, link)
+            return partial(network_map, comparison=self.comparison, point=point)
+        of_one = len(self.scenarios) == 1 or self.is_paper or _deployed(point)
         if of_one and _uses_lam(point, link) and any(entry.has_ee for entry in point.on(link)):
-            return _of(point, frontier, self.styles, link, point.model.combiners[0], True)
-        return self._methods(link, ["se"], first_only=True)
+            return self._frontier(point, link, point.model.combiners[0], ["se"])
+        return self._across(link, ["se"], None, most=1)
 
     def _comparing(self) -> Named:
-        own = [
-            x
-            for point in self.points
-            for x in point.metrics
-            if x not in BUILT_IN.kinds[Kind.METRIC]
-        ]
-        own = list(dict.fromkeys(own))
+        stored = dict.fromkeys(x for point in self.comparison.points for x in point.metrics)
+        own = [metric for metric in stored if metric not in BUILT_IN.kinds[Kind.METRIC]]
+        chosen = [self.metric] if self.comparison.keys.metric else []
         for link in self.links:
-            ys = (
-                ["total_power_w", "active_aps", "se"]
-                if self._planned(link)
-                else ["se", "se_95_likely", "ee"]
-            )
-            for key in self.first.swept:
-                yield f"sweep_{column(key)}_{link}", self._methods(link, [*ys, *own], key)
-            yield f"{link}_cdf", self._methods(link, ["se"])
-            methods = sum(len(methods_of(x[-1], x[-1].on(link))) for x in self.scenarios)
-            if methods > 1 or own:
-                ys = ["se", "se_95_likely", "min_se", "jain", "ee", "fronthaul_load", *own]
-                yield f"{link}_differences", self._methods(link, ys)
+            ys = ["se", "se_95_likely", "ee"]
+            if self._planned(link):
+                ys = ["total_power_w", "active_aps", "se"]
+            for key, *_ in self.first.axes:
+                ys = list(dict.fromkeys([*chosen, *ys, *own]))
+                yield f"sweep_{column(key)}_{link}", self._across(link, ys, key)
+            yield f"{link}_cdf", self._across(link, ["se"], None)
+            if sum(len(methods_of(x, x.on(link))) for x in self.comparison.points) > 1 or own:
+                ys = [*chosen, "se", "se_95_likely", "min_se", "jain", "ee", "fronthaul_load", *own]
+                yield f"{link}_differences", partial(self._differences, link, ys)
+
+    def _differences(self, link: str, ys: list[str], name: str) -> Chart:
+        return charts.differences(name, self.comparison, self._shown(link), list(dict.fromkeys(ys)))
 
     def _on_the_page(self) -> Iterator[str]:
         """Those of the scenarios' own figures that answer something in this study."""
-        for point, *_ in self.scenarios[:_SCENARIOS_ON_THE_PAGE]:
+        for scenario, point in list(self.scenarios.items())[:_SCENARIOS_ON_THE_PAGE]:
             for link in (link for link in self.links if _uses_lam(point, link)):
-                yield f"{point.scenario}_frontier_as_deployed"
-                yield f"{point.scenario}_{link}"
-                yield f"{point.scenario}_frontier_{link}_{point.model.combiners[0]}"
+                yield f"{scenario}_frontier_as_deployed"
+                yield f"{scenario}_{link}"
+                yield f"{scenario}_frontier_{link}_{point.model.combiners[0]}"
         yield from (f"{self.first.scenario}_{name}" for name in ("power", "map"))
 
     def _paper(self, multi: PointResults, single: PointResults) -> Named:
-        downlink = [entry for entry in multi.on("downlink") if entry.name not in _ONLY_IN_FIGURE_5]
-        lam, uplink, styles = scheme_charts.against_lam, multi.on("uplink"), self.styles
-
-        def cdf(name: str, results: Comparison) -> Chart:
-            methods = [x for x in results.shown if x.entry.link == "downlink" and not x.entry.axes]
-            return method_charts.chart(name, results, methods)
-
-        makers = {
-            "uplink_lmmse": _of(multi, lam, styles, uplink, ["L-MMSE"], True),
-            "uplink_mr": _of(multi, lam, styles, uplink, ["MR"], True),
-            "uplink_single_antenna": _of(
-                single, lam, styles, single.on("uplink"), ["L-MMSE", "MR"], False
-            ),
-            "downlink_cdf": cdf,
-            "downlink_ee": self._downlink_ee([multi, single]),
-            "downlink_sparse": _of(
-                multi, lam, styles, downlink or multi.on("downlink"), ["L-MMSE"], False
-            ),
+        """Its Figures 2–7, as the entries of `report.figures` that would give them."""
+        against_lam: dict[str, Any] = {
+            "x": "lam",
+            "y": [*_MAIN, "se_lead"],
+            "scenario": multi.scenario,
         }
-        for number, (name, maker) in enumerate(makers.items(), 2):
-            yield f"fig{number}_{name}", partial(_numbered, number, maker)
+        uplink = against_lam | {"link": "uplink"}
+        least_gamma = {"gamma": multi.model.sparsity.gamma[0]}
+        plain = [entry.name for entry in multi.on("downlink") if not entry.axes]
+        # Figure 7 leaves out the two that Figure 5 has shown to be behind.
+        ahead = [x.name for x in multi.on("downlink") if x.name not in ("FPA", "H-FPA")]
+        entries: dict[str, dict[str, Any]] = {
+            "fig2_uplink_lmmse": uplink | {"combiner": "L-MMSE"},
+            "fig3_uplink_mr": uplink | {"combiner": "MR"},
+            "fig4_uplink_single_antenna": uplink
+            | {"scenario": single.scenario, "y": _MAIN, "panels": "combiner"}
+            | {"gamma": single.model.sparsity.gamma[0]},
+            "fig5_downlink_cdf": {"y": "se", "scheme": plain, "panels": "auto"},
+            "fig6_downlink_ee": {"y": "ee", "x": "combiner", "panels": "scenario"}
+            | {"scheme": _plain_downlink(multi)},
+            "fig7_downlink_sparse": against_lam
+            | {"scheme": ahead or plain, "combiner": "L-MMSE", **least_gamma},
+        }
+        for name, entry in entries.items():
+            yield name, partial(_numbered, self.comparison, entry)
 
-    def _downlink_ee(self, points: list[PointResults]) -> Maker:
-        return lambda name, results: scheme_charts.downlink_ee(
-            name, [(point, results.summaries[point]) for point in points], self.styles
-        )
+    def _frontier(self, point: PointResults, link: str, combiner: str, ys: list[str]) -> Maker:
+        where = {"combiner": combiner, "gamma": point.model.sparsity.gamma[0]}
+        methods = partial(select, methods_of(point, point.on(link)), where)
+        return self._chart(methods, Plot(ys, "ee"))
+
+    def _deployed_frontier(self, point: PointResults, name: str) -> Chart:
+        """All against one reference. A scheme shares its label with its twin on the other link."""
+        methods, first = _deployed(point), point.model.combiners[0]
+        twins = {x.entry.name: re.sub("LSF[DP]", "LSFD/P", x.entry.name) for x in methods}
+        twins = {x: both for x, both in twins.items() if Counter(twins.values())[both] > 1}
+        references = (self.comparison.reference(method, first) for method in methods)
+        likely = min(self.comparison.value(x, "se_95_likely")[0] for x in references if x)
+        ys = list(_LOSS_SHOWN)[: 2 if likely > _NO_SE else 1]
+        plot = Plot(ys, "ee_ratio", "link", renamed=twins, against=first)
+        chart = charts.chart(name, self.comparison, methods, plot)
+        for i, panel in enumerate(chart.panels):
+            changes = np.nan_to_num(np.concatenate([[0], *(each.y for each in panel.series)]))
+            most = _LOSS_SHOWN[ys[i * len(ys) // len(chart.panels)]]
+            limit = np.clip(-1.25 * changes.min(), 1, most)
+            panel.options["ylim"] = -limit, changes.max() + 0.08 * limit
+        caption = f"The frontier as deployed, against a reference with {first}. {chart.caption}"
+        return replace(chart, caption=caption, columns=2)
 
     def _of_point(self, point: PointResults, combiners: int) -> Named:
-        stem = point.scenario
-        if any(deployed_entries(point, link) for link in REFERENCE):
-            yield f"{stem}_frontier_as_deployed", _of(point, deployed_frontier)
-        for link in (link for link in REFERENCE if any(x.has_ee for x in point.on(link))):
+        stem, with_ee = point.scenario, [x for x in point.entries.values() if x.has_ee]
+        if _deployed(point):
+            yield f"{stem}_frontier_as_deployed", partial(self._deployed_frontier, point)
+        for link in (link for link in REFERENCE if any(x.link == link for x in with_ee)):
             for combiner in point.model.combiners[:combiners]:
-                yield (
-                    f"{stem}_frontier_{link}_{combiner}",
-                    _of(point, frontier, self.styles, link, combiner),
-                )
-        if scheme_charts.with_power(point):
-            yield f"{stem}_power", _of(point, scheme_charts.power_breakdown)
-        yield f"{stem}_map", _of(point, network_map)
+                maker = self._frontier(point, link, combiner, ["se", "se_95_likely", "se_change"])
+                yield f"{stem}_frontier_{link}_{combiner}", maker
+        methods = methods_of(point, [entry for entry in with_ee if entry.link in REFERENCE])
+        last = [x for x in methods if x.place[1:] == (point.distinct(x.entry.name)[1] - 1, 0)]
+        if last:
+            breakdown = partial(charts.power_breakdown, comparison=self.comparison, methods=last)
+            yield f"{stem}_power", breakdown
+        yield f"{stem}_map", partial(network_map, comparison=self.comparison, point=point)
         if point.model.network.scene:
-            yield f"{stem}_site", _of(point, site_map)
+            yield f"{stem}_site", partial(site_map, comparison=self.comparison, point=point)
 
     def _per_scenario(self) -> Named:
-        for points in self.scenarios:
-            point = points[0]
-            for link in REFERENCE:
-                for key in point.swept if any(each.on(link) for each in points) else ():
-                    maker = self._methods(link, scheme_charts.MAIN_METRICS, key, point.scenario)
-                    yield f"{point.scenario}_sweep_{column(key)}_{link}", maker
-                if entries := point.on(link):
-                    more = self.styles, entries, list(point.model.combiners), True
-                    yield f"{point.scenario}_{link}", _of(point, scheme_charts.against_lam, *more)
+        for scenario, point in self.scenarios.items():
+            gammas = np.linspace(0, point.grid[2] - 1, _MAX_GAMMAS).round()
+            every = [x for x in self.comparison.points if x.scenario == scenario]
+            for link, (key, *_) in itertools.product(REFERENCE, point.axes):
+                if any(each.on(link) for each in every):
+                    maker = self._across(link, _MAIN, key, scenario)
+                    yield f"{scenario}_sweep_{column(key)}_{link}", maker
+            for link in (link for link in REFERENCE if point.on(link)):
+                methods = [x for x in methods_of(point, point.on(link)) if x.place[2] in gammas]
+                has_lead = point.grid[0] == 1 and len(point.on(link)) > 1
+                plot = Plot([*_MAIN, "se_lead"] if has_lead else _MAIN, "lam", "combiner")
+                yield f"{scenario}_{link}", self._chart(methods.copy, plot)
             yield from self._of_point(point, len(point.model.combiners))
-        firsts = [points[0] for points in self.scenarios]
-        if any(map(scheme_charts.with_ee, firsts)):
-            yield "downlink_ee", self._downlink_ee(firsts)
+        points = self.scenarios.values()
+        plain = [y for x in points for y in methods_of(x) if y.entry.name in _plain_downlink(x)]
+        if plain:
+            yield "downlink_ee", self._chart(plain.copy, Plot(["ee"], "combiner", "scenario"))
 
 
-def _numbered(number: int, maker: Maker, name: str, results: Comparison) -> Chart:
-    chart = maker(name, results)
-    return replace(chart, caption=f"Figure {number}. {chart.caption}")
+def _numbered(comparison: Comparison, entry: Mapping[str, Any], name: str) -> Chart:
+    chart = figure_of(comparison, entry)(name)
+    return replace(chart, caption=f"Figure {name[3]}. {chart.caption}")

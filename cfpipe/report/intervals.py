@@ -3,90 +3,112 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
 from cfpipe.core.arrays import Floats, ratio
 
+#: A spread that is this small beside the values is rounding.
+_ROUNDING = 1e-11
+
+
+def _student(freedom: Any) -> Floats:
+    from scipy.special import stdtrit  # which takes long to import
+
+    return stdtrit(freedom, 0.975)
+
 
 def half_width(samples: Floats) -> Floats:
     """Of Student's interval for the mean over the last axis. NaN for a single network."""
-    from scipy.special import stdtrit
-
     count = samples.shape[-1]
     if count < 2:
         return np.full(samples.shape[:-1], np.nan)
-    return stdtrit(count - 1, 0.975) * samples.std(axis=-1, ddof=1) / np.sqrt(count)
+    return _student(count - 1) * samples.std(axis=-1, ddof=1) / np.sqrt(count)
 
 
-def mean_interval(samples: Floats) -> Floats:
-    """The mean over the last axis, its lower bound and its upper bound, on a new last axis."""
-    mean, reach = samples.mean(axis=-1), half_width(samples)
-    return np.stack([mean, mean - reach, mean + reach], axis=-1)
+def _around(value: Floats, reach: Floats) -> Floats:
+    return np.stack([value, value - reach, value + reach], axis=-1)
 
 
-def quantile_interval(values: Floats, levels: Sequence[float] | Floats) -> Floats:
-    """The same for quantiles of (place, setup, ue), pooled over setups and UEs: (place, level, 3).
+@dataclass(frozen=True)
+class Estimate:
+    """Figures, with each network's first-order influence on each: the delta method.
 
-    This is Woodruff's interval: that of the share of UEs below the quantile, mapped back.
+    `value` is (figure,) and `influence` is (figure, setup). A difference or a ratio pairs the
+    networks, so its interval is far tighter than its parts'. A quantile has `own_bounds`.
     """
-    ordered = np.sort(values.reshape(len(values), -1), axis=1)
-    levels = np.broadcast_to(levels, (len(values), len(levels)))
-    quantiles = _interpolate(ordered, levels)
-    below = ((values <= quantile[:, None, None]).mean(axis=-1) for quantile in quantiles.T)
-    reach = np.column_stack([half_width(shares) for shares in below])
-    bounds = [
-        _interpolate(ordered, np.clip(levels + side * np.nan_to_num(reach), 0, 1)) + 0 * reach
-        for side in (-1, 1)  # adding 0 × reach passes its NaN on
-    ]
-    return np.stack([quantiles, *bounds], axis=-1)
 
-
-class Estimates(NamedTuple):
-    """Several figures as (figure, value or bound), with each network's influence on each."""
-
-    bounded: Floats
+    value: Floats
     influence: Floats
+    own_bounds: Floats | None = None
 
     @classmethod
-    def mean(cls, values: Floats) -> "Estimates":
+    def mean(cls, values: Floats) -> Self:
         """Of (figure, setup) or (figure, setup, ue)."""
         samples = values if values.ndim == 2 else values.mean(axis=2)
-        bounded = mean_interval(samples)
-        return cls(bounded, samples - bounded[:, :1])
+        return cls(samples.mean(axis=1), samples - samples.mean(axis=1, keepdims=True))
 
     @classmethod
-    def quantile(cls, values: Floats, level: float) -> "Estimates":
-        """Of (figure, setup, ue). Woodruff's interval gives the slope from a share to a value."""
-        bounded = quantile_interval(values, [level])[:, 0]
-        below = (values <= bounded[:, :1, None]).mean(axis=2)
-        slope = ratio(bounded[:, 2] - bounded[:, 1], 2 * half_width(below))
-        return cls(bounded, (below.mean(axis=1, keepdims=True) - below) * slope[:, None])
+    def quantile(cls, values: Floats, level: float) -> Self:
+        """Over all the UEs of (figure, setup, ue).
 
-    def times(self, factor: float) -> "Estimates":
-        return Estimates(self.bounded * factor, self.influence * factor)
+        Its interval is Woodruff's: that of the share of the UEs below it, mapped back to values.
+        """
+        ordered = np.sort(values.reshape(len(values), -1), axis=1)
+        value = _interpolate(ordered, np.full(len(values), level))
+        below = (values <= value[:, None, None]).mean(axis=2)
+        spread = half_width(below)
+        # A few networks may have the same share by chance. Independent UEs then stand in for them.
+        is_flat = np.ptp(below, axis=1) == 0
+        independent = _student(below.shape[1] - 1) * np.sqrt(level * (1 - level) / ordered.shape[1])
+        reach = np.where(is_flat, independent, spread)
+        low, high = (_interpolate(ordered, level + side * reach) for side in (-1, 1))
+        slope = np.where(is_flat, np.nan, ratio(high - low, 2 * spread))
+        influence = (below.mean(axis=1, keepdims=True) - below) * slope[:, None]
+        return cls(value, influence, np.column_stack([value, low, high]))
 
-    def take(self, rows: Sequence[int]) -> "Estimates":
-        return Estimates(self.bounded[list(rows)], self.influence[list(rows)])
+    @property
+    def bounded(self) -> Floats:
+        """(figure, 3): the value, its lower bound and its upper bound."""
+        if self.own_bounds is not None:
+            return self.own_bounds
+        reach = half_width(self.influence)
+        return _around(self.value, np.where(reach < _ROUNDING * np.abs(self.value), 0, reach))
 
-    def less(self, other: "Estimates", paired: bool) -> Floats:
+    def take(self, rows: Sequence[int]) -> "Estimate":
+        return Estimate(self.value[list(rows)], self.influence[list(rows)])
+
+    def __sub__(self, other: "Estimate") -> "Estimate":
+        value, influence = self.value - other.value, self.influence - other.influence
+        rounding = _ROUNDING * np.maximum(np.abs(self.value), np.abs(other.value))
+        value = np.where(np.abs(value) < rounding, 0, value)
+        return Estimate(value, np.where(np.abs(influence) < rounding[:, None], 0, influence))
+
+    def __truediv__(self, other: "Estimate") -> "Estimate":
+        divisor = np.where(other.value == 0, np.nan, other.value)
+        value = self.value / divisor
+        influence = (self.influence - value[:, None] * other.influence) / divisor[:, None]
+        return Estimate(value, influence)
+
+    def less(self, other: "Estimate", paired: bool) -> Floats:
         """The differences with their bounds: Student's on pairs of networks, or else Welch's."""
-        from scipy.special import stdtrit
+        if paired:
+            return (self - other).bounded
+        value = self.value - other.value
+        counts = [x.influence.shape[1] for x in (self, other)]
+        if min(counts) < 2:
+            return _around(value, value * np.nan)
+        one, two = (x.influence.var(axis=1, ddof=1) / x.influence.shape[1] for x in (self, other))
+        freedom = ratio((one + two) ** 2, one**2 / (counts[0] - 1) + two**2 / (counts[1] - 1))
+        return _around(value, _student(np.maximum(freedom, 1)) * np.sqrt(one + two))
 
-        value, counts = (
-            self.bounded[:, 0] - other.bounded[:, 0],
-            [x.influence.shape[1] for x in (self, other)],
-        )
-        if paired or min(counts) < 2:
-            reach = half_width(self.influence - other.influence) if paired else value * np.nan
-        else:
-            one, two = (
-                x.influence.var(axis=1, ddof=1) / x.influence.shape[1] for x in (self, other)
-            )
-            freedom = ratio((one + two) ** 2, one**2 / (counts[0] - 1) + two**2 / (counts[1] - 1))
-            reach = stdtrit(np.maximum(freedom, 1), 0.975) * np.sqrt(one + two)
-        return np.column_stack([value, value - reach, value + reach])
+
+def setups_to_settle(difference: Floats, setups: int) -> int:
+    """With so many, an interval would leave out zero four times in five, if the lead is real."""
+    value, low, high = difference
+    deviation = (high - low) / 2 / _student(setups - 1) * math.sqrt(setups)
+    return int(float(f"{max((2.8 * deviation / value) ** 2, 2 * setups):.2g}"))
 
 
 def rounded(value: float, low: float, high: float) -> tuple[float, float, float]:
@@ -99,44 +121,8 @@ def rounded(value: float, low: float, high: float) -> tuple[float, float, float]
 
 
 def _interpolate(ordered: Floats, levels: Floats) -> Floats:
-    place = levels * (ordered.shape[1] - 1)
-    rows = np.arange(len(ordered))[:, None]
+    """Each row's quantile at its own level, or NaN if that is."""
+    place = np.nan_to_num(levels).clip(0, 1) * (ordered.shape[1] - 1)
+    rows = np.arange(len(ordered))
     low, high = ordered[rows, place.astype(int)], ordered[rows, np.ceil(place).astype(int)]
-    return low + (high - low) * (place % 1)
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A figure with each network's first-order influence on it: the delta method.
-
-    Ratios and differences pair the networks, so their intervals are far tighter than the parts'.
-    """
-
-    value: float
-    influence: Floats
-
-    @classmethod
-    def mean(cls, values: Floats) -> Self:
-        """Of (setup,) or (setup, ue)."""
-        return cls._first(Estimates.mean(values[None]))
-
-    @classmethod
-    def quantile(cls, values: Floats, level: float) -> Self:
-        """Of (setup, ue)."""
-        return cls._first(Estimates.quantile(values[None], level))
-
-    @classmethod
-    def _first(cls, estimates: Estimates) -> Self:
-        return cls(float(estimates.bounded[0, 0]), estimates.influence[0])
-
-    def __sub__(self, other: "Estimate") -> "Estimate":
-        return Estimate(self.value - other.value, self.influence - other.influence)
-
-    def __truediv__(self, other: "Estimate") -> "Estimate":
-        divisor = other.value or np.nan
-        value = self.value / divisor
-        return Estimate(value, (self.influence - value * other.influence) / divisor)
-
-    def interval(self) -> tuple[float, float]:
-        reach = float(half_width(self.influence))
-        return self.value - reach, self.value + reach
+    return np.where(np.isnan(levels), np.nan, low + (high - low) * (place % 1))

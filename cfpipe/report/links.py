@@ -6,38 +6,26 @@ from typing import Any
 import numpy as np
 
 from cfpipe.core.arrays import Array
-from cfpipe.core.errors import InputError
+from cfpipe.report.comparison import Comparison
 from cfpipe.report.methods import Method, methods_of, select
 from cfpipe.report.results import PointResults
-from cfpipe.report.summary import Summary, budgeted, within_budget
 
 
 def chosen_method(
-    point: PointResults, summary: Summary, scheme: str | None, combiner: str | None
-) -> Method:
+    comparison: Comparison, point: PointResults, scheme: str | None, combiner: str | None
+) -> Method | None:
     """By default a plan, or chosen bits, or else the uplink's best EE within the budget."""
-    # These have no grid to choose a setting on.
-    settled = [entry for entry in point.entries.values() if entry.planned or entry.chooses_bits]
-    if scheme is not None:
-        settled = [x for x in point.entries.values() if not x.axes and x.link != "joint"]
-    entries = settled + [entry for entry in budgeted(point) if entry not in settled]
-    if not entries:
-        raise InputError("the study has no sparse scheme; add one, such as A-LSFD, to `schemes`")
+    plain = [x for x in point.entries.values() if not x.axes and x.link != "joint"]
+    methods = methods_of(point, [x for x in plain if x.planned or x.chooses_bits or scheme])
+    methods += [budget.best for budget in comparison.budgets(point) if budget.best]
     named = {key: x for key, x in (("scheme", scheme), ("combiner", combiner)) if x is not None}
-    within = {(choice.scheme, choice.place) for choice in within_budget(point, summary)}
-    methods = select(methods_of(point, entries), named)
-    methods = [x for x in methods if x.entry in settled or (x.entry.name, x.place) in within]
-    if not methods:
-        raise InputError(
-            "no setting on the grid is within the budget; "
-            "add a smaller sparsity.lam, or raise sparsity.max_se_loss_percent"
-        )
+    allowed = select(methods_of(point), named)
 
     def rank(x: Method) -> tuple[bool, bool, bool, float]:
-        ee = summary[x.entry.name]["ee"][x.place][0]
+        ee = comparison.value(x, "ee")[0]
         return x.entry.planned, x.entry.chooses_bits, x.entry.link == "uplink", ee
 
-    return max(methods, key=rank)
+    return max((method for method in methods if method in allowed), key=rank, default=None)
 
 
 def link_rows(network: Mapping[str, Array]) -> list[dict[str, Any]]:
@@ -48,18 +36,16 @@ def link_rows(network: Mapping[str, Array]) -> list[dict[str, Any]]:
     for ap, served in enumerate(serves):
         place = {"ap_x_m": aps[ap, 0], "ap_y_m": aps[ap, 1]}
         for ue in np.flatnonzero(served).tolist():
-            row = {
-                "ap": ap,
-                "ue": ue,
-                "asleep": False,
-                "gain_db": network["gain_db"][ap, ue],
-            } | place
-            row |= {"ue_x_m": ues[ue, 0], "ue_y_m": ues[ue, 1], "power_mw": power_mw[ap, ue]}
+            row = {"ap": ap, "ue": ue, "asleep": False, "gain_db": network["gain_db"][ap, ue]}
+            row |= place | {
+                "ue_x_m": ues[ue, 0],
+                "ue_y_m": ues[ue, 1],
+                "power_mw": power_mw[ap, ue],
+            }
             if "link_bits" in network:
                 row["link_bits"] = network["link_bits"][ap, ue]
-            rows.append(
-                row | {x: network[x][ue] for x in ("pilot", "se", "target_se") if x in network}
-            )
+            row |= {x: network[x][ue] for x in ("pilot", "se", "target_se") if x in network}
+            rows.append(row)
         if not served.any():
             rows.append({"ap": ap, "ue": None, "asleep": True, "gain_db": np.nan} | place)
     return rows

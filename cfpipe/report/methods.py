@@ -1,6 +1,8 @@
 """A method is one scenario, scheme and combiner, at one λ and γ if it has them."""
 
+import math
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,17 +15,7 @@ from cfpipe.report.results import Entry, GridPoint, PointResults
 
 #: The scheme that a loss of SE is counted from: every AP serves every UE.
 REFERENCE = {"uplink": "O-LSFD", "downlink": "V-LSFP"}
-_SYMBOLS = {
-    "lam": "λ",
-    "gamma": "γ",
-    "network_ues": "K",
-    "network_aps": "L",
-    "network_antennas": "N",
-    "radio_adc_bits": "ADC bits",
-    "radio_doppler": "Doppler",
-    "radio_phase_error_deg": "phase error",
-    "radio_fronthaul_bits": "C",
-}
+GRID_KEYS = "lam", "gamma"
 
 
 def column(key: str) -> str:
@@ -57,23 +49,6 @@ class Method:
         """Whether this key applies to it. A swept key always does, also where its value is null."""
         return self.keys[key] is not None or key not in ("combiner", "lam", "gamma")
 
-    def label(self, keys: Iterable[str]) -> str:
-        """By those of these keys that apply to it, or else by its scheme."""
-        words = [spelled(key, self.keys[key]) for key in keys if self.has(key)]
-        return ", ".join(words) or self.entry.name
-
-
-def spelled(key: str, value: Any) -> str:
-    if key in ("scenario", "scheme", "combiner", "link"):
-        return str(value)
-    return f"{_SYMBOLS.get(key, key)} = {spelled_value(key, value)}"
-
-
-def spelled_value(key: str, value: Any) -> str:
-    if value is None:
-        return "ideal" if key.startswith("radio_") else "none"
-    return f"{value:g}" if isinstance(value, float) else str(value)
-
 
 def methods_of(point: PointResults, entries: Iterable[Entry] | None = None) -> list[Method]:
     return [
@@ -83,10 +58,30 @@ def methods_of(point: PointResults, entries: Iterable[Entry] | None = None) -> l
     ]
 
 
+def values_of(methods: Sequence[Method], key: str) -> list[Any]:
+    return list(dict.fromkeys(method.keys[key] for method in methods if method.has(key)))
+
+
 def varying(methods: Sequence[Method], keys: Iterable[str] | None = None) -> list[str]:
-    """The keys that tell these methods apart."""
-    keys = methods[0].keys if keys is None else keys
-    return [key for key in keys if len({x.keys[key] for x in methods if x.has(key)}) > 1]
+    """The keys that tell these methods apart, in the order of a label. A scheme tells its link."""
+    if keys is None:
+        swept = map(column, methods[0].point.swept)
+        keys = "scenario", "scheme", "combiner", *swept, *GRID_KEYS
+    return [key for key in keys if len(values_of(methods, key)) > 1]
+
+
+def held(methods: Sequence[Method]) -> list[str]:
+    """The swept keys that have one value in all these methods."""
+    swept = [column(key) for key in methods[0].point.swept]
+    return [key for key in swept if key not in varying(methods, swept)]
+
+
+def moving_with(methods: Sequence[Method], key: str) -> list[str]:
+    """The other keys on its axis of the sweep that have one value for each of its own."""
+    axes = [[column(each) for each in keys] for keys in methods[0].point.axes]
+    others = [other for keys in axes if key in keys for other in keys if other != key]
+    count = len({x.keys[key] for x in methods})
+    return [y for y in others if len({(x.keys[key], x.keys[y]) for x in methods}) == count]
 
 
 def select(methods: Sequence[Method], where: dict[str, Any]) -> list[Method]:
@@ -94,18 +89,27 @@ def select(methods: Sequence[Method], where: dict[str, Any]) -> list[Method]:
     for given, wanted in where.items():
         key = column(given)
         if key not in methods[0].keys:
-            raise InputError(
-                f"{given}: the results have no such key; {suggest(key, methods[0].keys)}"
-            )
-        known = list(dict.fromkeys(x.keys[key] for x in methods if x.has(key)))
+            fix = suggest(key, methods[0].keys)
+            raise InputError(f"{given}: the results have no such key; {fix}")
+        known = values_of(methods, key)
         values = list(wanted) if isinstance(wanted, list | tuple | set | np.ndarray) else [wanted]
-        words = [value for value in known if isinstance(value, str)]
-        values = [value if value in known else known_spelling(value, words) for value in values]
+        values = [_as_known(value, known) for value in values]
         if missing := [value for value in values if known and value not in known]:
             fix = suggest(str(missing[0]), map(str, known))
             raise InputError(f"{given}: the results have no {missing[0]!r} here; {fix}")
         methods = [x for x in methods if not x.has(key) or x.keys[key] in values]
     return list(methods)
+
+
+def _as_known(value: Any, known: list[Any]) -> Any:
+    """A config's values are still text, and a range's have more digits than anyone types."""
+    numbers = [x for x in known if isinstance(x, int | float) and not isinstance(x, bool)]
+    with suppress(ValueError, TypeError):
+        near = [x for x in numbers if math.isclose(x, float(value), rel_tol=1e-3)]
+        if near and value not in known:
+            return min(near, key=lambda x: abs(x - float(value)))
+    by_text = {str(each): each for each in known}
+    return value if value in known else by_text.get(known_spelling(value, by_text), value)
 
 
 class Baselines:
@@ -128,10 +132,13 @@ class Baselines:
         every = [each for names in known.values() for each in names]
         self.name = name if name in every else known_spelling(name, every)
         if self.name not in every:
-            raise InputError(
-                f"baseline: there is no scenario or scheme {name!r}; {suggest(name, every)}"
-            )
+            fix = suggest(name, every)
+            raise InputError(f"baseline: there is no scenario or scheme {name!r}; {fix}")
         self.key = next(key for key, names in known.items() if self.name in names)
+
+    def beside(self, point: PointResults, scenario: str | None) -> PointResults | None:
+        """Another scenario at the same point of the sweep."""
+        return self._points.get((scenario, *point.swept.values()))
 
     def of(self, method: Method) -> Method | None:
         point, entry, keys = method.point, method.entry, dict(method.keys)
@@ -141,24 +148,18 @@ class Baselines:
             found = [point.entries[entry.name]] if entry.name in point.entries else alone
         elif self.key == "scheme":
             # The other link counts from the twin of a reference scheme, or from its own first.
-            names = [
-                self.name,
-                REFERENCE.get(entry.link) if self.name in REFERENCE.values() else "",
+            twin = REFERENCE.get(entry.link) if self.name in REFERENCE.values() else ""
+            found = [
+                x for name in (self.name, twin) for x in point.on(entry.link) if x.name == name
             ]
-            found = [x for name in names for x in point.on(entry.link) if x.name == name]
             found = found or point.on(entry.link)
         else:
             found, keys["combiner"] = [entry], self.name
         if not found:
             return None
-        model, entry = point.model, found[0]
-        axes = {
-            "combiner": model.combiners,
-            "lam": model.sparsity.lam,
-            "gamma": model.sparsity.gamma,
-        }
-        place = []
-        for (key, values), size in zip(axes.items(), point.distinct(entry.name), strict=True):
+        entry, place = found[0], []
+        sizes = point.distinct(entry.name)
+        for (key, values), size in zip(point.grid_values.items(), sizes, strict=True):
             if size > 1 and keys[key] is not None and keys[key] not in values:
                 return None
             place.append(values.index(keys[key]) if size > 1 and keys[key] is not None else 0)

@@ -8,57 +8,37 @@ from cfpipe.core.arrays import Bools, Floats, abs2
 from cfpipe.network.coverage import uncovered
 from cfpipe.network.geometry import offsets
 from cfpipe.report.chart import COLOURS, Chart, Panel, Series
+from cfpipe.report.comparison import Comparison
+from cfpipe.report.links import chosen_method
+from cfpipe.report.methods import GRID_KEYS, Method
 from cfpipe.report.results import PointResults
-from cfpipe.report.styles import describe, sizes
-from cfpipe.report.summary import Summary, within_budget
 
 
-def _sparse_links(point: PointResults, summary: Summary) -> dict[str, Bools]:
-    """Of a plan, or else the best EE within the budget, or else the first sparse scheme."""
-    weights, keys = point.stores.get("weights", ()), point.model.sparsity
-    planned = [(name, (0, 0, 0)) for name, entry in point.entries.items() if entry.planned]
-    choices = [x for x in within_budget(point, summary) if x.place]
-    choices.sort(
-        key=lambda x: (
-            point.entries[x.scheme].link != "uplink",
-            -summary[x.scheme]["ee"][x.place][0],
-        )
-    )
-    fallback = [(name, (0, -1, 0)) for name, entry in point.entries.items() if "lam" in entry.axes]
-    for name, place in [*planned, *((x.scheme, x.place) for x in choices), *fallback]:
-        if place and name in weights:
-            stored, axes = (
-                point.stores["weights"].read((name, None), 0, 1)[0],
-                point.entries[name].axes,
-            )
-            if stored.dtype.kind == "c" and stored.ndim == 3 + len(axes):
-                index = [
-                    i
-                    for i, axis in zip(place, ("combiner", "lam", "gamma"), strict=True)
-                    if axis in ("combiner", *axes)
-                ]
-                setting = f", λ = {keys.lam[place[1]]:g}" * ("lam" in axes)
-                return {
-                    f"{name}, {point.model.combiners[place[0]]}{setting}": stored[tuple(index)] != 0
-                }
+def _chosen_links(comparison: Comparison, point: PointResults) -> dict[str, Bools]:
+    """Those that `cfpipe links` would take, or else a sparse scheme's at its largest λ."""
+    sparse = [x for x in point.entries.values() if "lam" in x.axes]
+    methods = [Method(point, entry, (0, point.grid[1] - 1, 0)) for entry in sparse]
+    for method in filter(None, [chosen_method(comparison, point, None, None), *methods]):
+        name, axes = method.entry.name, ("combiner", *method.entry.axes)
+        if name in point.stores.get("weights", ()):
+            stored = point.stores["weights"].read((name, None), 0, 1)[0]
+            if stored.dtype.kind == "c" and stored.ndim == 2 + len(axes):
+                place = dict(zip(("combiner", *GRID_KEYS), method.place, strict=True))
+                title = comparison.words.for_print.method(method, ["scheme", "combiner", "lam"])
+                return {title: stored[tuple(place[axis] for axis in axes)] != 0}
     return {}
 
 
-def network_map(name: str, point: PointResults, summary: Summary) -> Chart:
+def network_map(name: str, comparison: Comparison, point: PointResults) -> Chart:
     """The first setup."""
-    serves = point.stores["topology"].read(("serves", None), 0, 1)[0]
-    return links_map(
-        name, point, 0, {"Heuristic association": serves} | _sparse_links(point, summary)
-    )
+    usual = {"Heuristic association": point.stores["topology"].read(("serves", None), 0, 1)[0]}
+    return links_map(name, point, 0, usual | _chosen_links(comparison, point))
 
 
-def site_map(name: str, point: PointResults, summary: Summary) -> Chart:
+def site_map(name: str, comparison: Comparison, point: PointResults) -> Chart:
     """A scene from above, with the coverage of its pool and the links of the first setup."""
-    serves = point.stores["topology"].read(("serves", None), 0, 1)[0]
-    chart = links_map(
-        name, point, 0, _sparse_links(point, summary) or {"Heuristic association": serves}
-    )
-    paths, panel = point.stores["paths"], chart.panels[0]
+    chart = network_map(name, comparison, point)
+    paths, panel = point.stores["paths"], chart.panels[-1]
     scattered, direct = (paths.read((x, None), 0, paths.setups) for x in ("scattered", "direct"))
     gain = (np.einsum("lkaa->lk", scattered.real) + abs2(direct).sum(axis=2)) / direct.shape[2]
     with np.errstate(divide="ignore"):
@@ -95,9 +75,8 @@ def links_map(name: str, point: PointResults, setup: int, associations: dict[str
         panels = [replace(panel, options=view, backdrop=backdrop) for panel in panels]
         note = f" {paths.attrs['credit']}".rstrip()
     which = "the first network" if setup == 0 else f"network {setup}"
-    return Chart(
-        name, f"The links of {which} of {describe(point)} ({sizes(point)}).{note}", panels, 2, 3.6
-    )
+    caption = f"The links of {which} of {point.scenario}: {keys.aps} APs and {keys.ues} UEs.{note}"
+    return Chart(name, caption, panels, 2, 3.75)
 
 
 def _map(
@@ -105,9 +84,8 @@ def _map(
 ) -> Panel:
     sites = np.vstack([aps, ues])
     low, high = sites.min(axis=0), sites.max(axis=0)
-    origin = np.where(
-        shift & (np.abs(low) > 1e4), np.floor(low / 100) * 100, 0
-    )  # keeps the ticks short
+    # Far from zero, the origin moves, which keeps the ticks short.
+    origin = np.where(shift & (np.abs(low) > 1e4), np.floor(low / 100) * 100, 0)
     aps, ues, centre = aps - origin, ues - origin, (low + high) / 2 - origin
     half = period_m / 2 if period_m else 0.53 * max((high - low).max(), 1)
     if period_m and low.min() >= 0 and high.max() <= period_m:

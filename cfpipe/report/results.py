@@ -52,6 +52,7 @@ class Entry:
     own_combiner: bool = False
     planned: bool = False
     chooses_bits: bool = False
+    own_sinr: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +67,12 @@ class PointResults:
     metrics: dict[str, Measure] = field(default_factory=dict)
     components: tuple[str, ...] = ()
     folder: str = ""
+    axes: tuple[tuple[str, ...], ...] = ()  # of the sweep, each with its keys
+
+    @property
+    def grid_values(self) -> dict[str, tuple[Any, ...]]:
+        keys = self.model.sparsity
+        return {"combiner": self.model.combiners, "lam": keys.lam, "gamma": keys.gamma}
 
     @property
     def grid(self) -> GridPoint:
@@ -98,12 +105,6 @@ class PointResults:
         blocks = [block[index] for block in self._blocks(self.entries[name], variable)]
         return np.ascontiguousarray(np.concatenate(blocks).swapaxes(0, 1))
 
-    def values_at(
-        self, name: str, variable: str, combiner: str, lam: int = 0, gamma: int = 0
-    ) -> Array:
-        """A variable as (setup, ...), at these indices of the grid."""
-        return self.read(name, variable, [(self.model.combiners.index(combiner), lam, gamma)])[0]
-
     def _blocks(self, entry: Entry, variable: str) -> Iterable[Array]:
         store, array_key = self.stores[entry.link], (variable, entry.index)
         if 8 * self.model.setups * self.model.network.ues * np.prod(self.grid) < _KEPT_BYTES:
@@ -124,10 +125,12 @@ class PointResults:
 
 
 def _entries(link: str, traits: Iterable[Mapping[str, Any]]) -> dict[str, Entry]:
-    return {
-        own["name"]: Entry(link, index, **{**own, "axes": tuple(own["axes"])})
-        for index, own in enumerate(traits)
-    }
+    entries = {}
+    for index, own in enumerate(traits):
+        built_in = BUILT_IN.schemes.get(own["name"])  # for what format 3 does not say
+        older = {"own_sinr": bool(built_in and built_in.result_kind.has("sinr"))}
+        entries[own["name"]] = Entry(link, index, **{**older, **own, "axes": tuple(own["axes"])})
+    return entries
 
 
 def point_results(study: Study, specs: list[dict[str, StoreSpec]]) -> list[PointResults]:
@@ -141,7 +144,7 @@ def point_results(study: Study, specs: list[dict[str, StoreSpec]]) -> list[Point
             for name, variable in own[link].variables.items():
                 if name not in _NOT_METRICS:
                     metrics[name] = Measure(variable.long_name, variable.units)
-        known = entries, metrics, own["topology"].components, point.folder
+        known = entries, metrics, own["topology"].components, point.folder, point.axes
         points.append(PointResults(point.scenario, point.swept, point.model, {}, *known))
     return points
 
@@ -166,9 +169,8 @@ class InMemory:
         name, index = array_key
         variable = self.dataset.variables[name]
         values = variable.values if index is None else variable.values[index]
-        return np.moveaxis(values, variable.dims.index("setup") - (index is not None), 0)[
-            start:stop
-        ]
+        axis = variable.dims.index("setup") - (index is not None)
+        return np.moveaxis(values, axis, 0)[start:stop]
 
 
 def _reader(node: Any) -> Any:
@@ -207,6 +209,6 @@ def tree_results(tree: Any) -> tuple[list[PointResults], dict[str, Any]]:
                 if name not in _NOT_METRICS:
                     metrics[name] = Measure(variable.attrs["long_name"], variable.attrs["units"])
         stores = {kind: _reader(node) for kind, node in nodes.items()}
-        known = entries, metrics, tuple(map(str, node["component"].values)), case.folder
+        known = entries, metrics, tuple(map(str, node["component"].values)), case.folder, case.axes
         points.append(PointResults(case.scenario, case.swept, case.model, stores, *known))
     return points, config

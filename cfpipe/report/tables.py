@@ -1,168 +1,195 @@
-"""The summary as a store and as CSV tables."""
+"""Tables of methods, for the page, the terminal and LaTeX alike."""
 
-import csv
-import itertools
-import json
-import math
-from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
-from typing import Any
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cfpipe.core.arrays import Array
-from cfpipe.pipeline.variables import COORDINATES
-from cfpipe.report.results import PointResults
-from cfpipe.report.styles import unit_of
-from cfpipe.report.summary import METRICS, Summary, measures, within_budget
-from cfpipe.storage.store import Variable, create_store
+from cfpipe.core.arrays import Floats
+from cfpipe.report.comparison import Comparison
+from cfpipe.report.methods import GRID_KEYS, Method, column, moving_with, values_of, varying
+from cfpipe.report.words import ITALIC, Words, decimals, fixed
 
-Row = dict[str, Any]
-Summarised = Sequence[tuple[PointResults, Summary]]
-
-_BOUNDS = {"": "", "_ci_low": ", lower 95% bound", "_ci_high": ", upper 95% bound"}
-_BUDGET = {
-    "lam": ("λ", "1"),
-    "gamma": ("γ", "1"),
-    "se_loss_percent": ("loss of mean SE", "%"),
-    **{metric: METRICS[metric] for metric in ("se", "ee", "aps_per_ue", "se_95_likely")},
-    "ee_ratio": ("EE over the reference's", "1"),
-}
-
-
-def write_csv(path: Path, rows: Iterable[Row]) -> None:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-
-    def cell(value: Any) -> Any:
-        if isinstance(value, str):
-            return f"'{value}" if value.lstrip()[:1] in tuple("=+-@") else value
-        return "NaN" if isinstance(value, float) and math.isnan(value) else value
-
-    rows = iter(rows)
-    first = next(rows)
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(cell, first))
-        writer.writerows(map(cell, row.values()) for row in itertools.chain([first], rows))
+_LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': "''",
+    "`": r"\textasciigrave{}",
+    "−": "$-$",
+    "±": r"$\pm$",
+    "×": r"$\times$",
+    "≤": r"$\leq$",
+    "≥": r"$\geq$",
+    "–": "--",
+    "—": "---",
+} | {mark: f"\\{mark}" for mark in "&%$#_{}"}
+_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi"
+_GREEK += " pi rho sigma tau upsilon phi chi psi omega"
+for _letter, _name in zip("αβγδεζηθικλμνξπρστυφχψω", _GREEK.split(), strict=True):
+    _LATEX[_letter] = f"$\\{_name}$"
+_LATEX |= {x: _LATEX.get(upright, f"${upright}$") for x, upright in ITALIC.items()}
+_ACCENTED = "[A-Za-z][\u0300-\u0304\u0306-\u0308\u030a-\u030c\u0327]"
 
 
-def _place(point: PointResults) -> Row:
-    swept = {key.replace(".", "_"): value for key, value in point.swept.items()}
-    return {"scenario": point.scenario, **swept}
+@dataclass(frozen=True)
+class Column:
+    """`values` is (row, 3), with the bounds. `best` is 1 if more is better, −1 if less, or else 0.
+
+    A difference is always written with its interval.
+    """
+
+    heading: str
+    values: Floats
+    best: int = 0
+    is_difference: bool = False
+    key: object = None  # its metric, or its value of the table's key
+    places: int | None = None  # of decimals, if it shares them with other columns
 
 
-def summary_rows(points: Summarised, joint: bool = False) -> Iterator[Row]:
-    """One row for each combiner and grid point of each scheme, or with `joint` of each pair."""
-    metrics = measures(point for point, _ in points)
-    columns = [metric + bound for metric in metrics for bound in _BOUNDS]
-    for point, summary in points:
-        model, place = point.model, _place(point)
-        grid_points = list(
-            itertools.product(model.combiners, model.sparsity.lam, model.sparsity.gamma)
-        )
-        for entry in point.entries.values():
-            if (entry.link == "joint") != joint:
-                continue
-            named = {"pair": entry.name} if joint else {"link": entry.link, "scheme": entry.name}
-            missing = np.full((*point.grid, 3), np.nan)
-            values = np.concatenate([summary[entry.name].get(m, missing) for m in metrics], axis=-1)
-            for grid_point, row in zip(
-                grid_points, values.reshape(len(grid_points), -1).tolist(), strict=True
-            ):
-                labels = zip(
-                    ("combiner", "lam", "gamma", *columns), (*grid_point, *row), strict=True
-                )
-                yield place | named | dict(labels)
+@dataclass(frozen=True)
+class Table:
+    """`rows` has the methods' labels, and `links` the direction of each."""
+
+    title: str
+    rows: list[str]
+    links: list[str]
+    columns: list[Column]
+
+    def cells(self, column: Column) -> Iterator[tuple[str, str, bool]]:
+        """Each row's value, the half-width of its interval, and whether it is its link's best."""
+        value, reach = column.values[:, 0], (column.values[:, 2] - column.values[:, 1]) / 2
+        places = decimals(value, 3) if column.places is None else column.places
+        if column.is_difference:
+            places = min(decimals(np.append(value, reach), 2), 12)
+        for row, link in enumerate(self.links):
+            rivals = value[(np.array(self.links) == link) & np.isfinite(value)]
+            text = fixed(value[row], places, "+" * bool(column.is_difference and value[row]))
+            top = column.best * (column.best * rivals).max(initial=-np.inf)
+            is_best = len(rivals) > 1 and column.best and text == fixed(top, places)
+            width = fixed(max(reach[row], 10.0**-places), places) if reach[row] > 0 else ""
+            yield text, width, bool(is_best)
+
+    def texts(self) -> list[list[tuple[str, bool]]]:
+        """Row by row, with the intervals of the differences alone."""
+        rows: list[list[tuple[str, bool]]] = [[] for _ in self.rows]
+        for each in self.columns:
+            for row, (text, width, is_best) in zip(rows, self.cells(each), strict=True):
+                row.append((f"{text} ± {width}" if width and each.is_difference else text, is_best))
+        return rows
+
+    def records(self) -> Iterator[dict[str, object]]:
+        """For a CSV file, in full precision."""
+        for i, label in enumerate(self.rows):
+            yield {"method": label} | {x.heading: float(x.values[i, 0]) for x in self.columns}
+
+    def parts(self, width: int) -> list["Table"]:
+        """Of at most so many columns each."""
+        starts = range(0, len(self.columns), width)
+        return [replace(self, columns=self.columns[i : i + width]) for i in starts]
+
+    def lines(self) -> list[str]:
+        """For a terminal."""
+        cells = [[self.title, *(column.heading for column in self.columns)]]
+        for label, row in zip(self.rows, self.texts(), strict=True):
+            cells.append([label, *(text for text, _ in row)])
+        first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
+        return ["  ".join([x.ljust(first), *map(str.rjust, rest, widths)]) for x, *rest in cells]
+
+    def latex(self) -> str:
+        count = len(self.columns)
+        headings = [self.title, *(column.heading for column in self.columns)]
+        lines = [
+            "% Needs the package booktabs. Bold is a column's best value, and ± a 95% interval.",
+            rf"\begin{{tabular}}{{l{'r' * count}}}",
+            r"\toprule",
+            " & ".join(f"{{{escaped(text)}}}" for text in headings) + r" \\",
+        ]
+        for i, row in enumerate(self.texts()):
+            if i == 0 or self.links[i] != self.links[i - 1]:
+                lines.append(r"\midrule")
+                if len(set(self.links)) > 1:
+                    link = self.links[i].capitalize()
+                    lines.append(rf"\multicolumn{{{count + 1}}}{{l}}{{\emph{{{link}}}}} \\")
+            cells = [rf"\textbf{{{escaped(x)}}}" if is_best else escaped(x) for x, is_best in row]
+            lines.append(" & ".join([f"{{{escaped(self.rows[i])}}}", *cells]) + r" \\")
+        return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
 
 
-def budget_rows(points: Summarised) -> Iterator[Row]:
-    """Each sparse scheme's best setting within the budget. NaN where none fits."""
-    for point, summary in points:
-        keys = point.model.sparsity
-        for choice in within_budget(point, summary):
-            row = _place(point) | {
-                "scheme": choice.scheme,
-                "combiner": choice.combiner,
-                "reference": choice.reference,
-                "max_se_loss_percent": keys.max_se_loss_percent,
-                **dict.fromkeys(_BUDGET, math.nan),
-            }
-            if grid_point := choice.place:
-                row |= {"lam": keys.lam[grid_point[1]], "gamma": keys.gamma[grid_point[2]]}
-                row |= {"se_loss_percent": choice.se_loss_percent, "ee_ratio": choice.ee_ratio}
-                row |= {
-                    m: float(summary[choice.scheme][m][grid_point][0]) for m in METRICS if m in row
-                }
-            yield row
+def escaped(text: str) -> str:
+    """Any text, so that LaTeX prints it as it is."""
+
+    def one(letter: str) -> str:
+        accented = re.fullmatch(_ACCENTED, unicodedata.normalize("NFD", letter))
+        if letter in _LATEX or letter.isascii() or accented or letter in "ßæÆøØœŒłŁ°µ·²³":
+            return _LATEX.get(letter, letter)
+        # pdfLaTeX would stop at another script, so there it shows the character's number.
+        return rf"\ifdefined\Umathcode {letter}\else[U+{ord(letter):04X}]\fi{{}}"
+
+    parts = re.split("(?<=-)(?=-)", unicodedata.normalize("NFC", text))  # or -- would be a dash
+    return "{}".join("".join(map(one, part)) for part in parts)
 
 
-def _labels(points: Summarised) -> dict[str, list[Any]]:
-    """The labels of each dimension, over all points."""
-    found: dict[str, dict[Any, None]] = {}
-    for point, _ in points:
-        own: dict[str, Any] = {dim: [value] for dim, value in _place(point).items()} | {
-            "scheme": [e.name for e in point.entries.values() if e.link != "joint"],
-            "pair": [entry.name for entry in point.on("joint")],
-            "combiner": list(point.model.combiners),
-            "lam": list(point.model.sparsity.lam),
-            "gamma": list(point.model.sparsity.gamma),
-            "component": list(point.components),
-        }
-        for dim, values in own.items():
-            found.setdefault(dim, {}).update(dict.fromkeys(values))
-    return {d: sorted(x) if d in ("lam", "gamma") else list(x) for d, x in found.items() if x}
+def _by_link(methods: Sequence[Method]) -> list[Method]:
+    links = list(dict.fromkeys(method.entry.link for method in methods))
+    return sorted(methods, key=lambda method: links.index(method.entry.link))
 
 
-def write_summary_store(path: Path, points: Summarised, config: dict[str, Any]) -> None:
-    """Where scenarios differ in their schemes or grids, what one lacks is NaN."""
-    labels = _labels(points)
-    index = {dim: {value: i for i, value in enumerate(values)} for dim, values in labels.items()}
-    outer = tuple(_place(points[0][0]))
-    variables: dict[str, Variable] = {}
-    arrays: dict[str, Array] = {}
+def by_metrics(
+    comparison: Comparison, words: Words, methods: Sequence[Method], metrics: Sequence[str]
+) -> Table:
+    """A row for each method. The first metric's difference from the baseline follows it."""
+    methods, columns = _by_link(methods), []
+    for metric in metrics:
+        values = np.array([comparison.quantity(method, metric) for method in methods])
+        heading = comparison.heading(words, methods[0], metric)
+        columns.append(Column(heading, values, comparison.sign(metric), key=metric))
+    differences = np.array([comparison.difference(method, metrics[0]) for method in methods])
+    if np.nan_to_num(differences).any():
+        columns.insert(1, Column("Difference", differences, is_difference=True))
+    keys = [key for key in varying(methods) if key not in GRID_KEYS] or ["scheme"]
+    labels = [words.method(method, [*keys, *GRID_KEYS]) for method in methods]
+    return Table("Method", labels, [method.entry.link for method in methods], columns)
 
-    def array(name: str, dims: tuple[str, ...], long_name: str, units: str) -> Array:
-        if name not in arrays:
-            variables[name] = Variable((*outer, *dims), long_name, units)
-            arrays[name] = np.full([len(labels[dim]) for dim in (*outer, *dims)], np.nan)
-        return arrays[name]
 
-    where: tuple[Any, ...]
-    for point, summary in points:
-        model = point.model
-        at = tuple(index[dim][value] for dim, value in _place(point).items())
-        array("out_of_coverage", (), "share of the UEs out of coverage", "1")[at] = (
-            summary.out_of_coverage
-        )
-        grid = {
-            "combiner": model.combiners,
-            "lam": model.sparsity.lam,
-            "gamma": model.sparsity.gamma,
-        }
-        grid_points = np.ix_(
-            *([index[dim][value] for value in values] for dim, values in grid.items())
-        )
-        for entry in point.entries.values():
-            prefix, dim = ("joint_", "pair") if entry.link == "joint" else ("", "scheme")
-            where, values = (*at, index[dim][entry.name], *grid_points), summary[entry.name]
-            for metric, (title, units) in measures([point]).items():
-                for i, (bound, note) in enumerate(_BOUNDS.items()):
-                    target = array(prefix + metric + bound, (dim, *grid), title + note, units)
-                    target[where] = values[metric][..., i]
-            target = array(f"{prefix}power_w", (dim, *grid, "component"), "mean power", "W")
-            for i, component in enumerate(point.components):
-                target[(*where, index["component"][component])] = values["power_w"][..., i]
-    for row in budget_rows(points):
-        where = tuple(index[dim][row[dim]] for dim in (*outer, "scheme", "combiner"))
-        for name, (title, units) in _BUDGET.items():
-            long_name = f"{title} of the best setting within the budget"
-            array(f"budget_{name}", ("scheme", "combiner"), long_name, units)[where] = row[name]
+def by_key(
+    comparison: Comparison,
+    words: Words,
+    methods: Sequence[Method],
+    metric: str,
+    key: str,
+    hidden: Sequence[str] = (),
+) -> Table:
+    """A row for each method, and a column for each value of a key. Labels omit the `hidden`."""
+    key, methods = column(key), _by_link(methods)
+    across = values_of(methods, key) or [None]
+    along = [key, *moving_with(methods, key)]
+    keys = [each for each in varying(methods) if each not in (*along, *hidden)]
+    rows: dict[tuple[object, ...], tuple[Method, Floats]] = {}
+    for method in methods:
+        identity = method.entry.link, *(method.keys[each] for each in keys)
+        _, row = rows.setdefault(identity, (method, np.full((len(across), 3), np.nan)))
+        place = across.index(method.keys[key]) if method.has(key) else slice(None)
+        row[place] = comparison.quantity(method, metric)
+    values = np.array([row for _, row in rows.values()])
+    best, places = comparison.sign(metric), decimals(values[..., 0], 3)
+    columns = [
+        Column(words.setting(key, value), values[:, i], best, key=value, places=places)
+        for i, value in enumerate(across)
+    ]
+    title = comparison.heading(words, methods[0], metric)
+    labels = [words.method(method, keys) for method, _ in rows.values()]
+    return Table(title, labels, [method.entry.link for method, _ in rows.values()], columns)
 
-    keys = {key.replace(".", "_"): key for key in points[0][0].swept}
-    for dim, names in labels.items():
-        variables[dim] = COORDINATES.get(dim) or Variable((dim,), keys[dim], unit_of(dim))
-        arrays[dim] = np.array(names)
-        if arrays[dim].dtype == object:  # null among the values
-            arrays[dim] = np.array(["null" if name is None else str(name) for name in names])
-    sizes = {dim: len(names) for dim, names in labels.items()}
-    create_store(path, variables, sizes, arrays, {"config": json.dumps(config)})
+
+def overview(comparison: Comparison, words: Words, methods: Sequence[Method]) -> Table:
+    """Of `shown` methods: by the points of a sweep, or else by their main metrics."""
+    if swept := comparison.points[0].swept:
+        return by_key(comparison, words, methods, comparison.metric, next(iter(swept)), GRID_KEYS)
+    main = dict.fromkeys([comparison.metric, "se", "se_95_likely", "ee"])
+    return by_metrics(comparison, words, methods, list(main))

@@ -10,7 +10,7 @@ def open_store(store: Store) -> xr.Dataset:
     dataset = xr.open_zarr(store.path)
     for variable in dataset.variables.values():
         variable.encoding = {}
-    dataset.attrs |= store.attrs
+    dataset.attrs |= {key: x for key, x in store.attrs.items() if key != "coordinates"}
     dataset.encoding["source"] = str(store.path.absolute())
     return dataset
 
@@ -23,4 +23,6 @@ def load_store(store: Store) -> xr.Dataset:
         if attrs.pop("_Encoding", None):
             dims, values = dims[:1], [b"".join(row).decode() for row in values.tolist()]
         variables[name] = xr.Variable(dims, values, attrs)
-    return xr.Dataset(variables, attrs=store.attrs)
+    attrs = dict(store.attrs)
+    beside = attrs.pop("coordinates", "").split()  # as xarray itself reads that attribute
+    return xr.Dataset(variables, attrs=attrs).set_coords(beside)

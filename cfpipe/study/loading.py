@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from cfpipe.config.cluster import Cluster
-from cfpipe.config.expand import Case, Keep, Layer, expand, read_options
+from cfpipe.config.expand import Case, Keep, Layer, ReportKeys, expand, read_options
 from cfpipe.config.fields import known_spelling
 from cfpipe.config.keys import nest
 from cfpipe.config.schema import Model
@@ -29,6 +29,7 @@ from cfpipe.study.catalogue import (
     with_needs,
 )
 from cfpipe.study.effects import check_effects
+from cfpipe.study.points import read_points
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Point:
     source: Source
     source_digest: str
     warnings: tuple[str, ...] = ()
+    axes: tuple[tuple[str, ...], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,7 @@ class Study:
     data_files: tuple[str, ...] = ()
     home: Path = Path()
     baseline: str | None = None
+    report: ReportKeys = ReportKeys()
 
     @property
     def blocks(self) -> Registry:
@@ -87,11 +90,11 @@ class Study:
     def resolved_config(self) -> dict[str, Any]:
         """A config that gives these results, with the defaults written out."""
         flats = [point.model.flat() for point in self.points]
-        sweep = {
-            key: list(dict.fromkeys(point.swept[key] for point in self.points))
-            for key in self.points[0].swept
-        }
-        common = _shared(flats, sweep)
+        swept, sweep = self.points[0].swept, {}
+        for keys in self.points[0].axes:
+            rows = dict.fromkeys(tuple(point.swept[key] for key in keys) for point in self.points)
+            sweep[", ".join(keys)] = [list(row) if len(keys) > 1 else row[0] for row in rows]
+        common = _shared(flats, swept)
         scenarios: dict[str, list[dict[str, Any]]] = {}
         for point, flat in zip(self.points, flats, strict=True):
             scenarios.setdefault(point.scenario, []).append(flat)
@@ -101,8 +104,9 @@ class Study:
             "scheme_files": [extra.path for extra in self.extras if isinstance(extra, SchemeFile)],
             "baseline": self.baseline,
             "data_files": list(self.data_files),
-            "scenarios": {k: nest(_shared(v, sweep | common)) for k, v in scenarios.items()},
+            "scenarios": {k: nest(_shared(v, swept | common)) for k, v in scenarios.items()},
             "sweep": sweep,
+            "report": self.report.model_dump(mode="json"),
         }
 
 
@@ -141,9 +145,9 @@ def study_of(
             raise InputError(f"scheme_files: {error}") from None
         sources, cases = (
             Sources(blocks, awaiting),
-            expand(layers, partial(resolve_blocks, blocks=blocks)),
+            expand(layers, partial(resolve_blocks, blocks=blocks), read_points),
         )
-        points = tuple(_settle(case, blocks, sources) for case in cases)
+        points = tuple(_settled(case, blocks, sources) for case in cases)
         scenarios = dict.fromkeys(point.scenario for point in points)
         for name in {point.model.sparsity.baseline for point in points} - {None, *scenarios}:
             raise InputError(
@@ -162,6 +166,7 @@ def study_of(
         options.data_files,
         home,
         baseline,
+        options.report,
     )
 
 
@@ -177,6 +182,13 @@ def _baseline(name: str | None, points: Sequence[Point]) -> str | None:
             f"baseline: the study has no scenario or scheme {name!r}; {suggest(name, known)}"
         )
     return name
+
+
+def _settled(case: Case, known: Registry, sources: Sources) -> Point:
+    try:
+        return _settle(case, known, sources)
+    except InputError as error:
+        raise InputError(f"{error}{case.where}") from None
 
 
 def _settle(case: Case, known: Registry, sources: Sources) -> Point:
@@ -219,7 +231,14 @@ def _settle(case: Case, known: Registry, sources: Sources) -> Point:
             "again, or to false",
         )
     return Point(
-        case.scenario, case.swept, case.folder, model, found.source, found.digest, warnings
+        case.scenario,
+        case.swept,
+        case.folder,
+        model,
+        found.source,
+        found.digest,
+        warnings,
+        case.axes,
     )
 
 

@@ -1,19 +1,16 @@
-"""The comparison's arithmetic against NumPy and SciPy, its intervals' coverage, and its table."""
+"""The comparison's arithmetic against NumPy and SciPy, and its intervals' coverage."""
 
-import shutil
-import subprocess
 import tarfile
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.stats
-from helpers import DATA, small
+from helpers import DATA, reported, small
 from matplotlib.figure import Figure
 
 import cfpipe
-from cfpipe.api.tables import _comparison
-from cfpipe.report.frontier import deployed_frontier
-from cfpipe.report.intervals import Estimate, Estimates
+from cfpipe.report.intervals import Estimate, setups_to_settle
 
 CONFIG = small(setups=8, combiners=["MR"], schemes=["P-LSFD"], baseline="plain")
 SCENARIOS = {"plain": {}, "random": {"access.pilots": "random"}, "other": {"seed": 5}}
@@ -52,9 +49,8 @@ def networks(rng):
 def intervals(rng):
     (first, second), (other, _) = networks(rng), networks(rng)
     low, higher = 5 - 1.6449 * 2**0.5, 5.5 - 1.6449 * 1.5
-    a, b, c = (Estimates.mean(x[None]) for x in (first, second, other))
-    p, q, r = (Estimates.quantile(x[None], 0.05) for x in (first, second, other))
-    one, two = Estimate.mean(first), Estimate.mean(second)
+    a, b, c = (Estimate.mean(x[None]) for x in (first, second, other))
+    p, q, r = (Estimate.quantile(x[None], 0.05) for x in (first, second, other))
     return [
         (5, *a.bounded[0, 1:]),
         (low, *p.bounded[0, 1:]),
@@ -62,9 +58,8 @@ def intervals(rng):
         (0.5, *b.less(c, paired=False)[0, 1:]),
         (higher - low, *q.less(p, paired=True)[0, 1:]),
         (higher - low, *q.less(r, paired=False)[0, 1:]),
-        (0.5, *(two - one).interval()),
-        (1.1, *(two / one).interval()),
-        (low - 5, *(Estimate.quantile(first, 0.05) - one).interval()),
+        (1.1, *(b / a).bounded[0, 1:]),
+        (low - 5, *(p - a).bounded[0, 1:]),
     ]
 
 
@@ -92,24 +87,66 @@ def test_older_folders_are_compared_and_plotted(version, tmp_path):
     assert cfpipe.plot(folder, ax=Figure().subplots(), link="uplink").lines
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX")
-def test_the_table_compiles_whatever_the_names(tmp_path):
-    (tmp_path / "own.py").write_text(
-        "import cfpipe\n@cfpipe.scheme('top_10%+')\ndef top(stats): return stats.network.serves"
-    )
-    keys = {"scheme_files": [str(tmp_path / "own.py")], "schemes": ["top_10%+", "S-LSFD"]}
-    table = _comparison(cfpipe.simulate(small(scenarios={"a_b+": {}, "c": {}}, **keys))).latex()
-    assert r"top\_10\%+" in table and r"a\_b+" in table
-    document = r"\documentclass{article}\usepackage{booktabs}\begin{document}%s\end{document}"
-    (tmp_path / "page.tex").write_text(document % table, encoding="utf-8")
-    subprocess.run(["pdflatex", "-halt-on-error", "page"], cwd=tmp_path, check=True)
-
-
-def test_the_deployed_frontier_has_the_ratios_of_the_stores():
+def test_the_deployed_frontier_has_the_ratios_of_the_stores(tmp_path):
     config = small(schemes=["O-LSFD", "G-LSFD"], combiners=["MR"], sparsity__deployed=True)
-    results = cfpipe.simulate(config)
-    ((point, summary),) = _comparison(results).summaries.items()
-    (series,) = deployed_frontier("frontier", point, summary).panels[0].series
-    mean = results["default/uplink"].dataset.isel(combiner=0, gamma=0).mean(["setup", "ue"])
+    (series,) = reported(tmp_path, config).chart("default_frontier_as_deployed").panels[0].series
+    store = cfpipe.simulate(config)["default/uplink"].dataset
+    mean = store.isel(combiner=0, gamma=0).mean(["setup", "ue"])
     np.testing.assert_allclose(series.x, mean.ee[1] / mean.ee[0])
     np.testing.assert_allclose(series.y, 100 * (mean.se[1] / mean.se[0] - 1))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_every_row_is_what_pandas_makes_of_the_networks(seed):
+    rng = np.random.default_rng(seed)
+    key, name = [("scenario", "b"), ("scheme", "S-LSFD"), ("combiner", "MR")][seed % 3]
+    setups, lam = int(rng.integers(3, 7)), np.sort(10 ** rng.uniform(-2, 0, 2)).tolist()
+    config = small(seed=seed, setups=setups, schemes=["P-LSFD", "S-LSFD"], sparsity__lam=lam)
+    config |= {"scenarios": {"a": {}, "b": {"uplink.theta": rng.uniform(0, 1)}}, "baseline": name}
+    results = cfpipe.simulate(config | {"sweep": {"network.ues": [3, 5]}})
+
+    frames = []
+    for scenario in "a", "b":
+        for ues in 3, 5:
+            store = results[f"{scenario}/network.ues={ues}/uplink"].to_dataset()
+            store["min_se"], store["se"] = store.se.min("ue"), store.se.mean("ue")
+            frame = store[["se", "min_se", "ee"]].to_dataframe().reset_index()
+            frames.append(frame.assign(scenario=scenario, network_ues=ues))
+    method = ["scenario", "network_ues", "scheme", "combiner", "lam", "gamma"]
+    long = pd.concat(frames).melt([*method, "setup"], ["se", "min_se", "ee"], "metric")
+    shared = [each for each in (*method, "setup", "metric") if each != key]
+    long = long.merge(long[long[key] == name].drop(columns=key), on=shared, suffixes=("", "_base"))
+    long["difference"] = long.value - long.value_base
+    expected = long.groupby([*method, "metric"])[["value", "difference"]].agg(["mean", "sem"])
+
+    # A scheme without λ and γ has one row, and meets a sparse baseline at the least of them.
+    rows = cfpipe.compare(results).query("metric in ['se', 'min_se', 'ee']")
+    rows = rows.fillna({"lam": lam[0], "gamma": 0}).set_index([*method, "metric"])
+    assert len(rows) == 2 * 2 * 2 * (1 + 2 * 2) * 3
+    expected, t = expected.loc[rows.index], scipy.stats.t.ppf(0.975, setups - 1)
+    for column, prefix in ("value", ""), ("difference", "difference_"):
+        mean, reach = expected[column, "mean"], t * expected[column, "sem"]
+        found = rows[[column, f"{prefix}ci_low", f"{prefix}ci_high"]].T
+        np.testing.assert_allclose(found, [mean, mean - reach, mean + reach], atol=1e-9)
+
+
+def test_the_setups_that_would_settle_a_lead_settle_it_four_times_in_five():
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=30)
+    seen = 0.2 + (noise - noise.mean()) / noise.std(ddof=1)
+    setups = setups_to_settle(Estimate.mean(seen[None]).bounded[0], 30)
+    again = Estimate.mean(rng.normal(0.2, 1, (2000, setups))).bounded
+    assert np.mean(again[:, 1] > 0) == pytest.approx(0.8, abs=0.04)
+
+
+def test_two_networks_give_a_percentile_no_interval_of_zero_width():
+    rng = np.random.default_rng(0)
+    _, low, high = Estimate.quantile(rng.normal(size=(200, 2, 20)), 0.05).bounded.T
+    assert (high > low).all()
+
+
+def test_rounding_is_neither_a_difference_nor_an_interval():
+    values = np.random.default_rng(0).uniform(1, 9, (1, 6))
+    one, other = Estimate.mean(values), Estimate.mean(values / 3 * 0.1 * 30)
+    assert (values != values / 3 * 0.1 * 30).any()
+    assert one.less(other, paired=True).tolist() == [[0, 0, 0]]

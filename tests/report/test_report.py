@@ -11,7 +11,8 @@ from scipy.stats import ttest_rel
 import cfpipe
 from cfpipe.cluster.progress import Progress
 from cfpipe.report import results
-from cfpipe.report.intervals import Estimate, quantile_interval
+from cfpipe.report.intervals import Estimate
+from cfpipe.report.page import write_page
 
 
 def written(report, folder):
@@ -19,7 +20,7 @@ def written(report, folder):
     report.draw(folder / "figures", report.figures, Progress())
     report.write_tables(folder)
     pictures = {name: folder / "figures" / f"{name}.png" for name in report.figures}
-    report.write_page(folder / "report.html", pictures, {})
+    write_page(folder / "report.html", report, pictures, {})
     return (folder / "report.html").read_text(encoding="utf-8")
 
 
@@ -47,12 +48,11 @@ def test_the_summary_equals_what_xarray_and_scipy_make_of_the_stores(
 def test_intervals_cover_the_truth_although_a_networks_ues_are_correlated():
     rng = np.random.default_rng(0)
     se = 10 + rng.standard_normal((400, 200, 1)) + rng.standard_normal((400, 200, 10))
-    _, low, high = quantile_interval(se, [0.05])[:, 0].T
+    _, low, high = Estimate.quantile(se, 0.05).bounded.T
     truth = 10 + np.sqrt(2) * scipy.stats.norm.ppf(0.05)
     assert 0.91 < np.mean((low < truth) & (truth < high)) < 0.985
     other = 2 * se + rng.standard_normal((400, 200, 1))
-    ratios = [Estimate.mean(b) / Estimate.mean(a) for a, b in zip(se, other, strict=True)]
-    low, high = np.array([ratio.interval() for ratio in ratios]).T
+    _, low, high = (Estimate.mean(other) / Estimate.mean(se)).bounded.T
     assert 0.91 < np.mean((low < 2) & (high > 2)) < 0.985
 
 
@@ -89,13 +89,12 @@ def test_claims_come_from_the_stores_and_can_fail(tmp_path):
     assert verdicts == {"authors": "yes", "equations": "no"}
 
 
-def test_the_bounds_of_an_se_are_those_of_its_difference_on_the_same_networks(tmp_path):
+def test_the_bounds_of_a_lead_are_those_of_its_difference_on_the_same_networks(tmp_path):
     report = reported(tmp_path, small(setups=8, combiners=["MR"], schemes=["O-LSFD", "P-LSFD"]))
     se = xr.open_zarr(report.points[0].stores["uplink"].path).se.values[:, 0, 0, 0].mean(axis=-1)
     low, high = ttest_rel(se[1], se[0]).confidence_interval()
     panels = report.chart("default_uplink").panels
     assert panels[3].series[1].y_bounds[0] == pytest.approx([low, high])
-    assert panels[0].series[1].y_bounds[0] - se[0].mean() == pytest.approx([low, high])
 
 
 def test_the_page_stands_alone_and_each_figure_has_its_data(finished):
@@ -167,5 +166,5 @@ def test_the_deployed_frontier_names_what_it_draws_and_has_no_empty_panel(tmp_pa
     config = small(setups=1, combiners=["MR"], schemes=schemes, sparsity__deployed=True) | keys
     uplink, downlink = reported(tmp_path, config).chart("default_frontier_as_deployed").panels
     colours = {x.label: x.colour for x in (*uplink.series, *downlink.series)}
-    assert list(colours) == ["S-LSFD/P, MR", "G-LSFD, MR", "SV-LSFP, MR"]
+    assert list(colours) == ["S-LSFD/P", "G-LSFD", "SV-LSFP"]
     assert len(set(colours.values())) == 3

@@ -1,5 +1,5 @@
 rule summary_tables:
-    """The means with their intervals, the comparison, the claims, and the record of the run."""
+    """The means with their intervals, the comparison, the claims, the tables, and run.json."""
     input:
         cfpipe_study.inputs("summary_tables", after=["topology", "evaluation"]),
     output:
