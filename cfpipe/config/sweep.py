@@ -90,18 +90,18 @@ def _values(key: str, values: Any) -> list[Any]:
 
 def _range(key: str, written: Mapping[str, Any]) -> list[Any]:
     where = f"sweep.{key}."
-    span = validate(_Range, flatten(written, ("from", "to", "count", "log"), where), where)
+    for name in written.keys() - {"from", "to", "count", "log"}:
+        raise InputError(f"{where}{name}: unknown key; a range has from, to, count and log")
+    span = validate(_Range, written, where)
     if span.log and min(span.start, span.to) <= 0:
         raise InputError(f"{where}log: needs `from` and `to` above zero; correct them")
     values = (np.geomspace if span.log else np.linspace)(span.start, span.to, span.count)
     if _is_whole(key):
-        return values.round().astype(int).tolist()
-    # Each value names a folder, which should not end in the last bits of a logarithm.
-    return [float(f"{value:.10g}") + 0.0 for value in values.round(15 - _digits(values))]
-
-
-def _digits(values: Any) -> int:
-    return int(np.log10(np.abs(values).max() or 1)) + 1
+        return list(dict.fromkeys(values.round().astype(int).tolist()))  # rounding may repeat one
+    # Each value names a folder, so it must be 0.1 and not 0.0999999999999, and 0 and not 1e-17.
+    if not span.log:
+        values[np.abs(values) < 1e-12 * np.abs(values).max()] = 0
+    return [float(f"{value:.10g}") for value in values]
 
 
 def _is_whole(key: str) -> bool:
@@ -109,7 +109,8 @@ def _is_whole(key: str) -> bool:
     kind: Any = Model
     for name in key.split("."):
         kind = kind.model_fields[name].annotation if name in kind.model_fields else None
-    return int in (kind, *(inner for each in get_args(kind) for inner in (each, *get_args(each))))
+    choices = [kind, *get_args(kind)]  # as in `int | None`, where each may be `Annotated`
+    return any(int in (each, *get_args(each)) for each in choices)
 
 
 def _listed(values: Any) -> list[Any]:

@@ -20,25 +20,18 @@ _MOST_RIVALS, _MOST_POINTS = 24, 40
 _NAMED = 3
 
 
-def _place(comparison: Comparison, method: Method) -> str:
-    """Its point of the sweep, by the keys that tell it from the others."""
-    return comparison.words.settings(method, comparison.point_keys)
-
-
 def findings(comparison: Comparison) -> list[tuple[str, str]]:
     """Each link's name, and its sentences. In a sweep they start from its last point."""
-    found, last = [], comparison.points[-1].swept
-    methods = [method for method in comparison.shown if method.point.swept == last]
-    for link in dict.fromkeys(x.entry.link for x in methods if x.entry.link in REFERENCE):
-        own = [method for method in methods if method.entry.link == link]
+    found = []
+    for own in filter(None, map(comparison.at_the_last_point, REFERENCE)):
         answer = _Answer(comparison, own)
         if comparison.keys.metric:
             sentences = [*answer.ranking(), *answer.plans()]
         elif comparison.largest_lam:
-            sentences = [*answer.papers_result()] or [*answer.ranking()]
+            sentences = [*answer.best_ee()] or [*answer.ranking()]
         else:
             sentences = [*answer.plans()] or [*answer.best_ee(), *answer.ranking()]
-        place = _place(comparison, own[0])
+        link, place = own[0].entry.link, comparison.words.place(own[0])
         found.append((capital(link) + (f", at {place}" if place else ""), " ".join(sentences)))
     return found
 
@@ -75,10 +68,12 @@ class _Answer:
         known = [method for method in methods if math.isfinite(self.value(method))]
         return sorted(known, key=lambda method: -self.sign * self.value(method))
 
-    def is_ahead(self, best: Method, other: Method) -> bool:
-        """Surely, or for all that a single network can say."""
-        lead = self.sign * self.comparison.between(best, other, self.metric)
-        return bool(lead[0] > 0 if best.point.model.setups == 1 else lead[1:].min() > 0)
+    def not_behind(self, best: Method, others: list[Method]) -> tuple[list[Method], list[Method]]:
+        """Those that it does not surely lead, and those of them that it does not just equal."""
+        leads = {x: self.comparison.between(best, x, self.metric) for x in others[:_MOST_RIVALS]}
+        bounds = slice(1) if best.point.model.setups == 1 else slice(1, 3)  # one network has none
+        close = [x for x, lead in leads.items() if not (self.sign * lead[bounds]).min() > 0]
+        return close, [method for method in close if leads[method][0] != 0]
 
     def ranking(self) -> Iterator[str]:
         measure = self.comparison.measures[self.metric]
@@ -89,8 +84,7 @@ class _Answer:
         best, *others = ranked
         value = number(self.value(best)) + f" {measure.units}" * (measure.units != "1")
         top = f"{'highest' if self.sign > 0 else 'lowest'} {metric}"
-        close = [x for x in others[:_MOST_RIVALS] if not self.is_ahead(best, x)]
-        unequal = [x for x in close if self.comparison.between(best, x, self.metric)[0] != 0]
+        close, unequal = self.not_behind(best, others)
         group = _listed([self.name(method) for method in (best, *close)])
         if not others:
             yield f"{group} is the only method, and its {metric} is {value}."
@@ -100,12 +94,12 @@ class _Answer:
             yield f"{group} have the same {metric}, {value}."
         else:
             yield f"These networks cannot rank {group}. The {top} among them is {value}."
-        behind = [x for x in others if x not in close]
-        base = self.comparison.baselines.of(best)
-        for other in dict.fromkeys([*unequal[:1], *behind[: not unequal], base]):
-            if other in unequal[:1] or other in behind:
-                role = ", the baseline," if other == base else ""
-                yield self._lead(best, other, role, self.name(best) if close else "It")
+        # The nearest rival that it does not equal, and then the baseline if that is surely behind.
+        behind, base = [x for x in others if x not in close], self.comparison.baselines.of(best)
+        rivals = (unequal or behind)[:1] + [method for method in behind if method == base]
+        for other in dict.fromkeys(rivals):
+            role = ", the baseline," if other == base else ""
+            yield self._lead(best, other, role, self.name(best) if close else "It")
         yield from self._bounds()
         yield from self._elsewhere(None if close else best)
 
@@ -145,20 +139,21 @@ class _Answer:
         by_place: dict[str, list[Method]] = {}
         for method in self.comparison.shown:
             if method.entry.link == self.methods[0].entry.link and method not in self.methods:
-                by_place.setdefault(_place(self.comparison, method), []).append(method)
+                by_place.setdefault(self.comparison.words.place(method), []).append(method)
         if not 0 < len(by_place) <= _MOST_POINTS or len(self.methods) < 2:
             return
         label = partial(self.comparison.words.method, names=self.keys)
         places: dict[str, list[str]] = {}
         for place, methods in by_place.items():
-            ranked = self.ranked(methods)[:_MOST_RIVALS]
-            is_clear = ranked and all(self.is_ahead(ranked[0], x) for x in ranked[1:])
-            places.setdefault(label(ranked[0]) if is_clear else "No method", []).append(place)
+            first, *others = self.ranked(methods) or methods
+            equal, undecided = self.not_behind(first, others)
+            names = "no method" if undecided else _listed([label(x) for x in (first, *equal)])
+            places.setdefault(names, []).append(place)
         if best and list(places) == [label(best)]:
             yield "It leads at every other point of the sweep too."
             return
-        for name, own in list(places.items())[:_NAMED]:
-            yield f"{name} is clearly ahead at {_listed(own)}."
+        for names, own in list(places.items())[:_NAMED]:
+            yield f"A clear lead goes to {names} at {_listed(own)}."
 
     def _gain(self, method: Method, reference: Method) -> str:
         se, ee = (self.comparison.between(method, reference, x, ratio=True) for x in ("se", "ee"))
@@ -175,25 +170,20 @@ class _Answer:
         )
 
     def best_ee(self) -> Iterator[str]:
-        """Within the budget: in full for the first scenario, and briefly for the others."""
-        name, value, found = self.comparison.words.name, self.comparison.value, []
+        """Within the budget, or in the paper's study at its λ. The first scenario's is in full."""
+        comparison, found = self.comparison, []
         for point in dict.fromkeys(method.point for method in self.methods):
-            budgets = [x for x in self.comparison.budgets(point) if x.reference.entry != x.entry]
-            own = {x.best: x for x in budgets if x.best and x.best in self.methods}
-            if own:
-                found.append(max(own.items(), key=lambda pair: value(pair[0], "ee")[0]))
-        if found and (sentence := self._gain(found[0][0], found[0][1].reference)):
+            own = [x for x in self.methods if x.point is point and x.entry.sparse]
+            if not comparison.largest_lam:
+                own = [x for x in own if any(x == y.best for y in comparison.budgets(point))]
+            best = max(own, key=lambda method: comparison.value(method, "ee")[0], default=None)
+            if best and (reference := comparison.reference(best)):
+                found.append((best, reference))
+        if found and (sentence := self._gain(*found[0])):
             yield sentence
-            rest = [f"{number(x.ee_ratio, 2)}× in {name(y.point.scenario)}" for y, x in found[1:8]]
-            if rest:
-                yield f"The best gain within the budget is {', '.join(rest)}."
-
-    def papers_result(self) -> Iterator[str]:
-        """With L-MMSE on the first of its two networks."""
-        own = [x for x in self.methods if x.point is self.methods[0].point and x.entry.sparse]
-        for method in [x for x in own if x.keys["combiner"] == "L-MMSE"][:1]:
-            if reference := self.comparison.reference(method):
-                yield from filter(None, [self._gain(method, reference)])
+            for best, reference in found[1:_NAMED]:
+                gain = number(comparison.between(best, reference, "ee", ratio=True)[0], 2)
+                yield f"In {comparison.words.name(best.point.scenario)}, the best has {gain}×."
 
     def plans(self) -> Iterator[str]:
         for method in (method for method in self.methods if method.entry.planned):
@@ -242,15 +232,13 @@ def notes(comparison: Comparison) -> list[str]:
             f"{'Up to ' if len(shares) > 1 else ''}{max(shares):.1%} of the UEs are out of "
             "coverage. They count in every mean and percentile, with an SE of about zero."
         )
-    models = [point.model.power_model.name for point in comparison.points if point.on("uplink")]
-    if any(name.startswith("o-ran") for name in models):
+    if any(x.on("uplink") and "o-ran" in x.model.power_model.name for x in comparison.points):
         found.append("The O-RAN model leaves out the UEs, so the uplink radiates nothing in it.")
     return found
 
 
 def terminal_lines(comparison: Comparison) -> list[str]:
-    methods = [method for method in comparison.shown if method.entry.link in REFERENCE]
-    whole = tables.overview(comparison, comparison.words, methods)
+    whole = tables.overview(comparison, comparison.words, REFERENCE)
     lines = [f"{title}: {text}" for title, text in findings(comparison)]
     lines += [*notes(comparison)[-_NAMED:], ""]
     heading, *rows = whole.parts(_TERMINAL_COLUMNS)[0].lines()

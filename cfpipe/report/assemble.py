@@ -15,7 +15,7 @@ from cfpipe.report.claims import claim_rows
 from cfpipe.report.comparison import Comparison
 from cfpipe.report.drawing import save_chart
 from cfpipe.report.figures import Figures
-from cfpipe.report.results import point_results
+from cfpipe.report.results import LINKS, point_results
 from cfpipe.report.summary import Wanted, reduce_all
 from cfpipe.report.summary_files import budget_rows, summary_rows, write_csv, write_summary_store
 from cfpipe.report.tables import overview
@@ -100,7 +100,7 @@ class Report:
             write_csv(folder / "budget.csv", budget_rows(comparison, self.points))
         if "joint.csv" in self.tables:
             write_csv(folder / "joint.csv", summary_rows(comparison, joint=True))
-        latex = {"comparison": overview(comparison, words.for_print, comparison.shown)}
+        latex = {"comparison": overview(comparison, words.for_print, LINKS)}
         for name, table in self.own_tables.items():
             (folder / "tables").mkdir(exist_ok=True)
             latex[f"tables/{name}"] = table(words.for_print)

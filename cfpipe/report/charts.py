@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from cfpipe.core.arrays import Floats
-from cfpipe.core.errors import InputError, suggest
 from cfpipe.report.chart import COLOURS, DASHES, MARKERS, Chart, Kind, Panel, Series
 from cfpipe.report.comparison import Comparison
-from cfpipe.report.methods import GRID_KEYS, Method, column, held, moving_with, values_of, varying
+from cfpipe.report.methods import GRID_KEYS, Method, held, moving_with, values_of, varying
 from cfpipe.report.summary import per_network
 from cfpipe.report.words import NAMING, capital
 
@@ -41,20 +40,6 @@ class Plot:
     against: str | None = None
     most_panels: int = _MAX_PANELS
 
-    def checked(self, comparison: Comparison, methods: Sequence[Method]) -> "Plot":
-        """With its keys as the tables' columns. It needs no results yet."""
-        for y in self.y:
-            comparison.known_metric(comparison.parts(y)[0], "y")
-        keys = [key for key in methods[0].keys if any(method.has(key) for method in methods)]
-        x, panels = (key and column(key) for key in (self.x, self.panels))
-        if x and x not in keys and comparison.parts(x)[0] not in comparison.measures:
-            known = [*keys, *comparison.measures]
-            raise InputError(f"x: no method here has {self.x!r}; {suggest(x, known)}")
-        if panels not in (None, "auto", *keys):
-            fix = suggest(str(panels), keys)
-            raise InputError(f"panels: no method here has {self.panels!r}; {fix}")
-        return replace(self, x=x, panels=panels)
-
 
 class _Drawing:
     """Keeps a line's style the same in all the panels of one figure."""
@@ -72,16 +57,14 @@ class _Drawing:
     def label(self, method: Method, name: str) -> str:
         return self.comparison.heading(self.words, method, name)
 
-    def style(self, method: Method, keys: Sequence[str]) -> dict[str, Any]:
-        """The first key gives the colour and the marker, and the others the dash."""
+    def style(self, method: Method, keys: Sequence[str]) -> list[Any]:
+        """The colour, marker and dash. The first key gives the colour, and the others the dash."""
         colour = self._colours.setdefault(self.words.method(method, keys[:1]), len(self._colours))
         rest = self.words.settings(method, keys[1:])
         dash = self._dashes.setdefault(rest, len(self._dashes)) if rest else colour
-        return {
-            "colour": COLOURS[colour % len(COLOURS)],
-            "marker": MARKERS[(colour + colour // len(COLOURS) + dash * bool(rest)) % len(MARKERS)],
-            "dash": DASHES[dash % len(DASHES)],
-        }
+        marker = colour + colour // len(COLOURS) + (dash if rest else 0)  # parts lines of a colour
+        cycles = (COLOURS, colour), (MARKERS, marker), (DASHES, dash)
+        return [choices[i % len(choices)] for choices, i in cycles]
 
     def lines(self, methods: Sequence[Method]) -> tuple[list[str], list[list[Method]]]:
         """The keys that tell the lines apart, and each line's methods."""
@@ -99,10 +82,10 @@ class _Drawing:
     def panel(self, title: str, methods: Sequence[Method], y: str) -> Panel:
         keys, lines = self.lines(methods)
         x = self.plot.x
-        series = [
-            Series(self.words.method(line[0], keys), *np.empty((2, 0)), **self.style(line[0], keys))
-            for line in lines
-        ]
+        series, empty = [], np.empty(0)
+        for method, *_ in lines:
+            label = self.words.method(method, keys)
+            series.append(Series(label, empty, empty, "curve", *self.style(method, keys)))
         panel = Panel(title, "", self.label(methods[0], y), series)
         if x is None:
             return self._cdfs(panel, lines, y)
@@ -111,9 +94,9 @@ class _Drawing:
         return self._against_metric(panel, lines, y, x)
 
     def _cdfs(self, panel: Panel, lines: list[list[Method]], y: str) -> Panel:
-        metric, series = self.comparison.known_metric(y, "y"), []
+        series = []
         for blank, (method, *_) in zip(panel.series, lines, strict=True):
-            values = per_network(method.point, method.entry.name, metric, [method.place])
+            values = per_network(method.point, method.entry.name, y, [method.place])
             quantiles = np.quantile(values, _CDF_LEVELS)
             series.append(replace(blank, x=quantiles, y=_CDF_LEVELS, kind="cdf"))
         measure = self.comparison.measures[y]
@@ -158,7 +141,12 @@ class _Drawing:
             series.append(replace(blank, x=places, y=ys[:, 0], kind=kind, y_bounds=ys[:, 1:]))
         ticks = None if is_numeric else [self.words.value(x, value) for value in values]
         options = _scale(places, x in GRID_KEYS) if is_numeric else {}
-        return Panel(panel.title, self.words.axis(x), panel.y_label, series, ticks, options)
+        label, ends = self.words.axis(x), [values[0], values[-1]]
+        methods = [method for line in lines for method in line]
+        for other in varying(methods, moving_with(methods, x)):
+            first, last = (next(m.keys[other] for m in methods if m.keys[x] == v) for v in ends)
+            label += f" ({self.words.setting(other, first)} to {self.words.value(other, last)})"
+        return Panel(panel.title, label, panel.y_label, series, ticks, options)
 
     def groups(self, methods: Sequence[Method], key: str | None) -> list[_Group]:
         """A group for each value of a key. "auto" splits by what varies least, while it must."""
@@ -202,7 +190,7 @@ def chart(name: str, comparison: Comparison, methods: Sequence[Method], plot: Pl
         drawing.panel(", ".join(filter(None, [*title, at])), own, y) for (title, own), y in pairs
     ]
 
-    links = " and ".join(dict.fromkeys(method.entry.link for method in methods))
+    links = " and ".join(values_of(methods, "link"))
     metrics = [comparison.parts(y)[0] for y in ys]
     about = ", ".join(dict.fromkeys(words.metric(y, comparison.measures[y]) for y in metrics))
     caption = f"{capital(links)}: {about}" if x else f"{capital(links)}: CDF of {panels[0].x_label}"
@@ -221,23 +209,20 @@ def chart(name: str, comparison: Comparison, methods: Sequence[Method], plot: Pl
     return Chart(name, caption, panels, columns)
 
 
-def differences(
-    name: str, comparison: Comparison, methods: Sequence[Method], ys: Sequence[str]
-) -> Chart:
+def differences(name: str, comparison: Comparison, link: str, ys: Sequence[str]) -> Chart:
     """Each method's difference from its baseline, with the interval that says if it is real."""
-    methods, words, panels = methods[: 4 * _MAX_LINES], comparison.words.for_print, []
+    methods = comparison.at_the_last_point(link)[: 4 * _MAX_LINES]
+    words, panels = comparison.words.for_print, []
     labels = [words.method(method, varying(methods, NAMING)) for method in methods]
     at = words.settings(methods[0], held(methods))
-    for y in ys:
+    for y in dict.fromkeys(ys):
         found = np.array([comparison.difference(method, y) for method in methods])
         if np.nan_to_num(found).any() or y == ys[0]:
             dots = Series("", found[:, 0], np.arange(len(found)), "rows", x_bounds=found[:, 1:])
             label = f"Difference: {words.heading(y, comparison.measures[y])}"
             panels.append(Panel(at, label, "", [dots], labels))
-    caption = (
-        f"{capital(methods[0].entry.link)} differences of the first {len(methods)} methods "
-        f"from the baseline, with 95% intervals. {comparison.setting_note}"
-    )
+    caption = f"{capital(link)}: the first {len(methods)} methods less their baselines, "
+    caption += f"with 95% intervals. {comparison.setting_note}"
     return Chart(name, caption.rstrip(), panels, 2, 0.75 + 0.17 * len(methods))
 
 
@@ -245,9 +230,9 @@ def power_breakdown(name: str, comparison: Comparison, methods: Sequence[Method]
     """Where the power goes, with a panel for each combiner."""
     words, panels = comparison.words.for_print, []
     for title, own in _Drawing(comparison, Plot()).groups(methods, "combiner"):
-        watts, series = [comparison.power_w(method) for method in own], []
-        for component, colour in zip(watts[0], itertools.cycle(COLOURS)):
-            values = np.array([each[component] for each in watts])
+        watts = np.array([comparison.reduced[x.point, x.entry.name].power_w[x.place] for x in own])
+        components, series = own[0].point.components, []
+        for component, values, colour in zip(components, watts.T, itertools.cycle(COLOURS)):
             first, *rest = component.split("_")
             usual = " ".join([first.upper() if len(first) <= 3 else first.capitalize(), *rest])
             label = words.labels.get(component, usual)

@@ -6,7 +6,7 @@ interval is in that range, fails if none of it is, and is undecided otherwise.
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -99,14 +99,7 @@ _NAMES = {"se": "mean SE", "se95": "95%-likely SE", "ee": "EE", "aps_per_ue": "A
 
 #: The paper's figure, the quantity in words, the rule, and our estimate.
 Claim = tuple[int, str, Rule, Estimate]
-
-
-def _least(estimates: Iterable[Estimate]) -> Estimate:
-    return min(estimates, key=lambda each: each.value[0])
-
-
-def _most(estimates: Iterable[Estimate]) -> Estimate:
-    return max(estimates, key=lambda each: each.value[0])
+_least, _most = (partial(pick, key=lambda estimate: estimate.value[0]) for pick in (min, max))
 
 
 def _sparse_uplink_claims(f: _Figures) -> Iterator[Claim]:

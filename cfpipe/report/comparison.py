@@ -12,7 +12,7 @@ from cfpipe.config.expand import ReportKeys
 from cfpipe.core.arrays import Floats
 from cfpipe.core.errors import InputError, suggest
 from cfpipe.report.intervals import Estimate
-from cfpipe.report.methods import REFERENCE, Baselines, Method, column, methods_of, moving_with
+from cfpipe.report.methods import REFERENCE, Baselines, Method, column, methods_of
 from cfpipe.report.results import Entry, PointResults
 from cfpipe.report.summary import Wanted, estimate, measures, paired, reduce_all
 from cfpipe.report.words import Words, capital
@@ -59,6 +59,10 @@ class Comparison:
         swept = {column(key): key for key in points[0].swept}
         labels = {column(x) if column(x) in swept else x: text for x, text in keys.labels.items()}
         self.words = Words(labels, swept)
+        for point in points if labels else ():
+            for names in point.model.combiners, *([x.name for x in point.on(y)] for y in REFERENCE):
+                if len(set(map(self.words.name, names))) < len(names):
+                    raise InputError("report.labels: two methods share a label; change one")
         self.out_of_coverage: dict[PointResults, float] = {}
         self.reduced: dict[tuple[PointResults, str], Any] = {}
         self._budgets: dict[PointResults, list[Budgeted]] = {}
@@ -90,12 +94,6 @@ class Comparison:
     @cached_property
     def methods(self) -> list[Method]:
         return [method for point in self.points for method in methods_of(point)]
-
-    @cached_property
-    def point_keys(self) -> list[str]:
-        """The swept keys, without those that follow from the first of their group."""
-        others = {y for x, *_ in self.points[0].axes for y in moving_with(self.methods, column(x))}
-        return [key for key in self.words.keys if key not in others]
 
     def value(self, method: Method, metric: str) -> Floats:
         """With its bounds, as are the next two."""
@@ -147,10 +145,6 @@ class Comparison:
             unit="" if measure.units == "1" else f" ({measure.units})",
         )
         return words.labels.get(name) or capital(text)
-
-    def power_w(self, method: Method) -> dict[str, float]:
-        watts = self.reduced[method.point, method.entry.name].power_w[method.place]
-        return dict(zip(method.point.components, watts, strict=True))
 
     def rows(self) -> Iterator[dict[str, Any]]:
         """Those of comparison.csv."""
@@ -216,6 +210,10 @@ class Comparison:
                     methods.append(usual if self.largest_lam else best.get((entry, c), usual))
         return methods
 
+    def at_the_last_point(self, link: str) -> list[Method]:
+        own = [method for method in self.shown if method.entry.link == link]
+        return [method for method in own if method.point.swept == own[-1].point.swept]
+
     @property
     def setting_note(self) -> str:
         """Which λ and γ the `shown` methods have."""
@@ -223,8 +221,5 @@ class Comparison:
             return ""
         if self.largest_lam:
             return "Sparse schemes are at the largest λ and the least γ."
-        percent = self.points[0].model.sparsity.max_se_loss_percent
-        return (
-            f"Sparse schemes are at the λ and γ with the best EE within {percent:g}% of the "
-            "reference's mean SE, or else at the least."
-        )
+        loss = f"{self.points[0].model.sparsity.max_se_loss_percent:g}% less mean SE"
+        return f"Sparse schemes have the λ and γ with the best EE for up to {loss}, or the least."

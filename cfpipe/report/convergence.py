@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cfpipe.core.arrays import Floats, adjoint
-from cfpipe.report.chart import COLOURS, DASHES, MARKERS, Chart, Panel, Series
+from cfpipe.report.chart import COLOURS, DASHES, MARKERS, Chart, Kind, Panel, Series
 from cfpipe.solvers.conic import solve_cvxpy
 from cfpipe.solvers.newton import solve_newton
 from cfpipe.solvers.problem import Penalty, Problem, Solution
@@ -80,13 +80,10 @@ def convergence_charts(traces: dict[str, list[dict[str, Trace]]]) -> list[Chart]
             series = []
             for i, (lam, gamma) in enumerate(SETTINGS):
                 trace = by_setting[i][solver]
-                series.append(
-                    Series(
-                        f"λ = {lam:g}, γ = {gamma:g}", trace.iterations, trace.accuracy,
-                        "level" if len(trace.iterations) > 5 else "curve",
-                        COLOURS[1 + i // 2], MARKERS[i // 2], DASHES[i % 2],
-                    )
-                )  # fmt: skip
+                kind: Kind = "level" if len(trace.iterations) > 5 else "curve"
+                style = COLOURS[1 + i // 2], MARKERS[i // 2], DASHES[i % 2]
+                label = f"𝜆 = {lam:g}, 𝛾 = {gamma:g}"
+                series.append(Series(label, trace.iterations, trace.accuracy, kind, *style))
             options = {"xscale": "log", "yscale": "log", "ylim": (_FLOOR / 3, 10)}
             title = f"{problem}: {solver}"
             accuracy.append(Panel(title, "Iterations", "Δf / |f*|", series, options=options))

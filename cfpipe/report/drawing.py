@@ -19,7 +19,7 @@ from cfpipe.report.tables import escaped
 from cfpipe.report.words import ITALIC
 
 FORMATS = ("pdf", "png", "csv")
-_COLUMN_IN, _PAGE_IN = 3.5, 7.16
+_COLUMN_IN, _PAGE_IN = 3.48, 7.13
 _HATCHES = "", "///", "...", "xxx", "\\\\\\", "---"  # a bar's, in place of each of the dashes
 _one_at_a_time = threading.Lock()  # Matplotlib's settings are global
 _MATH = {letter: escaped(letter) for letter in ITALIC}
@@ -112,16 +112,12 @@ def draw_panel(axes: Any, panel: Panel) -> dict[str, Any]:
             getattr(axes, f"set_{name}scale")("symlog", linthresh=least, linscale=0.8)
         else:
             getattr(axes, f"set_{name}scale")("log")
-            whole = (values % 1 == 0).all()
-            fine: tuple[float, ...] = (1, 2, 3, 4, 6) if whole else (1, 1.5, 2, 3, 5, 7)
-            subs = fine if decades < 0.9 else (1, 2, 5) if decades < 2.5 else (1,)
-            if 0 < decades < 0.4:  # too short for the round numbers of a decade
-                axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10], integer=whole))
-            else:
-                axis.set_major_locator(ticker.LogLocator(subs=subs, numticks=8))
+            if 0 < decades < 0.9:  # too short for the round numbers of a decade
+                axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+            elif decades < 2.5:
+                axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5), numticks=8))
             if decades == 0:  # a single value gives the axis no range of its own
-                options.setdefault(f"{name}lim", (positive[0] / 2, positive[0] * 2))
-                axes.set(**{f"{name}lim": options[f"{name}lim"]})
+                axes.set(**{f"{name}lim": (positive[0] / 2, positive[0] * 2)})
         axis.set_minor_locator(ticker.NullLocator())
         if decades < 2.5 or f"{name}ticks" in options:  # else powers of ten
             axis.set_major_formatter("{x:g}")

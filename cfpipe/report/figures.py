@@ -3,21 +3,29 @@
 import itertools
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from cfpipe.core.errors import InputError
+from cfpipe.core.errors import InputError, suggest
 from cfpipe.core.registry import BUILT_IN, Kind
 from cfpipe.report import charts, tables
 from cfpipe.report.chart import Chart
 from cfpipe.report.charts import Plot
 from cfpipe.report.claims import L40, L160, paper_points
 from cfpipe.report.comparison import Comparison
-from cfpipe.report.methods import GRID_KEYS, REFERENCE, Method, column, methods_of, select
+from cfpipe.report.methods import (
+    GRID_KEYS,
+    REFERENCE,
+    Method,
+    column,
+    methods_of,
+    select,
+    values_of,
+)
 from cfpipe.report.network_map import network_map, site_map
 from cfpipe.report.results import PointResults
 from cfpipe.report.words import Words
@@ -37,26 +45,59 @@ Maker = Callable[[str], Chart]
 Named = Iterator[tuple[str, Maker]]
 
 
+class _Arguments:
+    """Those of a figure or a table. They are checked at once, before there are any results."""
+
+    def __init__(self, comparison: Comparison, entry: Mapping[str, Any], own: list[str]) -> None:
+        self.comparison, self.entry = comparison, entry
+        where = {key: value for key, value in entry.items() if key not in own}
+        self.hidden = GRID_KEYS if str(where.get("lam")) == "budget" else ()
+        if self.hidden:
+            del where["lam"]
+        self.allowed = select(comparison.methods, where, own)
+        self.keys = [key for key in self.allowed[0].keys if values_of(self.allowed, key)]
+
+    def methods(self) -> list[Method]:
+        shown = set(self.comparison.shown if self.hidden else self.allowed)
+        return [method for method in self.allowed if method in shown]
+
+    def key(self, argument: str, known: Collection[str]) -> str | None:
+        given = self.entry.get(argument)
+        if given is not None and column(str(given)) not in known:
+            fix = suggest(column(str(given)), known)
+            raise InputError(f"{argument}: {given!r} is not swept or listed in this study; {fix}")
+        return given and column(given)
+
+    def metrics(self, argument: str) -> list[str]:
+        given = self.entry.get(argument) or self.comparison.metric
+        names = [str(x) for x in (given if isinstance(given, list | tuple) else [given])]
+        for metric, ending in map(self.comparison.parts, names):
+            self.comparison.known_metric(metric, argument)
+            if ending and not any(map(self.comparison.reference, self.allowed)):
+                raise InputError(f"{argument}: {metric}{ending} needs O-LSFD or V-LSFP; add it")
+        return names
+
+
 def figure_of(comparison: Comparison, entry: Mapping[str, Any]) -> Maker:
-    """From the arguments of `cfpipe.plot`, which are checked at once."""
-    where = dict(entry)
-    y = where.pop("y", comparison.metric)
-    x, panels = where.pop("x", None), where.pop("panels", None)
-    methods = select(comparison.methods, where)
-    plot = Plot(y if isinstance(y, list | tuple) else [y], x, panels).checked(comparison, methods)
-    return partial(charts.chart, comparison=comparison, methods=methods, plot=plot)
+    """From the arguments of `cfpipe.plot`."""
+    given = _Arguments(comparison, entry, ["y", "x", "panels"])
+    is_metric = comparison.parts(str(entry.get("x")))[0] in comparison.measures
+    x = given.metrics("x")[0] if is_metric else given.key("x", [*given.keys, *comparison.measures])
+    plot = Plot(given.metrics("y"), x, given.key("panels", [*given.keys, "auto"]), given.hidden)
+    if x is None and set(plot.y) - set(comparison.measures):
+        raise InputError("y: a metric against the reference has no CDF; give an `x`")
+    return lambda name: charts.chart(name, comparison, given.methods(), plot)
 
 
 def table_of(comparison: Comparison, entry: Mapping[str, Any]) -> Callable[[Words], tables.Table]:
-    """From the arguments of `cfpipe.table`, likewise."""
-    where = dict(entry)
-    metric, key = where.pop("metric", comparison.metric), where.pop("columns", None)
-    comparison.known_metric(comparison.parts(metric)[0], "metric")
-    methods = select(comparison.methods, where)
+    """From the arguments of `cfpipe.table`."""
+    given = _Arguments(comparison, entry, ["metric", "columns"])
+    metrics, key = given.metrics("metric"), given.key("columns", given.keys)
     if key is None:
-        return partial(tables.by_metrics, comparison, methods=methods, metrics=[metric])
-    select(methods, {key: []})  # which refuses an unknown key
-    return partial(tables.by_key, comparison, methods=methods, metric=metric, key=key)
+        return lambda words: tables.by_metrics(comparison, words, given.methods(), metrics)
+    if len(metrics) > 1:
+        raise InputError("metric: a table with `columns` has one metric; give only one")
+    return lambda x: tables.by_key(comparison, x, given.methods(), metrics[0], key, given.hidden)
 
 
 def _entries(make: Callable[..., Any], comparison: Comparison, kind: str) -> dict[str, Any]:
@@ -134,15 +175,12 @@ class Figures:
         plot = Plot(ys, key and column(key), "auto", GRID_KEYS, most_panels=most)
         return self._chart(partial(self._shown, link, key, scenario), plot)
 
-    def _planned(self, link: str) -> bool:
-        return any(entry.planned for point in self.comparison.points for entry in point.on(link))
-
     def _opening(self) -> Maker:
         """The figure of the study's own question, as one panel that can be read on a phone."""
         point, link = self.first, "uplink" if self.is_paper else self.links[0]
         if point.swept or self.comparison.keys.metric:
             return self._across(link, [self.metric], next(iter(point.swept), None), most=1)
-        if self._planned(link):
+        if self.metric == "total_power_w":  # a study of plans
             return partial(network_map, comparison=self.comparison, point=point)
         of_one = len(self.scenarios) == 1 or self.is_paper or _deployed(point)
         if of_one and _uses_lam(point, link) and any(entry.has_ee for entry in point.on(link)):
@@ -154,19 +192,16 @@ class Figures:
         own = [metric for metric in stored if metric not in BUILT_IN.kinds[Kind.METRIC]]
         chosen = [self.metric] if self.comparison.keys.metric else []
         for link in self.links:
-            ys = ["se", "se_95_likely", "ee"]
-            if self._planned(link):
-                ys = ["total_power_w", "active_aps", "se"]
+            is_power = self.metric == "total_power_w"
+            ys = [self.metric, "active_aps", "se"] if is_power else ["se", "se_95_likely", "ee"]
             for key, *_ in self.first.axes:
                 ys = list(dict.fromkeys([*chosen, *ys, *own]))
                 yield f"sweep_{column(key)}_{link}", self._across(link, ys, key)
             yield f"{link}_cdf", self._across(link, ["se"], None)
             if sum(len(methods_of(x, x.on(link))) for x in self.comparison.points) > 1 or own:
                 ys = [*chosen, "se", "se_95_likely", "min_se", "jain", "ee", "fronthaul_load", *own]
-                yield f"{link}_differences", partial(self._differences, link, ys)
-
-    def _differences(self, link: str, ys: list[str], name: str) -> Chart:
-        return charts.differences(name, self.comparison, self._shown(link), list(dict.fromkeys(ys)))
+                maker = partial(charts.differences, comparison=self.comparison, link=link, ys=ys)
+                yield f"{link}_differences", maker
 
     def _on_the_page(self) -> Iterator[str]:
         """Those of the scenarios' own figures that answer something in this study."""
@@ -179,11 +214,8 @@ class Figures:
 
     def _paper(self, multi: PointResults, single: PointResults) -> Named:
         """Its Figures 2–7, as the entries of `report.figures` that would give them."""
-        against_lam: dict[str, Any] = {
-            "x": "lam",
-            "y": [*_MAIN, "se_lead"],
-            "scenario": multi.scenario,
-        }
+        ys = [*_MAIN, "se_lead"] if set(REFERENCE.values()) <= set(multi.entries) else _MAIN
+        against_lam: dict[str, Any] = {"x": "lam", "y": ys, "scenario": multi.scenario}
         uplink = against_lam | {"link": "uplink"}
         least_gamma = {"gamma": multi.model.sparsity.gamma[0]}
         plain = [entry.name for entry in multi.on("downlink") if not entry.axes]
@@ -201,8 +233,7 @@ class Figures:
             "fig7_downlink_sparse": against_lam
             | {"scheme": ahead or plain, "combiner": "L-MMSE", **least_gamma},
         }
-        for name, entry in entries.items():
-            yield name, partial(_numbered, self.comparison, entry)
+        return ((name, figure_of(self.comparison, entry)) for name, entry in entries.items())
 
     def _frontier(self, point: PointResults, link: str, combiner: str, ys: list[str]) -> Maker:
         where = {"combiner": combiner, "gamma": point.model.sparsity.gamma[0]}
@@ -262,8 +293,3 @@ class Figures:
         plain = [y for x in points for y in methods_of(x) if y.entry.name in _plain_downlink(x)]
         if plain:
             yield "downlink_ee", self._chart(plain.copy, Plot(["ee"], "combiner", "scenario"))
-
-
-def _numbered(comparison: Comparison, entry: Mapping[str, Any], name: str) -> Chart:
-    chart = figure_of(comparison, entry)(name)
-    return replace(chart, caption=f"Figure {name[3]}. {chart.caption}")

@@ -1,7 +1,6 @@
 """95% confidence intervals. The independent samples are the networks, never their UEs."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -76,9 +75,6 @@ class Estimate:
         reach = half_width(self.influence)
         return _around(self.value, np.where(reach < _ROUNDING * np.abs(self.value), 0, reach))
 
-    def take(self, rows: Sequence[int]) -> "Estimate":
-        return Estimate(self.value[list(rows)], self.influence[list(rows)])
-
     def __sub__(self, other: "Estimate") -> "Estimate":
         value, influence = self.value - other.value, self.influence - other.influence
         rounding = _ROUNDING * np.maximum(np.abs(self.value), np.abs(other.value))
@@ -108,7 +104,8 @@ def setups_to_settle(difference: Floats, setups: int) -> int:
     """With so many, an interval would leave out zero four times in five, if the lead is real."""
     value, low, high = difference
     deviation = (high - low) / 2 / _student(setups - 1) * math.sqrt(setups)
-    return int(float(f"{max((2.8 * deviation / value) ** 2, 2 * setups):.2g}"))
+    needed = (2.8 * deviation / value) ** 2 + 2  # the normal's count, and two more for Student's
+    return int(float(f"{max(math.ceil(needed), 2 * setups):.2g}"))
 
 
 def rounded(value: float, low: float, high: float) -> tuple[float, float, float]:

@@ -84,16 +84,21 @@ def moving_with(methods: Sequence[Method], key: str) -> list[str]:
     return [y for y in others if len({(x.keys[key], x.keys[y]) for x in methods}) == count]
 
 
-def select(methods: Sequence[Method], where: dict[str, Any]) -> list[Method]:
-    """Those with these values, or one of a list of them. A key that does not apply lets it pass."""
+def select(
+    methods: Sequence[Method], where: dict[str, Any], own: Sequence[str] = ()
+) -> list[Method]:
+    """Those with these values, or one of a list of them. A key that does not apply lets it pass.
+
+    `own` has the caller's other arguments, for a suggestion.
+    """
     for given, wanted in where.items():
         key = column(given)
         if key not in methods[0].keys:
-            fix = suggest(key, methods[0].keys)
+            fix = suggest(key, [*own, *methods[0].keys])
             raise InputError(f"{given}: the results have no such key; {fix}")
         known = values_of(methods, key)
         values = list(wanted) if isinstance(wanted, list | tuple | set | np.ndarray) else [wanted]
-        values = [_as_known(value, known) for value in values]
+        values = [_as_known(value, known) for value in values] or [[]]
         if missing := [value for value in values if known and value not in known]:
             fix = suggest(str(missing[0]), map(str, known))
             raise InputError(f"{given}: the results have no {missing[0]!r} here; {fix}")

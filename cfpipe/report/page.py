@@ -15,7 +15,7 @@ from cfpipe import __version__
 from cfpipe.report import answer, tables
 from cfpipe.report.assemble import Report
 from cfpipe.report.comparison import Comparison
-from cfpipe.report.methods import REFERENCE, Method
+from cfpipe.report.methods import REFERENCE, values_of
 from cfpipe.report.tables import Table
 from cfpipe.report.words import number
 
@@ -23,12 +23,12 @@ _LIBRARIES = ("numpy", "scipy", "numba", "distributed", "snakemake", "matplotlib
 _MAX_ROWS, _MAX_COLUMNS = 200, 7
 
 
-def _of_link(comparison: Comparison, methods: list[Method]) -> Iterator[tuple[str, Table]]:
+def _of_link(comparison: Comparison, link: str) -> Iterator[tuple[str, Table]]:
     """The main table, and then those that are folded away, each with its heading."""
     words, swept = comparison.words, comparison.points[0].swept
-    yield "", tables.overview(comparison, words, methods)
-    last = [method for method in methods if method.point.swept == methods[-1].point.swept]
-    at = f", at {words.settings(last[0], comparison.point_keys)}" if swept else ""
+    yield "", tables.overview(comparison, words, [link])
+    last = comparison.at_the_last_point(link)
+    at = f", at {words.place(last[0])}" if swept else ""
     metrics = list(dict.fromkeys([comparison.metric, *comparison.measures]))
     yield f"Every metric{at}", tables.by_metrics(comparison, words, last, metrics)
     if any(method.entry.sparse and method.entry.link in REFERENCE for method in last):
@@ -45,9 +45,6 @@ def write_page(
 ) -> None:
     """`pictures` has each figure's PNG, and `work` what each stage of this run did."""
     comparison, config = report.comparison, report.study.resolved_config()
-    by_link: dict[str, list[Method]] = {}
-    for method in comparison.shown:
-        by_link.setdefault(method.entry.link, []).append(method)
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -65,7 +62,7 @@ def write_page(
         notes=answer.notes(comparison),
         warnings=warnings or report.study.warnings,
         opening=next(figures),
-        links={link: _of_link(comparison, own) for link, own in by_link.items()},
+        links={link: _of_link(comparison, link) for link in values_of(comparison.shown, "link")},
         own_tables={name: table(comparison.words) for name, table in report.own_tables.items()},
         most_rows=_MAX_ROWS,
         most_columns=_MAX_COLUMNS,

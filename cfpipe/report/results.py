@@ -22,7 +22,7 @@ from cfpipe.study.loading import Study
 _PIECE_BYTES = 3e7
 #: The figures ask for a variable many times, so a small one is kept.
 _KEPT_BYTES = 1e6
-_LINKS = "uplink", "downlink", "joint"
+LINKS = "uplink", "downlink", "joint"
 _NOT_METRICS = "power_w", "power_mw", "target_se", "se_error", "se_error_per_ue"
 #: Indices of the combiner, λ and γ.
 GridPoint = tuple[int, int, int]
@@ -139,7 +139,7 @@ def point_results(study: Study, specs: list[dict[str, StoreSpec]]) -> list[Point
     for point, own in zip(study.points, specs, strict=True):
         entries: dict[Any, Any] = {}
         metrics = {}
-        for link in (link for link in _LINKS if link in own):
+        for link in (link for link in LINKS if link in own):
             entries |= _entries(link, own[link].traits)
             for name, variable in own[link].variables.items():
                 if name not in _NOT_METRICS:
@@ -198,7 +198,7 @@ def tree_results(tree: Any) -> tuple[list[PointResults], dict[str, Any]]:
     for case in expand([(config, Path())]):
         nodes, metrics = tree[case.folder].children, {}
         entries: dict[Any, Any] = {}
-        for link in (link for link in _LINKS if link in nodes):
+        for link in (link for link in LINKS if link in nodes):
             node = nodes[link]
             traits = json.loads(node.attrs.get("schemes", "[]")) or [
                 _older_traits(str(name), case.model, nodes.get("weights"))

@@ -103,6 +103,7 @@ def _reduced(point: PointResults, name: str, bases: dict[GridPoint, Method | Non
                 continue
             their_places = [method.place for method in compared.values()]
             theirs = estimate(base.point, base.entry.name, metric, their_places)
-            found = ours.take(rows).less(theirs, paired(point, base.point))
+            ours = Estimate(ours.value[rows], ours.influence[rows])
+            found = ours.less(theirs, paired(point, base.point))
             differences[metric][tuple(axis[rows] for axis in index)] = found
     return Reduced(values, differences, power_w)

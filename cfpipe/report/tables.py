@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,46 +10,46 @@ import numpy as np
 from cfpipe.core.arrays import Floats
 from cfpipe.report.comparison import Comparison
 from cfpipe.report.methods import GRID_KEYS, Method, column, moving_with, values_of, varying
+from cfpipe.report.results import LINKS
 from cfpipe.report.words import ITALIC, Words, decimals, fixed
 
-_LATEX = {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    '"': "''",
-    "`": r"\textasciigrave{}",
-    "−": "$-$",
-    "±": r"$\pm$",
-    "×": r"$\times$",
-    "≤": r"$\leq$",
-    "≥": r"$\geq$",
-    "–": "--",
-    "—": "---",
-} | {mark: f"\\{mark}" for mark in "&%$#_{}"}
-_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi"
-_GREEK += " pi rho sigma tau upsilon phi chi psi omega"
-for _letter, _name in zip("αβγδεζηθικλμνξπρστυφχψω", _GREEK.split(), strict=True):
-    _LATEX[_letter] = f"$\\{_name}$"
+_LATEX = {mark: f"\\{mark}" for mark in "&%$#_{}"} | {'"': "''", "–": "--", "—": "---", "−": "$-$"}
+_MARKS = "backslash asciitilde asciicircum less greater bar asciigrave"
+for _mark, _name in zip("\\~^<>|`", _MARKS.split(), strict=True):
+    _LATEX[_mark] = f"\\text{_name}{{}}"
+_SYMBOLS = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma"
+_SYMBOLS += " tau upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
+_SYMBOLS += " pm times leq geq"
+for _mark, _name in zip("αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ±×≤≥", _SYMBOLS.split(), strict=True):
+    _LATEX[_mark] = f"$\\{_name}$"
 _LATEX |= {x: _LATEX.get(upright, f"${upright}$") for x, upright in ITALIC.items()}
 _ACCENTED = "[A-Za-z][\u0300-\u0304\u0306-\u0308\u030a-\u030c\u0327]"
 
 
 @dataclass(frozen=True)
 class Column:
-    """`values` is (row, 3), with the bounds. `best` is 1 if more is better, −1 if less, or else 0.
+    """`values` is (row, 3), with the bounds. `key` is its metric, or its value of a key."""
 
-    A difference is always written with its interval.
-    """
-
-    heading: str
+    heading_lines: list[str]
     values: Floats
-    best: int = 0
-    is_difference: bool = False
-    key: object = None  # its metric, or its value of the table's key
-    places: int | None = None  # of decimals, if it shares them with other columns
+    decimals: int
+    bold: Sequence[bool]
+    key: object = None
+    is_difference: bool = False  # which is always written with its interval
+
+    @property
+    def heading(self) -> str:
+        return ", ".join(self.heading_lines)
+
+    def cell(self, row: int) -> tuple[str, str]:
+        """Its value, and the half-width of its interval if it has one."""
+        (value, low, high), places = self.values[row], self.decimals
+        text = fixed(value, places, "+" if self.is_difference and value else "")
+        return text, fixed(max((high - low) / 2, 10.0**-places), places) if high > low else ""
+
+    def text(self, row: int) -> str:
+        text, width = self.cell(row)
+        return f"{text} ± {width}" if width and self.is_difference else text
 
 
 @dataclass(frozen=True)
@@ -60,28 +60,6 @@ class Table:
     rows: list[str]
     links: list[str]
     columns: list[Column]
-
-    def cells(self, column: Column) -> Iterator[tuple[str, str, bool]]:
-        """Each row's value, the half-width of its interval, and whether it is its link's best."""
-        value, reach = column.values[:, 0], (column.values[:, 2] - column.values[:, 1]) / 2
-        places = decimals(value, 3) if column.places is None else column.places
-        if column.is_difference:
-            places = min(decimals(np.append(value, reach), 2), 12)
-        for row, link in enumerate(self.links):
-            rivals = value[(np.array(self.links) == link) & np.isfinite(value)]
-            text = fixed(value[row], places, "+" * bool(column.is_difference and value[row]))
-            top = column.best * (column.best * rivals).max(initial=-np.inf)
-            is_best = len(rivals) > 1 and column.best and text == fixed(top, places)
-            width = fixed(max(reach[row], 10.0**-places), places) if reach[row] > 0 else ""
-            yield text, width, bool(is_best)
-
-    def texts(self) -> list[list[tuple[str, bool]]]:
-        """Row by row, with the intervals of the differences alone."""
-        rows: list[list[tuple[str, bool]]] = [[] for _ in self.rows]
-        for each in self.columns:
-            for row, (text, width, is_best) in zip(rows, self.cells(each), strict=True):
-                row.append((f"{text} ± {width}" if width and each.is_difference else text, is_best))
-        return rows
 
     def records(self) -> Iterator[dict[str, object]]:
         """For a CSV file, in full precision."""
@@ -96,28 +74,29 @@ class Table:
     def lines(self) -> list[str]:
         """For a terminal."""
         cells = [[self.title, *(column.heading for column in self.columns)]]
-        for label, row in zip(self.rows, self.texts(), strict=True):
-            cells.append([label, *(text for text, _ in row)])
+        cells += [[x, *(each.text(i) for each in self.columns)] for i, x in enumerate(self.rows)]
         first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
         return ["  ".join([x.ljust(first), *map(str.rjust, rest, widths)]) for x, *rest in cells]
 
     def latex(self) -> str:
         count = len(self.columns)
-        headings = [self.title, *(column.heading for column in self.columns)]
+        stacks = (r"}\\{".join(map(escaped, column.heading_lines)) for column in self.columns)
+        headings = [f"{{{escaped(self.title)}}}", *(rf"\shortstack[r]{{{{{x}}}}}" for x in stacks)]
         lines = [
-            "% Needs the package booktabs. Bold is a column's best value, and ± a 95% interval.",
-            rf"\begin{{tabular}}{{l{'r' * count}}}",
+            "% Needs the package booktabs. Bold is the best method's value, and ± a 95% interval.",
+            rf"\begin{{tabular}}{{@{{}}l{'r' * count}@{{}}}}",
             r"\toprule",
-            " & ".join(f"{{{escaped(text)}}}" for text in headings) + r" \\",
+            " & ".join(headings) + r" \\",
         ]
-        for i, row in enumerate(self.texts()):
+        for i, label in enumerate(self.rows):
             if i == 0 or self.links[i] != self.links[i - 1]:
                 lines.append(r"\midrule")
                 if len(set(self.links)) > 1:
                     link = self.links[i].capitalize()
-                    lines.append(rf"\multicolumn{{{count + 1}}}{{l}}{{\emph{{{link}}}}} \\")
-            cells = [rf"\textbf{{{escaped(x)}}}" if is_best else escaped(x) for x, is_best in row]
-            lines.append(" & ".join([f"{{{escaped(self.rows[i])}}}", *cells]) + r" \\")
+                    lines.append(rf"\multicolumn{{{count + 1}}}{{@{{}}l}}{{\emph{{{link}}}}} \\")
+            texts = [(escaped(column.text(i)), column.bold[i]) for column in self.columns]
+            cells = [rf"\textbf{{{text}}}" if is_bold else text for text, is_bold in texts]
+            lines.append(" & ".join([f"{{{escaped(label)}}}", *cells]) + r" \\")
         return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
 
 
@@ -136,8 +115,17 @@ def escaped(text: str) -> str:
 
 
 def _by_link(methods: Sequence[Method]) -> list[Method]:
-    links = list(dict.fromkeys(method.entry.link for method in methods))
-    return sorted(methods, key=lambda method: links.index(method.entry.link))
+    return sorted(methods, key=lambda method: LINKS.index(method.entry.link))
+
+
+def _bold(scores: Floats, contests: Sequence[object], places: int) -> list[bool]:
+    """Whether each score is, as it is printed, the highest of several in its contest."""
+    pairs = list(zip(contests, scores.round(places).tolist(), strict=True))
+    rivals: dict[object, list[float]] = {contest: [] for contest in contests}
+    for contest, score in pairs:
+        if np.isfinite(score):
+            rivals[contest].append(score)
+    return [len(rivals[contest]) > 1 and score == max(rivals[contest]) for contest, score in pairs]
 
 
 def by_metrics(
@@ -145,13 +133,16 @@ def by_metrics(
 ) -> Table:
     """A row for each method. The first metric's difference from the baseline follows it."""
     methods, columns = _by_link(methods), []
+    contests = [(method.entry.link, *method.point.swept.values()) for method in methods]
     for metric in metrics:
         values = np.array([comparison.quantity(method, metric) for method in methods])
-        heading = comparison.heading(words, methods[0], metric)
-        columns.append(Column(heading, values, comparison.sign(metric), key=metric))
-    differences = np.array([comparison.difference(method, metrics[0]) for method in methods])
-    if np.nan_to_num(differences).any():
-        columns.insert(1, Column("Difference", differences, is_difference=True))
+        heading, places = comparison.heading(words, methods[0], metric), decimals(values[:, 0], 3)
+        bold = _bold(comparison.sign(metric) * values[:, 0], contests, places)
+        columns.append(Column([heading], values, places, bold, metric))
+    values = np.array([comparison.difference(method, metrics[0]) for method in methods])
+    if np.nan_to_num(values).any():
+        places, plain = decimals(values[:, 0], 2), [False] * len(methods)
+        columns.insert(1, Column(["Difference"], values, places, plain, is_difference=True))
     keys = [key for key in varying(methods) if key not in GRID_KEYS] or ["scheme"]
     labels = [words.method(method, [*keys, *GRID_KEYS]) for method in methods]
     return Table("Method", labels, [method.entry.link for method in methods], columns)
@@ -167,7 +158,7 @@ def by_key(
 ) -> Table:
     """A row for each method, and a column for each value of a key. Labels omit the `hidden`."""
     key, methods = column(key), _by_link(methods)
-    across = values_of(methods, key) or [None]
+    across = values_of(methods, key)
     along = [key, *moving_with(methods, key)]
     keys = [each for each in varying(methods) if each not in (*along, *hidden)]
     rows: dict[tuple[object, ...], tuple[Method, Floats]] = {}
@@ -177,18 +168,24 @@ def by_key(
         place = across.index(method.keys[key]) if method.has(key) else slice(None)
         row[place] = comparison.quantity(method, metric)
     values = np.array([row for _, row in rows.values()])
-    best, places = comparison.sign(metric), decimals(values[..., 0], 3)
-    columns = [
-        Column(words.setting(key, value), values[:, i], best, key=value, places=places)
-        for i, value in enumerate(across)
-    ]
+    # Methods compete at one point of the sweep: down a column, unless the columns are the schemes.
+    swept = [each for each in keys if each in words.keys]
+    points = [(x.entry.link, *(x.keys[each] for each in swept)) for x, _ in rows.values()]
+    contests = [(x, None if key == "scheme" else value) for value in across for x in points]
+    places, columns = decimals(values[..., 0], 3), []
+    bold = _bold(comparison.sign(metric) * values[..., 0].T.ravel(), contests, places)
+    for i, value in enumerate(across):
+        first = next(method for method in methods if method.keys[key] == value)
+        heading = [words.setting(each, first.keys[each]) for each in along]
+        columns.append(Column(heading, values[:, i], places, bold[i * len(rows) :], value))
     title = comparison.heading(words, methods[0], metric)
     labels = [words.method(method, keys) for method, _ in rows.values()]
     return Table(title, labels, [method.entry.link for method, _ in rows.values()], columns)
 
 
-def overview(comparison: Comparison, words: Words, methods: Sequence[Method]) -> Table:
-    """Of `shown` methods: by the points of a sweep, or else by their main metrics."""
+def overview(comparison: Comparison, words: Words, links: Collection[str]) -> Table:
+    """The `shown` methods of these links: by the points of a sweep, or by their main metrics."""
+    methods = [method for method in comparison.shown if method.entry.link in links]
     if swept := comparison.points[0].swept:
         return by_key(comparison, words, methods, comparison.metric, next(iter(swept)), GRID_KEYS)
     main = dict.fromkeys([comparison.metric, "se", "se_95_likely", "ee"])

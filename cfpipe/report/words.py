@@ -1,6 +1,7 @@
 """What methods, keys and metrics are called, and how numbers are written."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -45,6 +46,11 @@ def unit_of(key: str) -> str:
     return "W/(Gbit/s)" if key.endswith("_per_gbps") else _UNITS.get(key.rpartition("_")[2], "1")
 
 
+def _names(label: str, unit: str) -> bool:
+    """Whether a label needs no unit after it."""
+    return unit == "1" or unit in re.split(r"[ ()\[\]]", label)
+
+
 def capital(text: str) -> str:
     return text[:1].upper() + text[1:]
 
@@ -71,7 +77,7 @@ class Words:
         words = key.rpartition(".")[2].removesuffix("_per_gbps")
         words = (words if unit == "1" else words.rpartition("_")[0] or words).replace("_", " ")
         if label := self.labels.get(column(key)):
-            return label, label, "1"
+            return label, label, "1" if _names(label, unit) else unit
         long, short = _KEYS.get(key, (capital(words), words))
         return self.symbols(long), self.symbols(short), unit
 
@@ -102,6 +108,10 @@ class Words:
         """Of those of these keys that apply to it."""
         return ", ".join(self.setting(x, method.keys[x]) for x in names if method.has(x))
 
+    def place(self, method: Method) -> str:
+        """Its point of the sweep."""
+        return self.settings(method, self.keys)
+
     def method(self, method: Method, names: Iterable[str]) -> str:
         return self.settings(method, names) or self.name(method.entry.name)
 
@@ -111,8 +121,7 @@ class Words:
     def heading(self, name: str, measure: Measure) -> str:
         """A metric with its unit."""
         text = self.labels.get(name) or capital(measure.long_name)
-        has_unit = measure.units == "1" or measure.units in text
-        return text if has_unit else f"{text} ({measure.units})"
+        return text if _names(text, measure.units) else f"{text} ({measure.units})"
 
 
 def number(value: float, digits: int = 3) -> str:

@@ -18,7 +18,8 @@ def read_points(path: Path) -> SweepAxis:
     try:
         sheets = sheets_in(read_bytes(path, MAX_SIZE_MB))
         # The right delimiter is the one under which most headings are keys.
-        rows = max((_from_the_header(sheet.rows) for sheet in sheets), key=_known_headings)
+        readings = [rows for sheet in sheets if (rows := _from_the_header(sheet.rows))]
+        rows = max(readings, key=lambda x: (_known_headings(x), len(x[0][1])), default=[])
         return _axis(rows, path)
     except InputError as error:
         raise InputError(f"sweep: {path}: {str(error).removeprefix(f'{path}: ')}") from None

@@ -26,6 +26,8 @@ def test_a_group_is_one_axis_of_the_grid():
         ("uplink.max_power_mw", {"from": 1, "to": 100, "count": 3, "log": True}, [1, 10, 100]),
         ("uplink.theta", {"from": -0.3, "to": 0.3, "count": 4}, [-0.3, -0.1, 0.1, 0.3]),
         ("network.aps", {"from": 8, "to": 64, "count": 4, "log": True}, [8, 16, 32, 64]),
+        ("network.antennas", {"from": 1, "to": 4, "count": 6, "log": True}, [1, 2, 3, 4]),
+        ("uplink.theta", {"from": -0.1, "to": 0.2, "count": 4}, [-0.1, 0, 0.1, 0.2]),
         ("network.ues", {"from": 10, "to": 5, "count": 2}, [10, 5]),
     ],
 )
@@ -54,6 +56,7 @@ def test_a_table_gives_a_point_for_each_row(tmp_path, text):
         ("network.aps,network.ues\n4,3\n8,\n", r"points.csv: line 3 has no network.ues"),
         ("network.aps,network.ues\n4,3\n4,3\n", r"listed twice.*line 3"),
         ("network.aps,network.uess\n4,3\n", r"points.csv: column network.uess.*network.ues"),
+        ("aps,ues\n4,3\n", "column aps: .*network.aps"),
         ("network.aps\n", "has no points"),
     ],
 )

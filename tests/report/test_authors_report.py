@@ -17,7 +17,7 @@ from cfpipe.core.errors import InputError
 from cfpipe.report import answer
 from cfpipe.report.page import write_page
 
-HARD = r"<b>50% & $x_1^2$ #1 {a} \input ~ é λ 中 --"
+HARD = r"<b>50% & $x_1^2$ #1 {a} \input ~ é λΔ 中 --"
 STUDY = small(setups=5, combiners=["MR"], schemes=["no-LSFD", "P-LSFD", "FPA"]) | {
     "sweep": {"network.aps, network.antennas": [[4, 4], [8, 2], [16, 1]]},
     "report": {
@@ -67,12 +67,12 @@ def test_a_table_and_a_figure_have_the_means_of_the_stores(results, folder):
 
 def test_the_latex_has_even_decimals_the_best_in_bold_and_labels_as_text(results, folder):
     lines = (folder / "tables" / "table2.tex").read_text(encoding="utf-8").splitlines()
-    assert r"{Least SE (bit/s/Hz)} & {$L$ = 4} & {$L$ = 8} & {$L$ = 16} \\" in lines
+    assert lines[3].startswith(r"{Least SE (bit/s/Hz)} & \shortstack[r]{{$L$ = 4}\\{$N$ = 4}} & ")
     means = least_se(results).mean(axis=-1)
     places = 2 + (max(means.max(), least_se(results, "downlink").mean(axis=-1).max()) < 1)
     labels = [
         r"\textless{}b\textgreater{}50\% \& \$x\_1\textasciicircum{}2\$ \#1 \{a\} "
-        r"\textbackslash{}input \textasciitilde{} é $\lambda$ "
+        r"\textbackslash{}input \textasciitilde{} é $\lambda$$\Delta$ "
         r"\ifdefined\Umathcode 中\else[U+4E2D]\fi{} -{}-",
         "P-LSFD",
     ]
@@ -118,7 +118,19 @@ def test_error_bars_reach_to_the_bounds(results):
     drawn = np.array(axes.collections[0].get_segments())[..., 1]
     bounds = scipy.stats.ttest_1samp(least_se(results)[1], 0, axis=1).confidence_interval()
     np.testing.assert_allclose(drawn.T, bounds)
+    assert axes.get_xlabel() == "Number of APs, $L$ ($N$ = 4 to 1)"
     plt.close(axes.figure)
+
+
+def test_methods_compete_for_bold_at_one_point_and_a_budget_keeps_one_setting(tmp_path):
+    tables = {"a": {"columns": "scheme", "lam": "budget"}, "b": {"scheme": ["O-LSFD", "no-LSFD"]}}
+    config = small(combiners=["MR"], schemes=["no-LSFD", "O-LSFD", "S-LSFD"])
+    config |= {"sweep": {"uplink.max_power_mw": [5, 100]}, "report.tables": tables}
+    report = reported(tmp_path, config)
+    by_scheme, plain = (make(report.comparison.words) for make in report.own_tables.values())
+    assert by_scheme.rows == ["UE power = 5 mW", "UE power = 100 mW"]
+    assert [list(x.bold[:2]) for x in by_scheme.columns[:2]] == [[False, False], [True, True]]
+    assert plain.columns[0].bold == [False, True, False, True]
 
 
 @pytest.mark.filterwarnings("ignore:Glyph")
@@ -127,7 +139,7 @@ def test_a_plot_is_ready_to_print(results, folder, tmp_path):
     axes = cfpipe.plot(results, link="uplink", network_aps=8)
     axes.figure.savefig(tmp_path / "own.pdf")
     plt.close(axes.figure)
-    assert axes.figure.get_figwidth() == 3.5
+    assert axes.figure.get_figwidth() == 3.48
     assert axes.get_title() == "$L$ = 8, $N$ = 2"
     label = axes.get_legend().get_texts()[0]
     assert (label.get_text(), label.get_parse_math()) == (HARD, False)
@@ -160,7 +172,13 @@ def test_a_change_of_the_report_computes_nothing(tmp_path):
         ({"figures": {"a": {"x": "network.ues"}}}, "report.figures.a.x: .*network.ues"),
         ({"figures": {"a": {"scheme": "P-LSDF"}}}, "report.figures.a.scheme: .*P-LSFD"),
         ({"figures": {"../a": {}}}, "report.figures: .*cannot be a name"),
-        ({"tables": {"a": {"colums": "lam"}}}, "report.tables.a.colums: "),
+        ({"tables": {"a": {"colums": "lam"}}}, "report.tables.a.colums: .*columns"),
+        ({"tables": {"a": {"columns": ["scheme"]}}}, "report.tables.a.columns: "),
+        ({"tables": {"a": {"columns": "lam"}}}, "report.tables.a.columns: 'lam' is not swept"),
+        ({"tables": {"a": {"metric": ["se", "ee"], "columns": "scheme"}}}, "give only one"),
+        ({"tables": {"a": {"metric": "se_lead"}}}, "se_lead needs O-LSFD"),
+        ({"figures": {"a": {"scheme": []}}}, "report.figures.a.scheme: "),
+        ({"labels": {"no-LSFD": "P-LSFD"}}, "share a label"),
     ],
 )
 def test_a_wrong_entry_is_named(report, message):
@@ -189,6 +207,9 @@ def test_the_answer_never_ranks_within_the_noise(tmp_path):
     assert "leads" not in text
     text = said(tmp_path, config | {"scenarios": {"Fast": {}, "Slow": {}}})
     assert re.fullmatch(r"Fast and Slow have the same mean SE, [\d.]+ bit/s/Hz\.", text)
+    scenarios = {"Fast": {}, "Slow": {}, "Weak": {"uplink.max_power_mw": 0.01}}
+    text = said(tmp_path, config | {"scenarios": scenarios, "sweep": {"network.ues": [4, 5]}})
+    assert text.endswith("A clear lead goes to Fast and Slow at K = 4.")
 
 
 def test_the_terminal_has_at_most_a_dozen_rows_and_both_directions(tmp_path):
