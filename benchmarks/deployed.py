@@ -21,22 +21,18 @@ from cfpipe.statistics.scoring import score
 
 Config = dict[str, Any]
 _PRICES = [0.0025, 0.005, 0.01, 0.02, 0.04, 0.08]
-_PENALTIES = [3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1]
+_PENALTIES = [3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1]
 _O_RAN = {"power_model.name": "o-ran-8"}
-_FULL = {"uplink.theta": 0}
-_BALANCED = _FULL | {
-    "sparsity.utility": "balanced",
-    "sparsity.lam": [0.012, 0.024, 0.032, 0.048, 0.064, 0.096],
-}
+_BALANCED = {"sparsity.utility": "balanced", "sparsity.lam": [0.004, *np.arange(1, 8) * 0.008]}
 MODELS: dict[str, Config] = {
-    "the paper's": {},
+    "`textbook`": {},
     "160 single-antenna APs": {"network.aps": 160, "network.antennas": 1},
-    "`equations`": {"preset": "equations"},
     "Rician fading": {"propagation.fading": "rician"},
     "three-slope path loss": {"propagation.model": "three-slope"},
+    "`authors`": {"preset": "authors"},
 }
 #: Where the usual grid does not reach either side of 1%.
-_SCALES = {("160 single-antenna APs", "A-LSFD"): 0.25, ("`equations`", "S-LSFD"): 10}
+_SCALES = {("160 single-antenna APs", "A-LSFD"): 0.25}
 #: For each row: the scheme's keys, and those of its reference.
 ROWS: dict[str, tuple[Config, Config]] = {
     **{
@@ -60,17 +56,16 @@ ROWS: dict[str, tuple[Config, Config]] = {
     "A-LSFD, `log`": ({"sparsity.utility": "log", "sparsity.lam": [0.3 * x for x in _PRICES]}, {}),
     "A-LSFD, `o-ran-8`": (_O_RAN | {"sparsity.lam": [0.1 * x for x in _PRICES]}, _O_RAN),
     "A-LSFP": ({"schemes": "A-LSFP"}, {"schemes": "V-LSFP"}),
-    "full power: A-LSFD, `balanced`": (_BALANCED, _FULL),
-    "full power: the same with `swaps`": (_BALANCED | {"access.pilots": "swaps"}, _FULL),
+    "A-LSFD, `balanced`": (_BALANCED, {}),
+    "the same with `swaps`": (_BALANCED | {"access.pilots": "swaps"}, {}),
 }
 
 
 def results(config: Config) -> tuple[Floats, Floats]:
     """The SE as (lam, setup, ue) and the EE as (lam, setup), of one scheme and combiner."""
-    usual = {"schemes": "A-LSFD", "combiners": "L-MMSE+R", "sparsity.lam": _PRICES}
-    tree = cfpipe.simulate(usual | {"sparsity.gamma": 0, "sparsity.deployed": True} | config)[
-        "default"
-    ]
+    usual: Config = {"schemes": "A-LSFD", "combiners": "L-MMSE+R", "sparsity.lam": _PRICES}
+    usual |= {"preset": "textbook", "sparsity.gamma": 0, "sparsity.deployed": True}
+    tree = cfpipe.simulate(usual | config)["default"]
     store = tree["uplink" if "uplink" in tree else "downlink"]
     return store.se.values[0, 0, :, 0], store.ee.values[0, 0, :, 0]
 
@@ -116,7 +111,7 @@ def enumeration_rows() -> Iterator[list[object]]:
     """3 APs and 3 UEs on 2 pilots, at the paper's density: all 343 ways to serve every UE."""
     prices, gaps = np.array([0.01, 0.04, 0.16]), []
     network = {"aps": 3, "ues": 3, "side_m": 500 * np.sqrt(3 / 40)}
-    config = {"network": network, "frame.pilots": 2, "sparsity.lam": prices}
+    config = {"preset": "textbook", "network": network, "frame.pilots": 2, "sparsity.lam": prices}
     every = np.array([*itertools.product((False, True), repeat=9)]).reshape(-1, 3, 3)
     for setup in range(40):
         stats = cfpipe.network_statistics(config, setup, "L-MMSE+R")

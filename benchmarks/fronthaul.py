@@ -22,10 +22,9 @@ from cfpipe.study.loading import load_study
 
 Config = dict[str, Any]
 NETWORK: Config = {
-    "propagation.elevation_from": "horizon",
-    "uplink.theta": 0,
+    "preset": "textbook",
     "combiners": "L-MMSE+R",
-    "sparsity": {"lam": [1, 3, 10, 30, 100], "gamma": 0, "deployed": True},
+    "sparsity": {"lam": [1, 3, 10, 30, 100, 300], "gamma": 0, "deployed": True},
 }
 CAPACITIES = 8, 16, 32, 64, 128
 ALL_FOUR = {"adc_bits": 4, "doppler": 0.001, "phase_error_deg": 15, "fronthaul_bits": 24}

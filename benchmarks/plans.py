@@ -18,7 +18,7 @@ from cfpipe.schemes.planned import planner, targeted_lsfd
 from cfpipe.solvers.planning import Plan, Planner
 
 COMBINER = "L-MMSE+R"
-BASE = {"uplink.theta": 0, "combiners": [COMBINER], "realizations": 2000}
+BASE = {"preset": "textbook", "combiners": [COMBINER], "realizations": 2000}
 CASES: dict[str, dict[str, Any]] = {
     "paper": BASE | {"targets.share": 0.98},
     "o-ran-8": BASE | {"targets": {"se": 2, "share": 0.95}, "power_model.name": "o-ran-8"},

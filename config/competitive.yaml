@@ -3,7 +3,7 @@
 # It departs from the paper in having fewer networks and realizations, and only its 100 APs of 4 antennas.
 # For its 400 single-antenna APs, set aps: 400 and antennas: 1.
 name: competitive
-preset: equations
+preset: textbook
 setups: 200
 realizations: 256
 network: {ues: 40, side_m: 1000, layout: grid, cells: 4}
@@ -14,7 +14,6 @@ propagation:
   elevation_spread_deg: 0
   elevation_from: none
 access: {pilots: per-cell, association: all}
-uplink: {theta: 0}
 combiners: [L-MMSE]
 keep: {statistics: false}
 baseline: Cellular

@@ -1,6 +1,7 @@
 # The study of Chen et al. (2023), with its Figures 2–7.
 # Every other key has the paper's value by default: see docs/config.md.
 name: paper
+preset: authors
 setups: 100
 realizations: 1000
 baseline: O-LSFD

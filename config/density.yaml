@@ -1,9 +1,8 @@
 # More APs with fewer antennas each, at 128 antennas in all: who serves the weakest UE best?
 name: density
-preset: equations
+preset: textbook
 setups: 50
 realizations: 500
-uplink: {theta: 0}
 combiners: [L-MMSE]
 schemes: [O-LSFD, P-LSFD, no-LSFD, P-MMSE]
 sweep:

@@ -1,26 +1,21 @@
 # The frontier as deployed: S-LSFD, G-LSFD and A-LSFD on both links, with each combiner.
 # Each AP builds its combiners from the UEs that it serves, and from no others.
 name: deployed
+preset: textbook
 combiners: [L-MMSE+R, L-MMSE, L-RZF]
 schemes: [O-LSFD, S-LSFD, G-LSFD, A-LSFD, V-LSFP, S-LSFP, G-LSFP, A-LSFP]
 sparsity:
-  lam: [0.001, 0.0025, 0.005, 0.01, 0.02, 0.04]
+  lam: [0.001, 0.0025, 0.005, 0.01, 0.02, 0.04, 0.08, 0.16]
   gamma: [0]
   deployed: true
 scenarios:
-  paper: {}
-  # The paper's power rule handicaps O-LSFD. At full power it is a harder baseline.
-  full-power:
-    uplink: {theta: 0}
-    combiners: [L-MMSE+R]
-    schemes: [O-LSFD, A-LSFD]
-    sparsity: {lam: [0.008, 0.012, 0.016, 0.024, 0.032, 0.048], utility: balanced}
+  usual: {}
+  # Pilots that are chosen for the SE leave room for fewer links. The loss counts from the usual pilots.
   swaps:
-    uplink: {theta: 0}
     access: {pilots: swaps}
     combiners: [L-MMSE+R]
     schemes: [O-LSFD, A-LSFD]
     sparsity:
       lam: [0.012, 0.024, 0.032, 0.04, 0.048, 0.056, 0.064, 0.08]
       utility: balanced
-      baseline: full-power
+      baseline: usual

@@ -1,8 +1,7 @@
 # SE against the fronthaul's capacity: equal shares, chosen bits, and quantised samples.
 # The capacity is the bits that an AP may send for each uplink data symbol, and null is no limit.
 name: fronthaul
-preset: equations
-uplink: {theta: 0}          # every UE at full power
+preset: textbook
 setups: 50
 combiners: [L-MMSE+R]
 schemes: [O-LSFD, P-LSFD, S-LSFD, B-LSFD, P-MMSE]

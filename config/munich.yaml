@@ -2,6 +2,7 @@
 # The scene ships with Sionna RT. Its data are © OpenStreetMap contributors, under the Open Database
 # License: https://www.openstreetmap.org/copyright
 name: munich
+preset: textbook
 setups: 50
 network:
   scene: munich
@@ -10,10 +11,9 @@ network:
   area_m: [-250, -250, 250, 250]
 propagation: {carrier_ghz: 3.5}
 tracing: {pool: 200, rays: 30000, depth: 4}
-uplink: {theta: 0}      # under the paper's rule, a UE in the open silences those in the shade
 combiners: [L-MMSE, L-MMSE+R]
 schemes: [O-LSFD, P-LSFD, S-LSFD, A-LSFD, FPA, H-FPA, V-LSFP, P-LSFP, S-LSFP, SV-LSFP]
 sparsity:
-  lam: [0.001, 0.003, 0.01, 0.03, 0.1, 0.3]
+  lam: [0.003, 0.01, 0.03, 0.1, 0.3, 1, 3]
   gamma: [0]
   deployed: true

@@ -1,6 +1,7 @@
 # A path loss, pilots, an association, a combiner, a power control and a metric of your own.
 # They are in own_blocks.py. The sweep figure shows what the association's margin buys.
 name: own_blocks
+preset: textbook
 setups: 10
 realizations: 256
 scheme_files: [own_blocks.py]

@@ -1,4 +1,5 @@
 # A scheme of your own, beside the paper's.
 name: own_scheme
+preset: textbook
 setups: 20
 scheme_files: [own_scheme.py]

@@ -1,8 +1,7 @@
 # How much of sparse processing's gain in EE is left under each effect of a real radio?
 # budget.csv has each scheme's EE over that of O-LSFD or V-LSFP, within 1% of their mean SE.
 name: radio
-preset: equations
-uplink: {theta: 0}          # every UE at full power
+preset: textbook
 setups: 50
 combiners: [L-MMSE+R]
 schemes: [O-LSFD, S-LSFD, A-LSFD, V-LSFP, S-LSFP, A-LSFP]

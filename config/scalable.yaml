@@ -3,7 +3,7 @@
 # It departs from the paper in having fewer networks and realizations, and only its 100 APs of 4 antennas.
 # Its local schemes add their APs' estimates with equal weights, which is no-LSFD here.
 name: scalable
-preset: equations
+preset: textbook
 setups: 120
 realizations: 256
 network: {aps: 100, antennas: 4, ues: 100, side_m: 2000}
@@ -16,7 +16,6 @@ propagation:
   azimuth_spread_deg: 20
   elevation_spread_deg: 0
   elevation_from: none
-uplink: {theta: 0}
 downlink: {power_control: equal}
 combiners: [L-MMSE]
 keep: {statistics: false}

@@ -3,10 +3,10 @@
 # Check it with `cfpipe check config.yaml`, and run it with `cfpipe run config.yaml`.
 
 name: study            # results go to results/study/
-preset: authors        # the authors' code; `equations` follows the paper's formulas
+preset: textbook       # the usual channel, with every UE at full power
 seed: 0
 setups: 20             # random networks; raising this later computes only the new ones
-realizations: 1000     # channel draws per network
+realizations: 1000     # draws of the fading for each network
 
 network:
   aps: 40
@@ -16,24 +16,22 @@ network:
   # ap_positions: aps.csv    # your own site: a table with x and y in metres
   # file: networks.mat       # or your own networks: gainOverNoisedB, R or both
 
-# `cfpipe list` prints the other blocks.
+frame: {coherence: 200, pilots: 10}
+
+# The methods to compare. `cfpipe list` prints all the choices.
+combiners: [L-MMSE]
+schemes: [O-LSFD, P-LSFD, S-LSFD]    # a scheme of your own must be listed here too
+# scheme_files: [my_scheme.py]       # the files that define your own schemes and blocks
+
+sparsity:                          # for the sparse schemes, such as S-LSFD
+  lam: [0.03, 0.1, 0.3, 1, 3]      # the penalty on each link
+  gamma: [0]                       # the penalty on each AP
+  max_se_loss_percent: 1           # the report shows the best EE within this loss
+
+# Other models:
 # propagation: {model: three-slope, fading: rician}
 # access: {pilots: random, association: strongest}
-
-# Converters, aging, phase errors and a limited fronthaul. Without these, the radio is ideal.
 # radio: {adc_bits: 4, doppler: 0.001, phase_error_deg: 15, fronthaul_bits: 32}
-
-frame: {coherence: 200, pilots: 10}
-combiners: [L-MMSE, MR]
-
-# By default, the paper's nine schemes and your own.
-# schemes: [O-LSFD, P-LSFD, S-LSFD, R-LSFD, G-LSFD]
-# scheme_files: [my_scheme.py]
-
-sparsity:
-  lam: [1e-4, 1e-3, 1e-2, 1e-1]    # the penalty on each link
-  gamma: [0, 1e-2, 1]              # the penalty on each AP
-  max_se_loss_percent: 1           # the summary picks the best EE within this loss
 
 # scenarios:                       # named overrides of any key above
 #   dense: {network: {aps: 160, antennas: 1}}
@@ -41,5 +39,10 @@ sparsity:
 
 # sweep:                           # a grid over any key, crossed with the scenarios
 #   network.ues: [10, 20, 40]
+
+# report:                          # your own figures and tables
+#   metric: min_se
+#   figures: {fig1: {y: min_se, x: network.ues, lam: budget}}
+#   tables: {table1: {metric: min_se, columns: network.ues, lam: budget}}
 
 # cluster: {kind: slurm, queue: normal, cores: 8, memory: 16GB, walltime: "01:00:00", jobs: 4}

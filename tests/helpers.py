@@ -32,6 +32,7 @@ REPOSITORY = Path(__file__).parents[1]
 DATA = REPOSITORY / "tests" / "data"
 BIN = Path(sys.executable).parent
 SMALL = {
+    "preset": "authors",
     "setups": 3,
     "realizations": 48,
     "network.aps": 8,

@@ -13,6 +13,19 @@ from cfpipe.core.errors import InputError, suggest
 
 S = TypeVar("S", bound=Section)
 MODEL_KEYS = tuple(Model().flat())
+#: Keys that people look for, though no spelling gives them: the nearest key means something else.
+_NOT_MODELLED = {
+    r"(ue|user|terminal)s?_?antennas?|antennas?_per_(ue|user)|streams": (
+        "cfpipe models only UEs with one antenna, so remove it"
+    ),
+    r"(\w+_)?(subcarrier|ofdm)\w*": "cfpipe models only one narrow band, so remove it",
+    r"(\w+_)?(ris|irs)(_\w+)?": "cfpipe models no reflecting surfaces, so remove it",
+    r"rf_chains|hybrid\w*": "cfpipe models only fully digital APs, so remove it",
+    r"(\w+_)?(speed|velocity|mobility)(_\w+)?": (
+        "cfpipe does not move its UEs, but radio.doppler ages their channels"
+    ),
+    r"(\w+_)?dac_bits": "cfpipe models only the APs' receiving converters, by radio.adc_bits",
+}
 
 
 def flatten(mapping: Any, known: tuple[str, ...], where: str = "") -> dict[str, Any]:
@@ -47,6 +60,9 @@ def _nearest(path: str, known: tuple[str, ...], sections: set[str]) -> str:
     misplaced = [key for key in known if key.rpartition(".")[2] == word.casefold()]
     if misplaced:
         return f"did you mean {' or '.join(misplaced)}?"
+    for pattern, reason in _NOT_MODELLED.items():
+        if re.fullmatch(pattern, word.casefold()):
+            return reason
     siblings = [key for key in (*known, *sorted(sections)) if key.rpartition(".")[0] == parent]
     if not siblings:
         return suggest(path, known)

@@ -35,6 +35,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "downlink.power_reference": "serving",
     },
 }
+PRESETS["textbook"] = PRESETS["equations"] | {"uplink.theta": 0}  # every UE at full power
 
 
 def _distinct(values: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -260,16 +261,25 @@ class Sparsity(Section):
 
 
 class Targets(Section):
-    """A UE's target is the lesser of `se`, and `share` times its SE when every AP serves it."""
+    """A UE's target is the lesser of `se`, and `share` times its SE when every AP serves it.
+
+    Either may be null, which leaves the other as the only target.
+    """
 
     se: Annotated[Number, Field(gt=0, le=100)] | None = None
-    share: Annotated[Number, Field(gt=0, le=100)] = 0.98
+    share: Annotated[Number, Field(gt=0, le=100)] | None = 0.98
+
+    @model_validator(mode="after")
+    def _has_a_target(self) -> Self:
+        if self.se is None and self.share is None:
+            raise ValueError("targets.share: null leaves no target; set targets.se too")
+        return self
 
 
 class Model(Section):
     """Everything that decides the numbers of one scenario at one point of a sweep."""
 
-    preset: Literal["authors", "equations"] = "authors"
+    preset: Literal["authors", "equations", "textbook"] = "authors"
     seed: Whole = Field(default=0, ge=0, lt=2**63)
     setups: Whole = Field(default=100, ge=1, le=10**7)
     realizations: Whole = Field(default=1000, ge=1, le=10**8)

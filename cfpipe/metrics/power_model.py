@@ -16,10 +16,14 @@ from cfpipe.network.topology import Network
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PowerModelBlock(Block):
-    """A `batched` one gets many results at once, on a first axis, and is trusted."""
+    """A `batched` one gets many results at once, on a first axis, and is trusted.
+
+    `bandwidth_mhz` is that of the carrier which its constants describe, if they describe only one.
+    """
 
     describes: tuple[str, ...]
     batched: bool = False
+    bandwidth_mhz: float | None = None
 
     def covers(self, schemes: list[Any]) -> bool:
         """Whether it describes this scheme, or these two in one frame."""
@@ -190,13 +194,13 @@ def _o_ran(result: Result, filters_at_the_site: bool) -> dict[str, Any]:
     }
 
 
-@power_model("o-ran-8", describes=_LOCAL, batched=True)
+@power_model("o-ran-8", describes=_LOCAL, batched=True, bandwidth_mhz=20)
 def o_ran_8(result: Result) -> dict[str, Any]:
     """O-RAN with all processing in the cloud. It leaves out the UEs, and their uplink's power."""
     return _o_ran(result, filters_at_the_site=False)
 
 
-@power_model("o-ran-7.2", describes=_LOCAL, batched=True)
+@power_model("o-ran-7.2", describes=_LOCAL, batched=True, bandwidth_mhz=20)
 def o_ran_7_2(result: Result) -> dict[str, Any]:
     """The same with the filter and the DFT at each AP."""
     return _o_ran(result, filters_at_the_site=True)

@@ -145,18 +145,21 @@ def three_slope(links: Links) -> Floats:
     at_1km = 46.3 + 33.9 * log_f - 13.82 * np.log10(np.maximum(ap_m, 1))
     at_1km = at_1km - (1.1 * log_f - 0.7) * ue_m + 1.56 * log_f - 0.8
     far, near = (np.log10(np.maximum(plane_m, knee_m) / 1e3) for knee_m in (50, 10))
-    at_aps, at_ues = (
-        correlated(
-            rng.standard_normal(len(places)),
-            links.apart_m(places),
-            _given(keys.decorrelation_m, 100),
-        )
-        for places, rng in zip(
-            (links.ap_position_m, links.ue_position_m), links.rng.spawn(2), strict=True
-        )
-    )
-    shadowing_db = _given(keys.shadowing_db, 8) * (at_aps[:, None] + at_ues) / math.sqrt(2)
+    shadowing_db = _given(keys.shadowing_db, 8) * _ngo_shadowing(links)
     return -at_1km - 15 * far - 20 * near + np.where(plane_m > 50, shadowing_db, 0)
+
+
+def _ngo_shadowing(links: Links) -> Floats:
+    """Of unit variance: a part for each AP plus one for each UE, or else each link's own."""
+    decorrelation_m = _given(links.config.propagation.decorrelation_m, 100)
+    if decorrelation_m == 0:  # their uncorrelated case
+        return links.shadowing(0)
+    sides = zip((links.ap_position_m, links.ue_position_m), links.rng.spawn(2), strict=True)
+    at_aps, at_ues = (
+        correlated(rng.standard_normal(len(places)), links.apart_m(places), decorrelation_m)
+        for places, rng in sides
+    )
+    return (at_aps[:, None] + at_ues) / math.sqrt(2)
 
 
 class _Case(NamedTuple):

@@ -201,20 +201,20 @@ class _Answer:
 
 
 def shortfalls(method: Method) -> list[str]:
-    """The targets that are lower than the one asked for, and those that a plan misses."""
+    """The targets that `targets.share` caps, and those that a plan does not reach."""
     point, found = method.point, []
     se, target = (point.read(method.entry.name, x, [method.place])[0] for x in ("se", "target_se"))
     asked = point.model.targets.se
-    if asked is not None and (lowered := target < asked).any():
+    if asked is not None and (capped := target[(target > 0) & (target < asked)]).size:
         found.append(
-            f"{lowered.sum()} of {se.size} UEs cannot be given {asked:g} bit/s/Hz within "
-            "targets.share, and get targets that are "
-            f"{number(np.mean(asked - target[lowered]), 2)} lower on average."
+            f"targets.share caps the targets of {capped.size} of {se.size} UEs, to as little as "
+            f"{number(capped.min(), 2)} bit/s/Hz. Set it to null to ask {asked:g} for all."
         )
     if (missed := se < target - TARGET_TOLERANCE).any():
         found.append(
-            f"{missed.sum()} of {se.size} UEs miss their targets on the unseen draws by more than "
-            f"{TARGET_TOLERANCE:g}, and by up to {number((target - se).max(), 2)} bit/s/Hz."
+            f"{missed.sum()} of {se.size} UEs miss their targets, by up to "
+            f"{number((target - se).max(), 2)} bit/s/Hz. About 0.1 is the error of the plan's "
+            "draws. Much more means that the targets cannot be reached, even with every AP."
         )
     return found
 

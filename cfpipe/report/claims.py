@@ -32,7 +32,7 @@ _FREE_KEYS = {
 def paper_points(points: list[PointResults]) -> dict[tuple[int, int], PointResults]:
     """The first point with each of the paper's deployments and parameters, under either preset."""
     area = {"network.side_m": 500, "network.wrap_around": True}
-    papers = [resolve_model(area | {"preset": preset}).flat() for preset in PRESETS]
+    papers = [resolve_model(area | {"preset": name}).flat() for name in ("authors", "equations")]
     fixed = set(papers[0]) - _FREE_KEYS | set(PRESETS["equations"])
     found: dict[tuple[int, int], PointResults] = {}
     for point in points:

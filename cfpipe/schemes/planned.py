@@ -58,7 +58,9 @@ def _best_se(stats: Statistics, direction: Direction, moments: Iterable[LinkMome
 def _target_se(stats: Statistics, direction: Direction, moments: Iterable[LinkMoments]) -> Floats:
     """Zero for a UE that is out of coverage, which must not keep the network awake."""
     keys = stats.config.targets
-    target = np.minimum(keys.share * _best_se(stats, direction, moments), keys.se or np.inf)
+    target = np.full(stats.config.network.ues, keys.se or np.inf)
+    if keys.share is not None:
+        target = np.minimum(target, keys.share * _best_se(stats, direction, moments))
     return np.where(uncovered(stats.network.gain_db), 0, target)
 
 

@@ -75,7 +75,7 @@ ALIASES = "a0: &a0 [1, 1]\n" + "".join(
         ("sparsity: {lam: [nan]}", "sparsity.lam: should be a finite number"),
         ("sparsity: {lam: []}", "sparsity.lam: has 0 values"),
         ("sparsity: {lam: [0,01, 0,1]}", "sparsity.lam: a comma in this list may be a decimal"),
-        ("preset: paper", "preset: should be 'authors' or 'equations'"),
+        ("preset: paper", "preset: should be 'authors', 'equations' or 'textbook'"),
         ("schemes: [S-LSDF]", "schemes: 'S-LSDF' is unknown; did you mean S-LSF"),
         (
             "frame: {uplink_share: 0.5, pairs: [[FPA, O-LSFD]]}",

@@ -98,7 +98,7 @@ def test_targets_that_are_lowered_or_missed_are_said_aloud(tmp_path):
         results.se < results.target_se - 0.05,
     )
     said = " ".join(terminal_lines(report.comparison))
-    assert lowered and f"{lowered} of 20 UEs cannot be given 4 bit/s/Hz" in said
+    assert lowered and f"caps the targets of {lowered} of 20 UEs" in said
     assert missed.any() and f"{int(missed[0, 0, 0, 0].sum())} of 20 UEs miss their targets" in said
 
 
