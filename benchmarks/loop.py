@@ -14,7 +14,7 @@ from benchmarks.timing import PEER_HEADER, Row, print_machine, print_table, race
 from cfpipe.core.arrays import Bools, Complexes, Floats, Ints, abs2, adjoint
 
 CONFIG = {"realizations": 128}
-_CANDIDATES, _POWER_BATCH, _APS_PER_UE = 64, 256, 8
+_CANDIDATES, _APS_PER_UE = 64, 8
 
 
 def numpy_estimates(net: cfpipe.Evaluator, pilot: Ints) -> Any:
@@ -90,22 +90,10 @@ def candidate_rows(combiner: str) -> Iterator[Row]:
         yield row(f"new pilots, links and powers, {combiner}, {way}", "batched NumPy", *seconds, 10)
 
 
-def power_row() -> Row:
-    net = cfpipe.Evaluator(CONFIG)
-    power_mw = net.downlink().power_mw
-    batch = power_mw * np.random.default_rng(0).random((_POWER_BATCH, len(power_mw)))
-    study = CONFIG | {"setups": 1, "combiners": ["L-MMSE"], "schemes": ["P-LSFP"]}
-    times = race(
-        {"ours": partial(net.downlink, power_mw=batch), "peer": partial(cfpipe.simulate, study)}
-    )
-    seconds = times["ours"] / _POWER_BATCH, times["peer"]
-    return row("new downlink powers, in batches", "a call of `simulate`", *seconds, 1000)
-
-
 def main() -> None:
     print_machine()
     with threadpool_limits(1):
-        print_table(PEER_HEADER, [*candidate_rows("MR"), *candidate_rows("L-MMSE"), power_row()])
+        print_table(PEER_HEADER, [*candidate_rows("MR"), *candidate_rows("L-MMSE")])
 
 
 if __name__ == "__main__":

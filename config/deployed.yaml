@@ -5,7 +5,8 @@ preset: textbook
 combiners: [L-MMSE+R, L-MMSE, L-RZF]
 schemes: [O-LSFD, S-LSFD, G-LSFD, A-LSFD, V-LSFP, S-LSFP, G-LSFP, A-LSFP]
 sparsity:
-  lam: [0.001, 0.0025, 0.005, 0.01, 0.02, 0.04, 0.08, 0.16]
+  # For G- and A-LSFD, λ is a price in bit/s/Hz, and the small values matter. S-LSFD needs the large ones.
+  lam: [0.002, 0.005, 0.01, 0.02, 0.04, 0.1, 0.3, 1, 3]
   gamma: [0]
   deployed: true
 scenarios:

@@ -29,18 +29,18 @@ sparsity:                          # for the sparse schemes, such as S-LSFD
   max_se_loss_percent: 1           # the report shows the best EE within this loss
 
 # Other models:
-# propagation: {model: three-slope, fading: rician}
+# propagation: {model: three-slope, fading: uncorrelated}
 # access: {pilots: random, association: strongest}
 # radio: {adc_bits: 4, doppler: 0.001, phase_error_deg: 15, fronthaul_bits: 32}
 
 # scenarios:                       # named overrides of any key above
-#   dense: {network: {aps: 160, antennas: 1}}
-#   sparse: {}
+#   large APs: {}
+#   small APs: {network: {aps: 160, antennas: 1}}
 
 # sweep:                           # a grid over any key, crossed with the scenarios
-#   network.ues: [10, 20, 40]
+#   network.ues: [20, 30, 40]
 
-# report:                          # your own figures and tables
+# report:                          # your own figures and tables; these two need the sweep above
 #   metric: min_se
 #   figures: {fig1: {y: min_se, x: network.ues, lam: budget}}
 #   tables: {table1: {metric: min_se, columns: network.ues, lam: budget}}

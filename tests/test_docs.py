@@ -46,7 +46,9 @@ def shrunk(command):
         return ("cfpipe", "check", command[2]) if find_spec("sionna") else ("cfpipe", "--version")
     if "config/deployed.yaml" in command:  # its scenarios have schemes of their own
         return (*command, "--dry-run")
-    keys = [*(f"{key}={value}" for key, value in FEW.items()), "schemes=[O-LSFD, S-LSFD]"]
+    keys = [f"{key}={value}" for key, value in FEW.items()]
+    if "nearby.yaml" not in command:
+        keys.append("schemes=[O-LSFD, S-LSFD]")
     if "solver_figures" in command:
         keys += ["network={aps: 6, ues: 3}", "name=solvers"]
     return (*command, *([] if "--config" in command else ["--config"]), *keys)
@@ -57,11 +59,14 @@ def test_the_commands_and_python_examples_run_without_a_warning(tmp_path):
     shutil.copy(REPOSITORY / "Snakefile", tmp_path)
     for name in "config", "workflow", "profiles":
         shutil.copytree(REPOSITORY / name, tmp_path / name)
-    for command in commands():
-        run(tmp_path, *shrunk(command))
-    script = ["import matplotlib; matplotlib.use('Agg')"]
     for page in PAGES:
         save_files(page, tmp_path)
+    for command in commands():
+        run(tmp_path, *shrunk(command))
+    for name in "figures/fig1.pdf", "figures/fig2.pdf", "tables/table1.tex":
+        assert (tmp_path / "results" / "nearby" / name).exists()
+    script = ["import matplotlib; matplotlib.use('Agg')"]
+    for page in PAGES:
         if examples := blocks(page, "python"):
             script.append(f"exec({''.join(examples)!r}, {{'__name__': 'example'}})")
     strict = [sys.executable, "-W", "error", "-c", "\n".join(script)]
@@ -77,7 +82,8 @@ def save_files(page, folder):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "yaml")], ids=lambda p: p.name)
 @pytest.mark.slow
-def test_the_configs_run(page, tmp_path, monkeypatch):
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_configs_run_without_a_warning(page, tmp_path, monkeypatch):
     save_files(page, tmp_path)
     monkeypatch.chdir(tmp_path)
     for text in blocks(page, "yaml"):

@@ -1,4 +1,4 @@
-"""Between nested mappings, dotted keys and validated sections."""
+"""Turns nested mappings into dotted keys, and those into validated sections."""
 
 import re
 from collections.abc import Mapping
@@ -13,7 +13,7 @@ from cfpipe.core.errors import InputError, suggest
 
 S = TypeVar("S", bound=Section)
 MODEL_KEYS = tuple(Model().flat())
-#: Keys that people look for, though no spelling gives them: the nearest key means something else.
+#: Keys for models that cfpipe lacks. To suggest the key with the nearest spelling would mislead.
 _NOT_MODELLED = {
     r"(ue|user|terminal)s?_?antennas?|antennas?_per_(ue|user)|streams": (
         "cfpipe models only UEs with one antenna, so remove it"
@@ -26,6 +26,9 @@ _NOT_MODELLED = {
     ),
     r"(\w+_)?dac_bits": "cfpipe models only the APs' receiving converters, by radio.adc_bits",
 }
+#: The field's symbols, which people try as keys.
+_SYMBOLS = {"l": "network.aps", "k": "network.ues", "n": "network.antennas"}
+_SYMBOLS |= {"tau_p": "frame.pilots", "tau_c": "frame.coherence"}
 
 
 def flatten(mapping: Any, known: tuple[str, ...], where: str = "") -> dict[str, Any]:
@@ -42,9 +45,10 @@ def flatten(mapping: Any, known: tuple[str, ...], where: str = "") -> dict[str, 
                 raise InputError(f"{where}{path}: duplicate key; remove one")
             flat[path] = str(value) if isinstance(value, Path) else value
         elif path and path not in sections:
-            raise InputError(f"{where}{path}: unknown key; {_nearest(path, known, sections)}")
+            raise InputError(f"{where}{path}: unknown key; {_advice(path, known, sections)}")
         elif isinstance(value, Mapping):
             for key, inner in value.items():
+                # An empty key must not pass for the top of the config, whose path is empty too.
                 dotted = f"{path}.{str(key).strip()}" if path else str(key) or "''"
                 visit(known_spelling(dotted, (*known, *sections)), inner)
         elif value is not None:
@@ -55,9 +59,10 @@ def flatten(mapping: Any, known: tuple[str, ...], where: str = "") -> dict[str, 
     return flat
 
 
-def _nearest(path: str, known: tuple[str, ...], sections: set[str]) -> str:
+def _advice(path: str, known: tuple[str, ...], sections: set[str]) -> str:
     parent, _, word = path.rpartition(".")
     misplaced = [key for key in known if key.rpartition(".")[2] == word.casefold()]
+    misplaced += [key for key in known if key == _SYMBOLS.get(word.casefold())]
     if misplaced:
         return f"did you mean {' or '.join(misplaced)}?"
     for pattern, reason in _NOT_MODELLED.items():

@@ -1,6 +1,7 @@
 """What a study found, in words: for the top of the page, and for the terminal."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from functools import partial
 
@@ -40,7 +41,7 @@ def _listed(names: Sequence[str]) -> str:
     """Such as "A, B and C", or the first few and a count."""
     if len(names) > _NAMED + 1:
         names = [*names[:_NAMED], f"{len(names) - _NAMED} others"]
-    between = "; " if "," in "".join(names) else ", "
+    between = "; " if "," in re.sub(r"\(.*?\)", "", "".join(names)) else ", "
     return " and ".join(filter(None, [between.join(names[:-1]), names[-1]]))
 
 
@@ -83,7 +84,7 @@ class _Answer:
             return
         best, *others = ranked
         value = number(self.value(best)) + f" {measure.units}" * (measure.units != "1")
-        top = f"{'highest' if self.sign > 0 else 'lowest'} {metric}"
+        top = f"{'best' if self.sign > 0 else 'lowest'} {metric}"
         close, unequal = self.not_behind(best, others)
         group = _listed([self.name(method) for method in (best, *close)])
         if not others:
@@ -147,13 +148,14 @@ class _Answer:
         for place, methods in by_place.items():
             first, *others = self.ranked(methods) or methods
             equal, undecided = self.not_behind(first, others)
-            names = "no method" if undecided else _listed([label(x) for x in (first, *equal)])
+            names = "" if undecided else _listed([label(x) for x in (first, *equal)])
             places.setdefault(names, []).append(place)
         if best and list(places) == [label(best)]:
             yield "It leads at every other point of the sweep too."
             return
         for names, own in list(places.items())[:_NAMED]:
-            yield f"A clear lead goes to {names} at {_listed(own)}."
+            lead = f"The lead goes to {names}" if names else "The lead is undecided"
+            yield f"{lead} at {_listed(own)}."
 
     def _gain(self, method: Method, reference: Method) -> str:
         se, ee = (self.comparison.between(method, reference, x, ratio=True) for x in ("se", "ee"))
@@ -190,7 +192,7 @@ class _Answer:
             model, value = method.point.model, self.comparison.value
             text = (
                 f"{self.name(method)} needs {number(value(method, 'total_power_w')[0])} W "
-                f"under the power model {model.power_model.name}, with "
+                f"under the power model `{model.power_model.name}`, with "
                 f"{number(value(method, 'active_aps')[0])} of {model.network.aps} APs awake"
             )
             if reference := self.comparison.reference(method):
@@ -211,11 +213,11 @@ def shortfalls(method: Method) -> list[str]:
             f"{number(capped.min(), 2)} bit/s/Hz. Set it to null to ask {asked:g} for all."
         )
     if (missed := se < target - TARGET_TOLERANCE).any():
-        found.append(
-            f"{missed.sum()} of {se.size} UEs miss their targets, by up to "
-            f"{number((target - se).max(), 2)} bit/s/Hz. About 0.1 is the error of the plan's "
-            "draws. Much more means that the targets cannot be reached, even with every AP."
-        )
+        cause = "Part of that is Monte Carlo error, which more `realizations` would lower."
+        if (point.model.targets.share or math.inf) > 1:  # then a target may be out of reach
+            cause = "A miss far above 0.1 means that they cannot be reached, even with every AP."
+        worst = f"by up to {number((target - se).max(), 2)} bit/s/Hz"
+        found.append(f"{missed.sum()} of {se.size} UEs miss their targets, {worst}. {cause}")
     return found
 
 

@@ -222,4 +222,4 @@ class Comparison:
         if self.largest_lam:
             return "Sparse schemes are at the largest λ and the least γ."
         loss = f"{self.points[0].model.sparsity.max_se_loss_percent:g}% less mean SE"
-        return f"Sparse schemes have the λ and γ with the best EE for up to {loss}, or the least."
+        return f"Sparse schemes have their best EE for up to {loss}, or else their least λ and γ."

@@ -65,7 +65,7 @@ class _Arguments:
         given = self.entry.get(argument)
         if given is not None and column(str(given)) not in known:
             fix = suggest(column(str(given)), known)
-            raise InputError(f"{argument}: {given!r} is not swept or listed in this study; {fix}")
+            raise InputError(f"{argument}: {given!r} is not swept; add it to `sweep`, or {fix}")
         return given and column(given)
 
     def metrics(self, argument: str) -> list[str]:

@@ -141,7 +141,7 @@ def by_metrics(
         columns.append(Column([heading], values, places, bold, metric))
     values = np.array([comparison.difference(method, metrics[0]) for method in methods])
     if np.nan_to_num(values).any():
-        places, plain = decimals(values[:, 0], 2), [False] * len(methods)
+        places, plain = max(decimals(values[:, 0], 2), columns[0].decimals), [False] * len(methods)
         columns.insert(1, Column(["Difference"], values, places, plain, is_difference=True))
     keys = [key for key in varying(methods) if key not in GRID_KEYS] or ["scheme"]
     labels = [words.method(method, [*keys, *GRID_KEYS]) for method in methods]

@@ -28,9 +28,9 @@ from cfpipe.study.catalogue import (
     select,
     with_needs,
 )
-from cfpipe.study.choices import choice_warnings
 from cfpipe.study.effects import check_effects
 from cfpipe.study.points import read_points
+from cfpipe.study.surprises import surprises
 
 
 @dataclass(frozen=True)
@@ -223,7 +223,7 @@ def _settle(case: Case, known: Registry, sources: Sources) -> Point:
                 "decorator",
             )
     warnings += check_effects(model, schemes_of(model, known))
-    warnings += tuple(choice_warnings(case.model, schemes_of(model, known), known))
+    warnings += tuple(surprises(case.model, schemes_of(model, known), known))
     uplink = [known[name] for name in names if known[name].direction == "uplink"]
     frozen = model.uplink.refit is None and model.uplink.power_control != "fractional"
     if frozen and any(scheme.result_kind.powers == "rule" for scheme in uplink):

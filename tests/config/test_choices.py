@@ -105,3 +105,18 @@ def test_a_key_of_a_model_that_cfpipe_lacks_is_told_so(key, reason):
     with pytest.raises(InputError, match=f"{key}: unknown key; .*{reason}") as error:
         warned(small(**{key: 2}))
     assert "did you mean" not in str(error.value)
+
+
+def test_a_symbol_is_told_its_key():
+    with pytest.raises(InputError, match="network.K: unknown key; did you mean network.ues"):
+        warned(small(network__K=2))
+
+
+def test_the_templates_examples_work_together():
+    text = (REPOSITORY / "config" / "template.yaml").read_text(encoding="utf-8")
+    head, examples = text.split("# Other models:")
+    examples = "\n".join(line.removeprefix("# ") for line in examples.splitlines()[:-1])
+    config = yaml.safe_load(head + examples) | {"setups": 1, "realizations": 16}
+    assert config["report"]["figures"] and config["radio"]
+    with warnings.catch_warnings(action="error"):
+        assert cfpipe.simulate(config)["summary"].se.size

@@ -194,7 +194,7 @@ def test_a_label_for_nothing_is_warned_of():
 def test_the_answer_ranks_by_the_authors_metric_and_names_different_bounds(tmp_path):
     config = small(setups=8, combiners=["MR"], schemes=["P-LSFD", "P-MMSE"])
     text = said(tmp_path, config | {"report.metric": "min_se"})
-    assert text.startswith("P-MMSE has the highest least SE")
+    assert text.startswith("P-MMSE has the best least SE")
     assert "the SE of P-LSFD is the use-and-then-forget bound, while that of P-MMSE" in text
     text = said(tmp_path, config | {"report.metric": "aps_per_ue", "schemes": ["O-LSFD", "P-LSFD"]})
     assert text.startswith("P-LSFD has the lowest APs per UE") and "bounds" not in text
@@ -209,7 +209,7 @@ def test_the_answer_never_ranks_within_the_noise(tmp_path):
     assert re.fullmatch(r"Fast and Slow have the same mean SE, [\d.]+ bit/s/Hz\.", text)
     scenarios = {"Fast": {}, "Slow": {}, "Weak": {"uplink.max_power_mw": 0.01}}
     text = said(tmp_path, config | {"scenarios": scenarios, "sweep": {"network.ues": [4, 5]}})
-    assert text.endswith("A clear lead goes to Fast and Slow at K = 4.")
+    assert text.endswith("The lead goes to Fast and Slow at K = 4.")
 
 
 def test_the_terminal_has_at_most_a_dozen_rows_and_both_directions(tmp_path):

@@ -8,12 +8,12 @@ from cfpipe.schemes.definition import Scheme
 
 NO_PRESET = (
     "preset: is not set, so this study follows the code of Chen et al., in which an AP sees nearly "
-    "all UEs in one direction and weak UEs send with less power. That changes which method wins. "
-    "Set it to `textbook` for the usual channel at full power, or to `authors` to keep this"
+    "all UEs in one direction and weak UEs send with less power. That can change which method "
+    "wins. Set it to `textbook` for the usual channel at full power, or else to `authors`"
 )
 
 
-def choice_warnings(written: Model, schemes: Sequence[Scheme], blocks: Registry) -> Iterator[str]:
+def surprises(written: Model, schemes: Sequence[Scheme], blocks: Registry) -> Iterator[str]:
     """`written` comes straight from the config, so it knows which keys its author has set."""
     if "preset" not in written.model_fields_set:
         yield NO_PRESET
@@ -23,8 +23,8 @@ def choice_warnings(written: Model, schemes: Sequence[Scheme], blocks: Registry)
     if has_plans and targets.se is not None and "share" not in targets.model_fields_set:
         yield (
             f"targets.share: by default it caps each UE's target at {targets.share:.0%} of its SE "
-            "with every AP, which may be far below targets.se; set it to null to ask targets.se "
-            "for all, or to a number"
+            "with every AP, which may be far below targets.se; set it to null to give every UE "
+            "targets.se, or to a number to keep a cap"
         )
 
     power_model = blocks.chosen(Kind.POWER_MODEL, written)
