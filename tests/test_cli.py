@@ -16,7 +16,7 @@ def test_init_writes_a_config_that_checks_and_never_overwrites(tmp_path):
     run(tmp_path, "cfpipe", "init", "new study")
     printed = run(tmp_path, "cfpipe", "check", "new study/config.yaml").stdout
     assert "networks 20\n" in printed
-    assert f"solves   {20 * 2 * 2 * 12}\n" in printed
+    assert f"solves   {20 * 5}\n" in printed
     assert not (tmp_path / "results").exists()
     (tmp_path / "new study/config.yaml").write_text("seed: 5")
     assert run(tmp_path, "cfpipe", "init", "new study", check=False).returncode == 2
@@ -52,7 +52,7 @@ def test_init_copies_a_study_with_its_code_and_list_has_a_line_for_each_block(tm
 
 def test_check_says_what_it_understood_and_what_it_doubts(tmp_path):
     np.save(tmp_path / "gains.npy", np.linspace(-120, -80, 40).reshape(8, 5))
-    write_config(tmp_path, {"network.file": "gains.npy"})
+    write_config(tmp_path, {"preset": "textbook", "network.file": "gains.npy"})
     printed = run(tmp_path, "cfpipe", "check", "study.yaml").stdout
     assert "8 APs × 4 antennas, 5 UEs" in printed and "gains    -120 to -80 dB" in printed
     assert re.search("warning: .*gains.npy: .* noise; set network.gain_kind to absolute", printed)

@@ -19,7 +19,7 @@ SITES = np.array([[0.0, 0], [300, 40], [120, 260], [-90, 180]])
 def read(setup=0, **network):
     """The network, and the warnings about its files."""
     config = {"network": network, "frame.pilots": 2, "schemes": ["P-LSFD"], "combiners": ["MR"]}
-    said = " ".join(load_study([], [config]).warnings)
+    said = " ".join(load_study([], [{"preset": "authors"} | config]).warnings)
     return cfpipe.network_statistics(config, setup, "MR").network, said
 
 

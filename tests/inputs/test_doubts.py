@@ -21,7 +21,7 @@ PLACES = RNG.uniform(0, 200, (5, 3, 2)).round(1)  # (step, ue, axis)
 
 
 def read(**network):
-    study = load_study([], [{"network": network}])
+    study = load_study([], [{"preset": "authors", "network": network}])
     return study.points[0].source, " ".join(study.warnings)
 
 

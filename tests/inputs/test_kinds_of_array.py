@@ -30,7 +30,7 @@ PILOTS = np.array([1, 2, 3, 1, 2])
 
 
 def read(path, **keys):
-    study = load_study([], [{"network": {"file": path, **keys}}])
+    study = load_study([], [{"preset": "authors", "network": {"file": path, **keys}}])
     return study.points[0].source.variables, study.warnings
 
 
@@ -227,7 +227,7 @@ def test_compressed_input_past_the_limit_is_refused_before_it_is_unpacked(tmp_pa
     tracemalloc.start()
     try:
         with pytest.raises(InputError, match="bomb: .* limit"):
-            load_study([], [{"network": {key: tmp_path / "bomb"}}])
+            load_study([], [{"preset": "authors", "network": {key: tmp_path / "bomb"}}])
         assert tracemalloc.get_traced_memory()[1] < 250e6
     finally:
         tracemalloc.stop()

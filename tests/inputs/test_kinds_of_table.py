@@ -109,7 +109,9 @@ def test_each_kind_gives_the_same_sites(tmp_path, forms, form):
 
 def study(tmp_path, content, **keys):
     (tmp_path / "sites.csv").write_bytes(content)
-    return load_study([], [{"network": {"ap_positions": tmp_path / "sites.csv", **keys}}])
+    return load_study(
+        [], [{"preset": "authors", "network": {"ap_positions": tmp_path / "sites.csv", **keys}}]
+    )
 
 
 @pytest.mark.parametrize(

@@ -166,7 +166,7 @@ def test_heights_from_a_table_count_when_they_are_asked_for(tmp_path):
 )
 def test_a_model_says_where_it_holds(keys, words):
     config = {"propagation.model": "3gpp-indoor", "network.side_m": 100} | keys
-    said = load_study([], [config]).warnings
+    said = load_study([], [config | {"preset": "authors"}]).warnings
     assert len(said) == bool(words) and words in "".join(said)
 
 

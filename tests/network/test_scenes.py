@@ -103,7 +103,7 @@ def test_over_a_metal_ground_two_rays_add_and_the_direct_one_is_the_rician_mean(
 @needs_sionna
 def test_what_is_wrong_with_a_scene_is_named(tmp_path):
     config = placed(tmp_path, scene(tmp_path, ground=GROUND, house=HOUSE))
-    (warning,) = load_study([], [config]).warnings
+    (warning,) = load_study([], [config, {"preset": "textbook"}]).warnings
     assert "AP 1 (counting from 1) is inside a building" in warning
     scene(tmp_path, "cheese", ground=GROUND)
     with pytest.raises(InputError, match="the material 'cheese' is unknown"):
@@ -201,7 +201,8 @@ def test_a_scene_on_its_side_and_nodes_under_the_ground_get_warnings(tmp_path):
             rows = [line.split() for line in text.splitlines()]
             rows = [["v", *map(str, change(*x[1:]))] if x[0] == "v" else x for x in rows]
             meshes[name] = "\n".join(map(" ".join, rows)) + "\n"
-        return " ".join(load_study([], [placed(tmp_path, scene(tmp_path, **meshes))]).warnings)
+        config = placed(tmp_path, scene(tmp_path, **meshes)) | {"preset": "textbook"}
+        return " ".join(load_study([], [config]).warnings)
 
     room = HOUSE + "f 1 2 3\nf 1 3 4\n"
     for meshes in {"ground": GROUND, "house": HOUSE}, {"room": room}:

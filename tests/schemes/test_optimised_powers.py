@@ -105,3 +105,18 @@ def test_targets_that_are_lowered_or_missed_are_said_aloud(tmp_path):
 def test_equal_downlink_power_is_an_aps_limit_over_the_pilots():
     config = small(schemes=["P-MMSE-DL"], downlink__power_control="equal", frame__pilots=5)
     np.testing.assert_allclose(cfpipe.simulate(config)["default/downlink"].power_mw, 1000 / 5)
+
+
+def test_a_power_that_all_but_vanishes_gives_the_se_of_none():
+    def faint(power_mw):
+        @cfpipe.power_control("Faint", link="uplink")
+        def rule(link):
+            return np.array([power_mw, 100, 100, 100, 100])
+
+        config = small(schemes=["O-LSFD"], uplink__power_control="Faint", uplink__refit=True)
+        return cfpipe.simulate(config, extra_schemes=[rule])["default/uplink"].se
+
+    np.testing.assert_allclose(faint(1e-158), faint(0), atol=1e-4)
+    net = cfpipe.Evaluator(small())
+    tiny, none = (net.uplink(power_mw=[x, 100, 100, 100, 100]).se for x in (1e-158, 0))
+    np.testing.assert_allclose(tiny, none, atol=1e-4)

@@ -153,5 +153,5 @@ def test_a_scheme_with_its_own_sinr_says_where_it_is_processed(tmp_path, more, w
     (tmp_path / "own.py").write_text(
         f"import cfpipe\n@cfpipe.scheme('Own', returns='decoded'{more})\ndef own(stats): ..."
     )
-    warnings = load_study([], [{"scheme_files": [str(tmp_path / "own.py")]}]).warnings
+    warnings = load_study([], [small(scheme_files=[str(tmp_path / "own.py")])]).warnings
     assert ["pass processing=" in warning for warning in warnings] == [True] * warned

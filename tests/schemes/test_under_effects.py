@@ -83,7 +83,7 @@ def test_a_scheme_with_its_own_sinr_says_what_it_handles(tmp_path):
             "def own(stats): ..."
         )
         config = {"scheme_files": [str(tmp_path / "own.py")], "schemes": "Own", "radio": radio}
-        return load_study([], [config])
+        return load_study([], [config | {"preset": "textbook"}])
 
     assert "Own computes its own SINR" in study({"adc_bits": 3}).warnings[0]
     assert not study({"adc_bits": 3}, ", handles='radio.adc_bits'").warnings
