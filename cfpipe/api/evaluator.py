@@ -16,7 +16,7 @@ from cfpipe.metrics.accounting import Accountant, result_of
 from cfpipe.metrics.result import Result
 from cfpipe.network.drawing import associate
 from cfpipe.schemes.context import Statistics
-from cfpipe.schemes.transmission import as_deployed, clear_of_underflow, power_rule, refit, refits
+from cfpipe.schemes.transmission import as_deployed, power_rule, refit, refits
 from cfpipe.statistics.channels import fractional_power
 from cfpipe.statistics.radio import fronthaul_problem
 from cfpipe.statistics.scoring import Transmission, score
@@ -184,7 +184,7 @@ class Evaluator:
         choose = partial(as_deployed, stats, "uplink", serves, link_bits=link_bits)
         power_mw = given.one("power_mw", index)
         if power_mw is not None:
-            return score(choose(clear_of_underflow(power_mw)))
+            return score(choose(power_mw))
         start_mw = fractional_power(self.network.gain, serves, self.config.uplink)
         if refits(self.config, "uplink"):
             return refit(stats, _NAME, start_mw, choose)

@@ -73,14 +73,6 @@ def power_rule(
     return rule
 
 
-def clear_of_underflow(power_mw: Floats) -> Floats:
-    """A combiner is proportional to its UE's power, so Δ holds the square of that power.
-
-    A rule such as `sum-se` switches a UE off by ever smaller powers, whose squares would underflow.
-    """
-    return np.where(power_mw > 0, np.maximum(power_mw, 1e-60), 0.0)
-
-
 def refits(config: Model, direction: Direction) -> bool:
     """Whether the combiners and the weights follow the powers that the rule chooses."""
     if direction != "uplink":
@@ -99,7 +91,7 @@ def refit(
 
     def step(sent: Transmission) -> Transmission:
         rule = power_rule(stats, "uplink", name, sent.power_mw[0])
-        return score(choose(clear_of_underflow(rule(sent.coupling, sent.serves, None)[0])))
+        return score(choose(rule(sent.coupling, sent.serves, None)[0]))
 
     best = step(score(choose(start_mw)))
     objective = stats.channels.blocks.chosen(KINDS["uplink"], stats.config).objective

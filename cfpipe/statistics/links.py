@@ -109,7 +109,8 @@ def _weights(
             received += second[n, i] * power[i]
         for s in range(size[k]):
             received -= root[k, s] * root[k, s] * (mean[n, s] * mean[n, s].conjugate()).real
-        if noise[n] > 0:  # the noise is a lower bound that rounding must not cross
+        # As in `link_terms`: the noise is a lower bound, and a vanishing entry is no link.
+        if noise[n] > 1e-290:
             inverse[n] = 1 / (max(received, 0.0) + noise[n])
         for s in range(size[k]):
             left = mean[n, s].conjugate() * (root[k, s] * inverse[n])

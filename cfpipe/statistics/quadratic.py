@@ -101,7 +101,11 @@ def link_terms(
         sharers_mw = np.take_along_axis(counted_mw, moments.sharers, axis=1)
     factor = moments.mean * np.sqrt(sharers_mw).take(moments.ue, axis=0)
     # The noise is a lower bound that rounding must not cross.
-    return np.maximum(received - row_power(factor), 0) + moments.noise, factor
+    diagonal = np.maximum(received - row_power(factor), 0) + moments.noise
+    # A combiner shrinks with its UE's power, which a rule such as `sum-se` takes towards zero.
+    # An entry whose inverse would overflow counts as zero, which is no link.
+    diagonal[diagonal < 1e-290] = 0
+    return diagonal, factor
 
 
 def quadratic(
