@@ -144,7 +144,9 @@ def expand(
     cases = []
     for scenario, overrides in scenarios.items():
         for rows in itertools.product(*(range(len(axis.rows)) for axis in axes)):
-            written, placed, places = {}, {}, []
+            written = {}  # the swept values as the user gave them
+            placed = {}  # the same, with a file's path made absolute
+            places = []  # their rows, for a message
             for axis, row in zip(axes, rows, strict=True):
                 for key, value in zip(axis.keys, axis.rows[row], strict=True):
                     written[key], placed[key] = value, _placed(key, value, axis.folder)

@@ -106,8 +106,8 @@ class _Answer:
 
     def _lead(self, best: Method, other: Method, role: str, subject: str) -> str:
         lead = self.sign * self.comparison.between(best, other, self.metric)
-        (value, *bounds), base = lead, abs(self.value(other))
-        low, high = sorted(bounds)
+        value, base = lead[0], abs(self.value(other))
+        low, high = sorted(lead[1:])  # a cost's sign has exchanged them
         size = number(value, 2) + (f" ({number(100 * value / base, 2)}%)" if base else "")
         names = f"{self.name(best)} and {self.name(other)}{role}"
         if math.isnan(low):
@@ -246,11 +246,10 @@ def terminal_lines(comparison: Comparison) -> list[str]:
     heading, *rows = whole.parts(_TERMINAL_COLUMNS)[0].lines()
     each = _TERMINAL_ROWS // len(set(whole.links))  # the directions share the rows
     kept = [row for i, row in enumerate(rows) if i - whole.links.index(whole.links[i]) < each]
-    is_cut = len(kept) < len(rows) or len(whole.columns) > _TERMINAL_COLUMNS
-    footer = ["The page and comparison.csv have the rest."] if is_cut else []
-    return [
-        *lines,
-        heading,
-        *kept,
-        *filter(None, [" ".join([*footer, comparison.setting_note]).strip()]),
-    ]
+    footer = comparison.setting_note
+    if len(kept) < len(rows) or len(whole.columns) > _TERMINAL_COLUMNS:
+        footer = f"The page and comparison.csv have the rest. {footer}".rstrip()
+    lines += [heading, *kept]
+    if footer:
+        lines.append(footer)
+    return lines

@@ -149,8 +149,9 @@ class Figures:
             own = dict([*self._paper(paper[L40], paper[L160]), *self._of_point(paper[L40], 1)])
             on_the_page = list(own)
         else:
-            own = dict([*self._comparing(), *self._per_scenario()])
-            on_the_page = [*dict(self._comparing()), *self._on_the_page()]
+            comparing = dict(self._comparing())
+            own = comparing | dict(self._per_scenario())
+            on_the_page = [*comparing, *self._on_the_page()]
         own["overview"] = self._opening()
         opening = f"{self.first.scenario}_site" if self.first.model.network.scene else "overview"
         own |= authors
