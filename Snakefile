@@ -10,7 +10,7 @@ rule:
     name:
         cfpipe_study.target
     input:
-        cfpipe_study.outputs(),
+        cfpipe_study.target_inputs(),
 
 
 include: "workflow/rules/tracing.smk"

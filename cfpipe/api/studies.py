@@ -19,7 +19,7 @@ from cfpipe.core.errors import InputError
 from cfpipe.core.system import environment_restored
 from cfpipe.pipeline import sizing
 from cfpipe.pipeline.builder import Builder
-from cfpipe.report.assemble import Report
+from cfpipe.report.assemble import SUMMARY, Report
 from cfpipe.report.summary_files import write_summary_store
 from cfpipe.storage.datasets import load_store, open_store
 from cfpipe.storage.folder import Folder, read_manifest, whole_points
@@ -94,12 +94,13 @@ def simulate(
         report = Report(builder)  # which checks the config's `report`
         for warning in (*study.warnings, *report.warnings):
             warn(warning, stacklevel=2)
-        size = sizing.measure(study, builder)
+        shared = len(study.points) > 1  # a single point's statistics are of no use afterwards
+        wanted = [x for x in builder.kept if shared or x.kind != "statistics"]
+        size = sizing.measure(study, builder, wanted)
         sizing.check_fit(replace(study, cluster=Cluster()), size, folder.root)
         executor.prepare()
-        shown.expect(size.core_seconds)
-        shared = len(study.points) > 1  # a single point's statistics are of no use afterwards
-        builder.build([x for x in builder.kept if shared or x.kind != "statistics"], shown)
+        shown.forecast.ahead = size.workloads | {SUMMARY: report.summary_workload()}
+        builder.build(wanted, shown)
         report.summarise(shown)
         write_summary_store(
             folder.root / "summary.zarr", report.comparison, study.resolved_config()

@@ -7,7 +7,6 @@ the run can replace jobs, say what it waits for, and see that it was told to sto
 import asyncio
 import gc
 import importlib.util
-import itertools
 import logging
 import queue
 import shutil
@@ -16,7 +15,7 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future
 from contextlib import ExitStack, suppress
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -38,7 +37,9 @@ if TYPE_CHECKING:  # Dask is imported only when there is work for it
     from cfpipe.cluster.local import LocalWorkers
 
 _LOOPBACK = "127.0.0.1"
-_TASKS_PER_WORKER = 2
+#: A worker has room for the task that it runs and for the next, so that it never waits for one.
+#: A long task takes both places, or the next might wait behind it while other workers are idle.
+_PLACES, _LONG_TASK_S = 2, 1.0
 _HAND_OVER_S = 60
 _CLOSE_S = 3
 
@@ -95,10 +96,22 @@ class DaskExecutor(Executor):
         if self.keys.dashboard and not importlib.util.find_spec("bokeh"):
             raise ClusterError("cluster.dashboard: needs Bokeh; run: pip install bokeh")
 
+    def workers(self) -> int:
+        return max(self._watch.threads, self._asked_for, 1)
+
+    @cached_property
+    def _asked_for(self) -> int:
+        if self.keys.address:
+            return 0
+        local = self.keys.kind == "local"
+        return self.local_workers() if local else self.keys.cores * self.keys.jobs
+
     def map(self, tasks: Iterable[Task], progress: Progress) -> Iterator[tuple[Task, Any]]:
         """Only a few tasks per worker are submitted at a time, so memory stays flat."""
         tasks = iter(tasks)
         pending: dict[Any, Task] = {}
+        places: dict[Task, int] = {}
+        forecast = progress.forecast
         fetching: dict[Any, tuple[float, Future[Any]]] = {}
         events: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
@@ -112,13 +125,19 @@ class DaskExecutor(Executor):
 
         try:
             while True:
-                room = _TASKS_PER_WORKER * max(self._watch.threads, 1) - len(pending)
-                for task in itertools.islice(tasks, max(room, 0)):
+                room = _PLACES * max(self._watch.threads, 1) - sum(places.values())
+                while room > 0 and (task := next(tasks, None)):
+                    is_long = forecast.seconds(task.load) >= _LONG_TASK_S
+                    places[task] = _PLACES if is_long or forecast.is_a_guess(task.load) else 1
+                    room -= places[task]
                     submit(task)
+                    forecast.begin(task, task.load)
                 if not pending:
+                    progress.set_compiling(False)
                     return
                 self._poll(progress)
-                self._watch.see_tasks([self._notes / future.key for future in pending], progress)
+                self._watch.see_tasks((self._notes / future.key for future in pending), progress)
+                progress.show()
                 # A worker may die with a result in its hands. Dask then mostly runs the task again.
                 for future, (since, fetch) in list(fetching.items()):
                     if future.status != "finished":
@@ -146,7 +165,10 @@ class DaskExecutor(Executor):
                     if self._workers:
                         self._workers.progressed()
                     future.release()
-                    yield pending.pop(future), result
+                    task = pending.pop(future)
+                    del places[task]
+                    yield task, result
+                    forecast.end(task)  # once the caller has given it the task's times
         finally:
             for _, fetch in fetching.values():
                 fetch.cancel()
@@ -180,7 +202,7 @@ class DaskExecutor(Executor):
         since, answer = self._asked
         if not answer.done():
             self._watch.unanswered(time.monotonic() - since)
-        elif time.monotonic() - since > (1 if self._watch.threads else 0.1):
+        elif time.monotonic() - since > (0.05 if self._is_starting else 1):
             self._asked = None
             try:
                 workers = list(answer.result()["workers"].values())
@@ -189,7 +211,12 @@ class DaskExecutor(Executor):
             self._watch.see(workers, progress)
             if self._workers:
                 self._workers.resubmit([str(worker["name"]) for worker in workers], progress.say)
-            progress.show()
+
+    @property
+    def _is_starting(self) -> bool:
+        """Whether a worker may join at any moment."""
+        expected = self._asked_for if self.keys.kind == "local" else 0
+        return self._watch.threads < max(expected, 1)
 
     def _start(self, progress: Progress) -> "Client":
         from distributed import Client
@@ -249,7 +276,7 @@ class DaskExecutor(Executor):
         self._cleanup.callback(_close, cluster)
         address = cluster.scheduler_address
         if local:
-            count = self.local_workers()
+            count = self._asked_for
             progress.say(f"scheduler at {address}, for {count} local workers")
             self._workers = LocalWorkers(count, address, security, cluster.loop.asyncio_loop)
         else:
@@ -270,7 +297,8 @@ def _result(fetch: Future[Any], note: Path) -> Any:
     try:
         result = fetch.result()
     except KilledWorker:
-        if running := activity.read_note(note)[1]:
+        running = activity.read_note(note)[1]
+        if running not in ("", activity.COMPILING):
             raise SchemeError(
                 f"{running} ended its worker again and again; it may exit or crash, "
                 "or need more memory or wall time than a worker has"

@@ -2,22 +2,24 @@
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from cfpipe.cluster.forecast import Load
 from cfpipe.cluster.progress import Progress
+from cfpipe.core import activity
 from cfpipe.core.errors import CfpipeError
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """A call that may be made twice without harm. `cost` is its expected seconds."""
+    """A call that may be made twice without harm. `load` is its part of the forecast."""
 
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
-    cost: float = 0.0
+    load: Load = field(default_factory=dict)
 
 
 class Executor:
@@ -29,15 +31,29 @@ class Executor:
     def prepare(self) -> None:
         """Call this on the main thread, before any task."""
 
+    def workers(self) -> int:
+        """How many to cut the work for: those that are there, or that have been asked for."""
+        return 1
+
     def check_stop(self) -> None:
         if self.stop.is_set():
             raise CfpipeError("interrupted; the same command continues from the finished chunks")
 
     def map(self, tasks: Iterable[Task], progress: Progress) -> Iterator[tuple[Task, Any]]:
-        """Each task with its result, in any order."""
+        """Each task with its result, in any order. A task is drawn only when there is room."""
+
+        def listen(running: str) -> None:
+            progress.set_compiling(running == activity.COMPILING)
+
+        progress.workers = 1
         with threadpool_limits(1):
             for task in tasks:
-                yield task, task.function(*task.arguments)
+                progress.forecast.begin(task, task.load)
+                with activity.told_to(listen):
+                    result = task.function(*task.arguments)
+                yield task, result
+                progress.forecast.end(task)  # once the caller has given it the task's times
+                progress.show()
 
     def close(self) -> None:
         """Release the workers, of which there are none here."""

@@ -6,8 +6,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-_FIRST_LINE_S = 5
+from cfpipe.cluster.forecast import Forecast
+
+_FIRST_LINE_S, _REDRAW_S = 5, 0.2
 _BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+#: A shorter time left is mostly the ends of processes and files, which no step counts.
+_SHORTEST_S = 3
+#: A run that has compiled may compile again, for longer than a short time left.
+_SHORTEST_WHILE_COLD_S = 15
 
 
 def in_words(seconds: float) -> str:
@@ -18,58 +24,76 @@ def in_words(seconds: float) -> str:
 
 
 class Progress:
-    """Work is counted in expected seconds.
+    """It is `shown` if it has a `log`, and by default also if it has a name and someone watches.
 
-    It is `shown` if it has a `log`, and by default also if it has a name and someone is watching.
+    workers  how many there are now, which the executor keeps up to date
+    stage    the one that is under way
+    is_all   whether the `forecast` has all the rest of the run, or other processes do some of it
     """
 
     def __init__(self, name: str = "", log: Path | None = None, shown: bool | None = None) -> None:
         self.name, self.log = name, log
         self._watched = sys.stderr.isatty() or "ipykernel" in sys.modules
         self.shown = bool(log or (name and self._watched)) if shown is None else shown
-        self.total = self.done = 0.0
-        self._began = self._shown = time.monotonic()
-        self._first: tuple[float, float] | None = None
+        self.forecast = Forecast()
+        self.workers = 0
+        self.stage = ""
+        self.is_all = True
+        self._compiling = self._has_compiled = False
+        self._began = self._said_at = self._drawn_at = time.monotonic()
         self._bar: Any = None
 
     @property
     def seconds(self) -> float:
         return time.monotonic() - self._began
 
-    def expect(self, cost: float) -> None:
-        self.total += cost
+    def set_compiling(self, compiling: bool) -> None:
+        changed, self._compiling = compiling != self._compiling, compiling
+        if compiling and not self._has_compiled:
+            self._has_compiled = True
+            self.say("compiling, which only the first run of a kernel needs")
+        if changed:
+            self._drawn_at = 0.0
+            self.show()
 
-    def advance(self, cost: float) -> None:
-        self.done += cost
-        if self._first is None and cost:  # the time until then went on starting and compiling
-            self._first = time.monotonic(), self.done
-        self.show()
-
-    def _left(self) -> str:
-        if self._first is None or self.done < 1.5 * self._first[1]:
+    def outlook(self) -> str:
+        """The time left, or else what the run is doing."""
+        forecast = self.forecast
+        if self._compiling:
+            return "compiling"
+        if not self.workers or not forecast.share_done:
             return "starting"
-        pace = (time.monotonic() - self._first[0]) / (self.done - self._first[1])
-        return f"about {in_words(pace * (self.total - self.done))} left"
+        shortest_s = _SHORTEST_WHILE_COLD_S if self._has_compiled else _SHORTEST_S
+        stages, words = list(forecast.ahead), "left"
+        if not (self.is_all and forecast.can_tell(stages)):  # a later stage may take any time
+            stages, words = [self.stage], f"more of {self.stage}"
+        seconds = forecast.time_left_s(stages, self.workers)
+        if seconds < shortest_s or not forecast.can_tell(stages):
+            return self.stage
+        return f"about {in_words(seconds)} {words}"
 
     def show(self) -> None:
+        now = time.monotonic()
         if not self.shown or self.seconds < 1:
             return
-        share = min(self.done / self.total, 1) if self.total > 0 else 0
-        if self._watched:
+        if self._watched and now - self._drawn_at > _REDRAW_S:
             if self._bar is None:
                 from tqdm import tqdm
 
                 self._bar = tqdm(
                     desc=self.name, total=1, bar_format=_BAR, leave=False, dynamic_ncols=True
                 )
-            self._bar.n = share
-            self._bar.set_postfix_str(self._left())
+            self._drawn_at = now
+            self._bar.n = self.forecast.share_done
+            self._bar.set_postfix_str(self.outlook())
         # Lines come ever more rarely, so that a long run's log stays short.
-        elif time.monotonic() - self._shown > max(_FIRST_LINE_S, min(self.seconds / 2, 1800)):
-            self.say(f"{share:.0%} after {in_words(self.seconds)}, {self._left()}")
+        pause_s = max(_FIRST_LINE_S, min(self.seconds / 2, 1800))
+        if not self._watched and now - self._said_at > pause_s:
+            line = f"{self.forecast.share_done:.0%} after {in_words(self.seconds)}"
+            self.say(", ".join(filter(None, [line, self.outlook()])))
 
     def say(self, message: str) -> None:
-        self._shown = time.monotonic()
+        self._said_at = time.monotonic()
         if self._bar is not None:
             self._bar.write(f"{self.name}: {message}", file=sys.stderr)
         elif self.shown:

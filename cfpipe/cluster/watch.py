@@ -1,19 +1,20 @@
 """Telling a wait that may still end from one that will not."""
 
 import time
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from pathlib import Path
 from typing import Any
 
 from cfpipe.cluster.progress import Progress, in_words
 from cfpipe.config.cluster import Cluster
-from cfpipe.core.activity import read_note
+from cfpipe.core.activity import COMPILING, read_note
 from cfpipe.core.errors import ClusterError
 
 LOST = "the scheduler was lost; the same command continues"
 PATIENCE_S = 120
 _PAUSE_S = 30
 _NOTICE_S = 30
+_LOOK_S, _NOTES_PER_S = 0.4, 100
 
 
 class Watch:
@@ -22,7 +23,7 @@ class Watch:
     def __init__(self, keys: Cluster) -> None:
         self.keys, self.threads = keys, 0
         self._working_at = self._said_at = time.monotonic()
-        self._looked_at = time.monotonic()
+        self._next_look_at = 0.0
         #: For each worker and task: its last sign of life, since when, and the wait to speak of.
         self._signs: dict[Hashable, tuple[Any, float, float]] = {}
 
@@ -36,15 +37,19 @@ class Watch:
         self._signs[who] = sign, since, 4 * limit if stuck else limit
         return now - since if stuck else 0
 
-    def see_tasks(self, notes: list[Path], progress: Progress) -> None:
-        """Name a user's block that does not return. `notes` has the file of each running task."""
-        if time.monotonic() - self._looked_at < _NOTICE_S / 10:
+    def see_tasks(self, notes: Iterable[Path], progress: Progress) -> None:
+        """Say if a task compiles, and name a user's block that does not return.
+
+        `notes` has the file of each running task.
+        """
+        if time.monotonic() < self._next_look_at:
             return
-        self._looked_at = time.monotonic()
-        self._signs = {k: x for k, x in self._signs.items() if isinstance(k, str) or k in notes}
-        for note in notes:
-            number, running = read_note(note)
-            if (seconds := self._stuck_for(note, number)) and running:
+        read = {note: read_note(note) for note in notes}
+        self._next_look_at = time.monotonic() + max(_LOOK_S, len(read) / _NOTES_PER_S)
+        self._signs = {k: x for k, x in self._signs.items() if isinstance(k, str) or k in read}
+        progress.set_compiling(any(running == COMPILING for _, running in read.values()))
+        for note, (number, running) in read.items():
+            if (seconds := self._stuck_for(note, number)) and running not in ("", COMPILING):
                 progress.say(f"{running} has not returned in {in_words(seconds)}")
 
     def progressed(self) -> None:
@@ -55,7 +60,7 @@ class Watch:
             raise ClusterError(f"no answer for {seconds:.0f} s: {LOST}")
 
     def see(self, workers: list[dict[str, Any]], progress: Progress) -> None:
-        self.threads = sum(worker["nthreads"] for worker in workers)
+        self.threads = progress.workers = sum(worker["nthreads"] for worker in workers)
         for worker in workers:
             name = f"worker {worker.get('name')} on {worker.get('host')}"
             if seconds := self._stuck_for(name, worker.get("last_seen")):

@@ -3,6 +3,7 @@
 This is the one place that reaches into Numba's cache, so pyproject.toml bounds its minor version.
 """
 
+import threading
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import cache
@@ -11,9 +12,11 @@ from types import FunctionType
 from typing import Any
 
 import numba
-from filelock import FileLock
+from filelock import FileLock, Timeout
+from numba.core import event
 from numba.core.caching import FunctionCache
 
+from cfpipe.core import activity
 from cfpipe.core.digests import digest, digest_text
 from cfpipe.core.system import has_file_locks, private_folder
 
@@ -22,6 +25,27 @@ Kernel = Callable[..., Any]
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 #: Several times what the largest kernel takes to compile.
 _LOCK_TIMEOUT_S = 60
+#: Whoever holds a kernel's lock for longer is compiling it, and not just loading it.
+_LOAD_S = 2
+
+
+class _Compilations(event.Listener, threading.local):
+    """Numba tells it of each compilation, also of a user's own kernels. They may be nested."""
+
+    def __init__(self) -> None:
+        self._under_way: list[ExitStack] = []
+
+    def on_start(self, event: Any) -> None:
+        self._under_way.append(stack := ExitStack())
+        stack.enter_context(activity.clock_stopped())
+        stack.enter_context(activity.running(activity.COMPILING))
+
+    def on_end(self, event: Any) -> None:
+        if self._under_way:  # else this module was imported in the middle of one
+            self._under_way.pop().close()
+
+
+event.register("numba:compile", _Compilations())
 
 
 def inner(**options: Any) -> Callable[[Kernel], Kernel]:
@@ -39,7 +63,7 @@ def cached_kernel(*sources: str, **options: Any) -> Callable[[Kernel], Kernel]:
         compile_or_load = kernel.compile
 
         def compile_in_turn(signature: Any) -> Any:
-            with kernel._cache.turn(signature):
+            with activity.clock_stopped(), kernel._cache.turn(signature):
                 return compile_or_load(signature)
 
         kernel.compile = compile_in_turn
@@ -84,7 +108,11 @@ class _Cache:
         with suppress(OSError):  # a timeout is one too
             if files and has_file_locks(Path(files.cache_path)):
                 lock = FileLock(Path(files.cache_path, f"{name}.lock"), timeout=_LOCK_TIMEOUT_S)
-                held.enter_context(lock)
+                try:
+                    held.enter_context(lock.acquire(timeout=_LOAD_S))
+                except Timeout:
+                    with activity.running(activity.COMPILING):
+                        held.enter_context(lock)
         return held
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:

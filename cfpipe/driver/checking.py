@@ -4,8 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
+from cfpipe.cluster.forecast import Forecast
 from cfpipe.cluster.progress import in_words
-from cfpipe.driver.run import Run
+from cfpipe.driver.run import DEFAULT, Run
 from cfpipe.driver.terminal import warning_lines
 from cfpipe.inputs.files import read_head
 from cfpipe.inputs.gains import span
@@ -55,14 +56,11 @@ def check_lines(study: Study) -> list[str]:
     first, size, keys = study.points[0].model, run.size, run.study.cluster
     local = keys.kind == "local"
     workers = sizing.local_workers(size, sizing.granted()[0]) if local else keys.cores * keys.jobs
-    figures = 0 if run.complete else costs.FIGURE_S * len(run.report.figures)
-    pace = costs.pace()
-    seconds = pace * (
-        costs.START_S
-        + costs.POINT_S * len(study.points)
-        + size.core_seconds / min(workers, size.tasks)
-        + figures / workers
-    )
+    forecast, pace = Forecast(), costs.pace()
+    forecast.ahead = run.workloads(run.due().intersection(DEFAULT))
+    in_passing_s = size.in_passing_s / min(workers, size.tasks)
+    seconds = pace * (costs.START_S + forecast.time_left_s(forecast.ahead, workers) + in_passing_s)
+    tracing_s = pace * forecast.work_left_s(["tracing"]) / workers
     lines = {
         "points": len(study.points),
         "first": f"{first.network.aps} APs × {first.network.antennas} antennas, "
@@ -71,11 +69,7 @@ def check_lines(study: Study) -> list[str]:
         "schemes": ", ".join(first.schemes or ()),
         "networks": size.networks,
         "solves": size.solves,
-        **(
-            {"tracing": f"about {in_words(pace * size.tracing_seconds / workers)}"}
-            if size.tracing_seconds
-            else {}
-        ),
+        **({"tracing": f"about {in_words(tracing_s)}"} if tracing_s else {}),
         "time": f"about {in_words(seconds)} on {workers} cores, once the kernels are compiled",
         "memory": f"about {sizing.in_units(size.worker_bytes)} per worker",
         "disk": f"about {sizing.in_units(size.disk_bytes)} more, in results/{study.name}",

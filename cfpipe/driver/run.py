@@ -6,6 +6,7 @@ import shutil
 import time
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib import import_module
@@ -14,17 +15,18 @@ from typing import Any
 
 from cfpipe import __version__
 from cfpipe.cluster.dask_executor import DaskExecutor
+from cfpipe.cluster.forecast import Workload
 from cfpipe.cluster.progress import Progress
 from cfpipe.core.digests import digest, digest_code
 from cfpipe.core.errors import CfpipeError, ResultsError
 from cfpipe.driver import replacing, terminal
-from cfpipe.driver.solver_figures import SOLVER_FIGURES, write_solver_figures
-from cfpipe.pipeline import costs, sizing
+from cfpipe.driver.solver_figures import SOLVER_FIGURES, solvers_workload, write_solver_figures
+from cfpipe.pipeline import sizing
 from cfpipe.pipeline.builder import Builder
 from cfpipe.pipeline.specs import ALL_CODE, StoreSpec
 from cfpipe.pipeline.stages import STAGES
 from cfpipe.report.answer import terminal_lines
-from cfpipe.report.assemble import Report
+from cfpipe.report.assemble import SUMMARY, Report, figures_workload
 from cfpipe.report.drawing import FORMATS
 from cfpipe.report.page import write_page
 from cfpipe.report.solver_claims import SOLVER_CLAIMS, read_claims
@@ -35,7 +37,7 @@ from cfpipe.storage.folder import MANIFEST, Folder, read_manifest
 from cfpipe.storage.store import FORMAT_VERSION, Store
 from cfpipe.study.loading import Study
 
-SUMMARY, FIGURES, PAGE = "summary_tables", "figures", "report_page"
+FIGURES, PAGE = "figures", "report_page"
 #: A run makes these only on request.
 MORE_FIGURES, SOLVERS = "more_figures", "solver_figures"
 DEFAULT = (*STAGES, SUMMARY, FIGURES, PAGE)
@@ -94,7 +96,20 @@ class Run:
 
     @cached_property
     def size(self) -> sizing.Size:
-        return sizing.measure(self.study, self.builder)
+        return sizing.measure(self.study, self.builder, self.builder.kept)
+
+    def workloads(self, stages: Collection[str]) -> dict[str, Workload]:
+        """Of the jobs of these stages, which may also have to fill a store that is not kept."""
+        report = self.report
+        workloads = deepcopy(self.size.workloads) | {
+            SUMMARY: report.summary_workload(),
+            FIGURES: figures_workload(FIGURES, len(report.figures)),
+            PAGE: Workload(serial_s=0.2),
+            MORE_FIGURES: figures_workload(MORE_FIGURES, len(report.more_figures)),
+            SOLVERS: solvers_workload(SOLVERS),
+        }
+        unkept = [stage for stage in STAGES if not self.stages[stage].specs]
+        return {stage: x for stage, x in workloads.items() if stage in stages or stage in unkept}
 
     def _workers(self) -> int:
         return sizing.local_workers(self.size, self.cores)
@@ -162,27 +177,29 @@ class Run:
             dict.fromkeys([*self.study.warnings, *self.report.warnings, *self.executor.warnings])
         )
 
-    def execute(self, stage: str, log: Path) -> None:
-        """A stage's job, over all the points."""
+    def execute(self, stage: str, log: Path, jobs: Collection[str] | None = None) -> None:
+        """A stage's job, over all the points. `jobs` are all that this process has yet to do."""
         with self._explained():
-            progress, began = self._start(), time.monotonic()
+            progress, began = self._start(jobs or [stage]), time.monotonic()
+            progress.stage, progress.is_all = stage, jobs is not None
             if stage in STAGES:
                 self._build(stage, progress)
             else:
                 self._write(stage, progress)
                 self._record(stage, time.monotonic() - began, {})
+            progress.forecast.ahead.pop(stage, None)
             done = self._work["stages"].get(stage, {"seconds": 0, "computed": {}})
             made = ", ".join(f"{name} ×{count}" for name, count in done["computed"].items())
             progress.note(f"{done['seconds']:.1f} s of work: {made or 'nothing counted'}", log)
 
-    def _start(self) -> Progress:
+    def _start(self, jobs: Collection[str]) -> Progress:
         """The first job of each process. One progress bar then spans its jobs."""
         if self._progress is not None:
             return self._progress
         import_module("scipy.special")  # for the report, while the workers do their own imports
         folder, self.worked = self.folder, True
         self._progress = progress = Progress(self.study.name, folder.logs / "run.log")
-        progress.expect(self.size.core_seconds + costs.FIGURE_S * len(self.report.figures))
+        progress.forecast.ahead = self.workloads(jobs)
         self._work: dict[str, Any] = {"forced": [], "stages": {}}
         self._work |= read_json(folder.work / "work.json")
         if not self._work.get("begun"):
@@ -317,17 +334,23 @@ class Run:
     def close(self) -> None:
         """In the process that holds the lock, once every job has ended."""
         self.end_work()
-        if self.folder.lock.held:
+        if not self.folder.lock.held:
+            return
+        # Any job, of this run or of one that was killed, has left the outputs that it held.
+        if self.builder.cache.held() or self.folder.has_new_checks:
             with suppress(OSError):
-                self.folder.__dict__.pop("state", None)  # jobs in other processes have changed it
-                self.builder.look_afresh()
-                if all(map(self.is_current, (*STAGES, SUMMARY))):
-                    self.builder.tidy()
-                elif self.worked and (changed := replacing.changed_files(self.builder)):
-                    terminal.warn([_CHANGED.format(", ".join(changed[:3]))])
-                self.folder.save_checks()
-            terminal.warn([_RESCUED.format(self.root / x) for x in self.folder.rescued])
-            self.folder.lock.release()
+                self._tidy()
+        terminal.warn([_RESCUED.format(self.root / x) for x in self.folder.rescued])
+        self.folder.lock.release()
+
+    def _tidy(self) -> None:
+        self.folder.__dict__.pop("state", None)  # jobs in other processes have changed it
+        self.builder.look_afresh()
+        if all(map(self.is_current, (*STAGES, SUMMARY))):
+            self.builder.tidy()
+        elif self.worked and (changed := replacing.changed_files(self.builder)):
+            terminal.warn([_CHANGED.format(", ".join(changed[:3]))])
+        self.folder.save_checks()
 
     @contextmanager
     def _explained(self) -> Iterator[None]:

@@ -27,6 +27,7 @@ from cfpipe.study.loading import Study, study_of
 
 #: Users' copies of the Slurm profile of earlier releases are known by this resource.
 _SLURM_RESOURCE = "cfpipe_slurm"
+_MANY_FILES = 20
 _NO_PROFILE = (
     "another workflow profile has replaced cfpipe's, so each stage starts a cluster of its own, "
     "and a killed run needs --unlock; use `cfpipe run`, or add: "
@@ -116,11 +117,24 @@ class Pipeline:
         names = (name for stage in stages or DEFAULT for name in self.run.stages[stage].files)
         return [f"{self.results}/{name}" for name in names if name.endswith(ending)]
 
+    def first_outputs(self, stages: Collection[str]) -> list[str]:
+        """One output of each stage, which stands for them all, since one job makes them.
+
+        Snakemake's record of each output lists every input, and it looks for each input among all
+        the outputs. With them all, its disk and time would grow with the square of the points.
+        """
+        firsts = (name for stage in stages for name in self.run.stages[stage].files[:1])
+        return [f"{self.results}/{name}" for name in firsts]
+
+    def target_inputs(self) -> list[str]:
+        """A user's own rules may take their inputs from this one's, and so get them all."""
+        return self.first_outputs(DEFAULT) if self.is_main else self.outputs()
+
     def log(self, stage: str, ending: str = "log") -> str:
         return f"{self.results}/logs/{stage}.{ending}"
 
     def inputs(self, stage: str, after: Collection[str] = ()) -> Callable[[Any], list[str]]:
-        """The outputs of the stages that it comes `after`, the user's files, and its stamp.
+        """An output of each stage that it comes `after`, the user's files, and its stamp.
 
         Snakemake calls the function only if a target needs the rule.
         """
@@ -131,8 +145,11 @@ class Pipeline:
                 if stage not in self._in_dag:
                     self._in_dag.add(stage)
                     self._prepare_job(stage, due)
-            needed = [name for other in after for name in self.outputs(other)]
-            needed += filter(self._may_be_an_input, self._users_files(stage))
+            needed = self.first_outputs(after)
+            users = self._users_files(stage)
+            if len(users) > _MANY_FILES:  # as in a sweep over them; see `first_outputs`
+                users = [] if self.is_main else list(filter(self._is_made_by_a_rule, users))
+            needed += filter(self._may_be_an_input, users)
             # A finished folder stays finished when it is copied, and its files get new times.
             if self.is_main and self._begin().isdisjoint(DEFAULT) and not self._forcing:
                 needed = list(map(ancient, needed))
@@ -159,11 +176,14 @@ class Pipeline:
         path = self._prefixed(name, "input")
         if not dates.is_ahead(Path(path), self._now_ns):
             return True
-        if not any(rule.is_producer(path) for rule in self.workflow.rules):
+        if not self._is_made_by_a_rule(name):
             return False
         if self._executing:
             dates.bring_back(Path(path), self._now_ns)
         return True
+
+    def _is_made_by_a_rule(self, name: str) -> bool:
+        return any(rule.is_producer(self._prefixed(name, "input")) for rule in self.workflow.rules)
 
     def _stamp(self, stage: str) -> str:
         return f".snakemake/cfpipe/{self.run.study.name}/{stage}.due"
@@ -227,7 +247,9 @@ class Pipeline:
                     dates.bring_back(path, self._now_ns)
             if self._executing and not workflow.touch:
                 self._due = run.due(excuse=not self._forcing)
-                run.hold(self._forced_stores())
+                # Holding links every file, so it waits for `start` wherever that will be called.
+                if not self.is_main or workflow.execution_settings.no_hooks:
+                    run.hold(self._forced_stores())
         return self._due
 
     def _require_a_place_to_compute(self) -> None:
@@ -278,7 +300,7 @@ class Pipeline:
                 run.check_fit()
             run.cores = threads
             with system.environment_restored():
-                run.execute(stage, Path(log[0]))
+                run.execute(stage, Path(log[0]), self._jobs_ahead())
         except CfpipeError as error:
             run.end_work()
             self._failure = self._failure or f"stage {stage}: {error}"
@@ -288,9 +310,18 @@ class Pipeline:
         if not self._in_dag or not self.workflow.is_main_process:
             run.end_work()
 
+    def _jobs_ahead(self) -> set[str] | None:
+        """Unless each job has a process of its own."""
+        if not self.workflow.is_main_process:
+            return None
+        return self._in_dag if self._forcing else self._in_dag & self._begin()
+
     def start(self) -> None:
-        """For `onstart`, when the workflow is cfpipe's alone."""
+        """For `onstart`, when the workflow is cfpipe's alone, and Snakemake has a job to run."""
         system.on_stop_signals(self._interrupt)
+        if self.run.folder.lock.held and not self.workflow.touch:
+            with terminal.exit_on_error():
+                self.run.hold(self._forced_stores())
 
     def finish(self, failed: bool = False) -> None:
         """Release the folder. A workflow that is cfpipe's alone then says how it went."""

@@ -6,6 +6,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from cfpipe.cluster.executor import Executor
+from cfpipe.cluster.forecast import Step, Workload
 from cfpipe.cluster.progress import Progress
 from cfpipe.core.registry import BUILT_IN, Registry
 from cfpipe.pipeline.inputs import Inputs, Setup
@@ -37,6 +38,11 @@ def problems(point: Point, blocks: Registry = BUILT_IN) -> dict[str, Problem]:
     }
 
 
+def solvers_workload(stage: str, share: float = 1.0) -> Workload:
+    """Nothing times this step, so it shows how far it is, and no time left."""
+    return Workload({Step(stage, "solvers", variant="untimed"): 30 * share}, tasks=1)
+
+
 def write_solver_figures(
     folder: Path, study: Study, executor: Executor, progress: Progress
 ) -> None:
@@ -46,15 +52,17 @@ def write_solver_figures(
 
     require_cvxpy()
     keys = study.points[0].model.sparsity
-    progress.expect(2 * len(SETTINGS))
+    load = solvers_workload(progress.stage, share=1 / (2 * len(SETTINGS))).load
     traces: dict[str, list] = {}
     with threadpool_limits(1):
         for name, problem in problems(study.points[0], study.blocks).items():
             for lam, gamma in SETTINGS:
                 executor.check_stop()
                 penalty = Penalty(keys.scale * lam, keys.scale * gamma, keys.penalty)
+                progress.forecast.begin(penalty, load)
                 traces.setdefault(name, []).append(trace_solvers(problem, penalty))
-                progress.advance(1)
+                progress.forecast.end(penalty)
+                progress.show()
     (folder / "figures").mkdir(parents=True, exist_ok=True)
     for chart in convergence_charts(traces):
         save_chart(chart, folder / "figures")

@@ -5,20 +5,23 @@ import json
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 
 from cfpipe.cluster.executor import Executor, Task
+from cfpipe.cluster.forecast import Forecast
 from cfpipe.cluster.progress import Progress
 from cfpipe.core.digests import installation
 from cfpipe.core.errors import ResultsError
 from cfpipe.core.reads import Records
 from cfpipe.pipeline import costs
+from cfpipe.pipeline.cutting import Chunk, Cutter
 from cfpipe.pipeline.inputs import Related
 from cfpipe.pipeline.legacy import released_statistics
 from cfpipe.pipeline.specs import CacheEntry, StoreSpec, store_specs
-from cfpipe.pipeline.stages import Computation, MomentsOf, TracedPaths
-from cfpipe.pipeline.tasks import Batch, Sender, Work, WorkItem, fill_batches, warm_up
+from cfpipe.pipeline.stages import STAGE_OF, Computation, MomentsOf, TracedPaths
+from cfpipe.pipeline.tasks import Batch, Sender, Work, WorkItem, fill_batches, load_of, warm_up
 from cfpipe.statistics.channels import ap_slices
 from cfpipe.storage.cache import Cache
 from cfpipe.storage.files import link_tree
@@ -30,7 +33,7 @@ CacheSources = dict[str, list[tuple[Store, tuple[ArrayKey, ...]]]]
 Specs = dict[str, StoreSpec]
 
 _TASKS_PER_LARGE_NETWORK = 32
-_SHORT_TASK_S, _SLICES_TASK_S = 0.3, 1.0
+_SLICES_TASK_S = 1.0
 
 
 class Builder:
@@ -87,7 +90,9 @@ class Builder:
     @cached_property
     def _existing(self) -> list[Store]:
         stores = self.cache.stores(spec.name for spec in self.kept)
-        return sorted(filter(self.folder.may_reuse, stores), key=lambda store: -store.setups)
+        return sorted(
+            filter(self.folder.may_reuse, stores), key=lambda store: (-store.setups, -store.chunk)
+        )
 
     @cached_property
     def cache_sources(self) -> CacheSources:
@@ -147,17 +152,23 @@ class Builder:
         sender = Sender(study.extras, loaded, installation(), self.folder.root, study.home)
         ahead = [due["statistics"].point.model for due in points if self._solves_follow(due)]
         first = (Task(warm_up, (model.network.antennas,)) for model in ahead[:1])
+        stages = {STAGE_OF[kind] for due in points for kind in due}
+        forecast = progress.forecast
+
+        def task_of(batches: list[Batch]) -> Task:
+            return Task(fill_batches, (batches, sender), load_of(batches))
+
         for wave, phase in itertools.product(sorted(waves), range(Computation.phase + 1)):
-            batches = (
-                x for due in waves[wave] for x in self._batches(due, phase, stores, cache_sources)
-            )
-            tasks = (
-                Task(fill_batches, (joined, sender), sum(x.cost for x in joined))
-                for joined in _joined(batches)
-            )
-            for task, done in self.executor.map(_behind(first, tasks), progress):
-                progress.advance(task.cost)
-                work.add(done)
+            chunks = [self._chunks(due, phase, stores, forecast) for due in waves[wave]]
+            cutter = Cutter(forecast, stages, self.executor.workers)
+            for batches in cutter.tasks(chunks), cutter.last_tasks():
+                for task, done in self.executor.map(
+                    _behind(first, map(task_of, batches)), progress
+                ):
+                    forecast.learn(done.timings)
+                    work.add(done)
+                    if task.function is fill_batches:
+                        cutter.finished(task.arguments[0])
             for spec in (
                 spec for due in waves[wave] for spec in due.values() if phase == Computation.phase
             ):
@@ -183,14 +194,10 @@ class Builder:
         spec.create(path := self.folder.new_place())
         return Store(path)
 
-    def _batches(
-        self,
-        due: Specs,
-        phase: int,
-        stores: dict[StoreSpec, Store],
-        cache_sources: CacheSources,
-    ) -> Iterator[Batch]:
-        """The batches that need a worker. Whole chunks that exist are linked on the way."""
+    def _chunks(
+        self, due: Specs, phase: int, stores: dict[StoreSpec, Store], forecast: Forecast
+    ) -> Iterator[Chunk]:
+        """The chunks that need a worker. Those that exist whole are linked on the way."""
         point = next(iter(due.values())).point
         cuts = ap_slices(point.model)
 
@@ -218,45 +225,68 @@ class Builder:
         has_users_code = specs["statistics"].has_users_code
         name = paths["statistics"].name if has_users_code and "statistics" in due else ""
         scratch = self.folder.work / "scratch" / (specs["statistics"].digest + name)
-        holds = self.holds(point)
-        sliced = (
-            cuts
-            if isinstance(entries[0][1].computation, MomentsOf) and len(cuts) > 1
-            else [EVERY_AP]
-        )
-        cost = {
-            x.key: costs.entry_seconds(spec, x, self.study.blocks) / len(sliced)
-            for spec, x in entries
-        }
-        # Each task of a large network reads its topology, and finds its powers, anew.
-        tasks = math.ceil(len(sliced) * sum(cost.values()) / _SLICES_TASK_S)
-        step = math.ceil(len(sliced) / min(tasks, _TASKS_PER_LARGE_NETWORK))
-        for (start, stop), first in itertools.product(
-            stores[entries[0][0]].batches(), range(0, len(sliced), step)
-        ):
+        is_sliced = isinstance(entries[0][1].computation, MomentsOf) and len(cuts) > 1
+        sliced = cuts if is_sliced else [EVERY_AP]
+        blocks = self.study.blocks
+        wanted = [
+            WorkItem(
+                kind=spec.kind,
+                entry=entry,
+                step=costs.step_of(spec, entry, blocks),
+                row_s=costs.entry_seconds(spec, entry, blocks) / len(sliced),
+            )
+            for spec, entry in entries
+        ]
+
+        def batch_of(
+            items: list[WorkItem], targets: dict[str, Store], start: int, stop: int
+        ) -> Batch | None:
             self.executor.check_stop()
-            items, expected = [], 0.0
-            for aps, (spec, entry) in itertools.product(sliced[first : first + step], entries):
-                item = _work_item(
-                    stores[spec], WorkItem(spec.kind, entry, aps), start, stop, cache_sources, holds
-                )
-                reused = item.reused if item else stop - start
-                expected += cost[entry.key] * (stop - start - reused)
-                items += [item] if item else []
-            if items:
-                drawn = not there["topology"] or any(x.kind in ("paths", "topology") for x in items)
-                source = point.source.between(start, stop) if drawn else None
-                yield Batch(
-                    point.model,
-                    source,
-                    paths,
-                    related,
-                    scratch,
-                    start,
-                    stop,
-                    tuple(items),
-                    expected,
-                )
+            left = (self._less_the_cache(x, targets[x.kind], start, stop, point) for x in items)
+            if not (todo := tuple(filter(None, left))):
+                return None
+            drawn = not there["topology"] or any(x.kind in ("paths", "topology") for x in todo)
+            source = point.source.between(start, stop) if drawn else None
+            return Batch(point.model, source, paths, related, scratch, start, stop, todo)
+
+        def new_stores(whole: Batch) -> dict[str, Store]:
+            kinds = {item.kind for item in whole.items}
+            return {kind: self._open(replace(due[kind], chunk=1)) for kind in kinds}
+
+        def piece(whole: Batch, own: dict[str, Store], start: int, stop: int) -> Batch | None:
+            items = [replace(x, reused=0, cache_source=None) for x in whole.items]
+            batch = batch_of(items, own, start, stop)
+            return batch and replace(batch, pieces={kind: x.path for kind, x in own.items()})
+
+        targets = {spec.kind: stores[spec] for spec, _ in entries}
+        for start, stop in stores[entries[0][0]].batches():
+            # Each task of a large network reads its topology, and finds its powers, anew.
+            network_s = len(sliced) * sum(forecast.seconds({x.step: x.row_s}) for x in wanted)
+            tasks = min(math.ceil(network_s / _SLICES_TASK_S), _TASKS_PER_LARGE_NETWORK)
+            per_task = math.ceil(len(sliced) / max(tasks, 1))
+            for first in range(0, len(sliced), per_task):
+                items = [
+                    replace(x, aps=aps) for aps in sliced[first : first + per_task] for x in wanted
+                ]
+                if batch := batch_of(items, targets, start, stop):
+                    yield Chunk(batch, partial(new_stores, batch), partial(piece, batch))
+
+    def _less_the_cache(
+        self, item: WorkItem, store: Store, start: int, stop: int, point: Point
+    ) -> WorkItem | None:
+        """What remains to do for some rows of one entry, after taking what exists."""
+        entry, aps = item.entry, item.aps
+        for source, arrays in self.cache_sources.get(entry.key, ()):
+            reused = source.available(arrays, start, stop, aps, self.holds(point))
+            if reused == stop - start and all(
+                store.take(ours, first, source, theirs, aps)
+                for first, _ in store.batches(start, stop)
+                for ours, theirs in zip(entry.arrays, arrays, strict=True)
+            ):
+                return None
+            if reused > item.reused:
+                item = replace(item, reused=reused, cache_source=source, source_arrays=arrays)
+        return item
 
     @cached_property
     def _specs_of(self) -> dict[str, Specs]:
@@ -308,38 +338,8 @@ class Builder:
         self.cache.tidy(rows, max(point.model.setups for point in self.study.points))
 
 
-def _work_item(
-    store: Store, item: WorkItem, start: int, stop: int, cache_sources: CacheSources, holds: Holds
-) -> WorkItem | None:
-    """What remains to do for one entry of one chunk, after taking what exists."""
-    entry, aps = item.entry, item.aps
-    for source, arrays in cache_sources.get(entry.key, ()):
-        reused = source.available(arrays, start, stop, aps, holds)
-        pairs = zip(entry.arrays, arrays, strict=True)
-        if reused == stop - start and all(store.take(a, start, source, b, aps) for a, b in pairs):
-            return None
-        if reused > item.reused:
-            item = WorkItem(item.kind, entry, aps, reused, source, arrays)
-    return item
-
-
 def _behind(first: Iterator[Task], tasks: Iterator[Task]) -> Iterator[Task]:
     """`first` comes before the tasks, but only if there are any."""
     for task in tasks:
         yield from first
         yield task
-
-
-def _joined(batches: Iterator[Batch]) -> Iterator[list[Batch]]:
-    """Join the short batches of a sweep's points, so that each does not cost a task."""
-    joined: list[Batch] = []
-    for batch in batches:
-        if joined and joined[-1].model is batch.model:
-            yield joined
-            joined = []
-        joined.append(batch)
-        if sum(each.cost for each in joined) >= _SHORT_TASK_S or len(joined) >= 16:
-            yield joined
-            joined = []
-    if joined:
-        yield joined

@@ -1,7 +1,7 @@
 """How long an entry takes for one row, on one core of the machine in docs/performance.md.
 
-The constants are fitted to runs there, and are good to a factor of about two. A user's block is
-taken to cost what a built-in one does.
+These are the forecast's nominal seconds. The constants are fitted to runs there, and are good to a
+factor of about two. Until a run has timed a user's block, it costs what a built-in one does.
 """
 
 import math
@@ -9,17 +9,29 @@ import time
 
 import numpy as np
 
+from cfpipe.cluster.forecast import Step
 from cfpipe.config.schema import Model
 from cfpipe.core.registry import Kind, Registry
 from cfpipe.pipeline import stages
 from cfpipe.pipeline.specs import CacheEntry, StoreSpec
 from cfpipe.schemes.definition import Scheme
+from cfpipe.schemes.transmission import refits
 from cfpipe.statistics.channels import ap_slices
 
-START_S, POINT_S, FIGURE_S = 3.5, 0.08, 0.4
+START_S, FIGURE_S = 3.5, 0.4
+#: The run's own process makes, checks and publishes each variable of each store.
+VARIABLE_S = 1e-3
 _PRODUCT_S = 0.115e-9  # a real multiply-add in a kernel
 _BYTE_S = 0.7e-9  # writing or reading a chunk
 _PROBE_S = 0.00313
+_OF_THE_NETWORK = (
+    Kind.TOPOLOGY,
+    Kind.LAYOUT,
+    Kind.PATH_LOSS,
+    Kind.FADING,
+    Kind.PILOT_ASSIGNMENT,
+    Kind.ASSOCIATION,
+)
 
 
 def pace() -> float:
@@ -123,3 +135,31 @@ def entry_seconds(spec: StoreSpec, entry: CacheEntry, blocks: Registry) -> float
             _results(blocks[name], model, simulated) for name in computation.schemes
         )
     return seconds + 2e-4
+
+
+def _runs_users_code(spec: StoreSpec, entry: CacheEntry, blocks: Registry) -> bool:
+    """Whether it may call a user's block, and does not only read what that has stored."""
+    if spec.kind == "topology":
+        return bool(entry.users)
+    for kind, name in entry.users:
+        if kind in _OF_THE_NETWORK:
+            continue
+        is_stored = kind is Kind.SCHEME and not blocks[name].closed_form
+        is_evaluation = isinstance(entry.computation, stages.ResultsOf)
+        if not (is_stored and is_evaluation) or refits(spec.point.model, "uplink"):
+            return True
+    return False
+
+
+def step_of(spec: StoreSpec, entry: CacheEntry, blocks: Registry) -> Step:
+    """Under which name the forecast times an entry."""
+    model, computation, variant = spec.point.model, entry.computation, None
+    if _runs_users_code(spec, entry, blocks):
+        size = model.network.aps, model.network.ues, model.network.antennas, model.realizations
+        variant = repr((size, model.parameters.flat()))
+    return Step(stages.STAGE_OF[spec.kind], computation.label or repr(computation), variant)
+
+
+def summary_seconds(model: Model, grid_points: int) -> float:
+    """For the means and the intervals of one scheme at one point."""
+    return 4e-3 + 3e-7 * model.setups * (model.network.ues + 10) * grid_points

@@ -2,14 +2,16 @@
 
 import math
 import shutil
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+from cfpipe.cluster.forecast import Workload
 from cfpipe.core.errors import InputError
 from cfpipe.pipeline import costs
 from cfpipe.pipeline.builder import Builder, Specs
 from cfpipe.pipeline.specs import CacheEntry, StoreSpec
-from cfpipe.pipeline.stages import MomentsOf, WeightsOf
+from cfpipe.pipeline.stages import STAGE_OF, STAGES, MomentsOf, WeightsOf
 from cfpipe.statistics.channels import ap_slices
 from cfpipe.study.loading import Study
 
@@ -22,7 +24,10 @@ _QUEUE_MARGIN_BYTES = 150e6
 
 @dataclass(frozen=True)
 class Size:
-    """`worker_bytes` is one worker's peak. The disk and the seconds are those still to come."""
+    """`worker_bytes` is one worker's peak. The disk and the work are those still to come.
+
+    `workloads` is by stage. `in_passing_s` is the work on stores that are not kept.
+    """
 
     networks: int
     tasks: int
@@ -30,8 +35,8 @@ class Size:
     worker_bytes: float
     summary_bytes: float
     disk_bytes: float
-    core_seconds: float
-    tracing_seconds: float
+    workloads: dict[str, Workload]
+    in_passing_s: float
 
 
 def in_units(size: float) -> str:
@@ -91,16 +96,28 @@ def _worker_bytes(specs: Specs) -> float:
     return _PROCESS_BYTES + max(held + working, 24 * model.setups * ues) + tracing
 
 
-def measure(study: Study, builder: Builder) -> Size:
+def _rows_in_cache(builder: Builder, spec: StoreSpec, entry: CacheEntry) -> int:
+    holds = builder.holds(spec.point) if entry.users else None
+    sources = builder.cache_sources.get(entry.key, ())[:3]  # the longest
+    rows = (store.available(arrays[:1], 0, spec.rows, holds=holds) for store, arrays in sources)
+    return max(rows, default=0)
+
+
+def measure(study: Study, builder: Builder, wanted: Iterable[StoreSpec]) -> Size:
     """Cache entries that points share, or that the results folder already has, count once."""
     seen: dict[str, int] = {}
-    solves, tasks, disk, seconds, tracing = 0, 0, 0.0, 0.0, 0.0
-    due = {spec for specs in builder.due(builder.kept) for spec in specs.values()}
+    solves, tasks, disk, in_passing_s = 0, 0, 0.0, 0.0
+    workloads = {stage: Workload() for stage in STAGES}
+    due = {spec for specs in builder.due(wanted) for spec in specs.values()}
     for specs in builder.specs:
-        model = specs["topology"].point.model
-        tasks += max(spec.rows for spec in specs.values()) * len(ap_slices(model))
+        slices = len(ap_slices(specs["topology"].point.model))
+        tasks += max(spec.rows for spec in specs.values()) * slices
         for spec in specs.values():
-            disk += 5 * 2 * _FILE_BYTES * len(spec.variables) * (spec in due)
+            workload = workloads[STAGE_OF[spec.kind]]
+            if spec in due:
+                disk += 5 * 2 * _FILE_BYTES * len(spec.variables)
+                workload.serial_s += costs.VARIABLE_S * len(spec.variables)
+            new_rows = 0
             for entry in spec.cache_entries:
                 new = max(spec.rows - seen.get(entry.key, 0), 0)
                 seen[entry.key] = max(spec.rows, seen.get(entry.key, 0))
@@ -109,18 +126,17 @@ def measure(study: Study, builder: Builder) -> Size:
                 )
                 if not due.intersection(specs.values()) or builder.published(spec):
                     continue
-                cache_sources = builder.cache_sources.get(entry.key, ())
-                have = max(
-                    (
-                        store.available(arrays[:1], 0, spec.rows)
-                        for store, arrays in cache_sources[:3]
-                    ),
-                    default=0,
-                )
-                new = max(min(new, spec.rows - have), 0)
-                disk += new * _stored_bytes(spec, entry) * (spec in due)
-                seconds += (own := new * costs.entry_seconds(spec, entry, study.blocks))
-                tracing += own * (spec.kind == "paths")
+                new = min(new, spec.rows - _rows_in_cache(builder, spec, entry))
+                seconds = new * costs.entry_seconds(spec, entry, study.blocks)
+                if spec not in due:
+                    in_passing_s += seconds
+                elif new:
+                    disk += new * _stored_bytes(spec, entry)
+                    workload.load[costs.step_of(spec, entry, study.blocks)] += seconds
+                    new_rows = max(new_rows, new)
+            # The two directions of a point are evaluated in one task.
+            if spec.kind not in ("downlink", "joint") or "uplink" not in specs:
+                workload.tasks += new_rows * (slices if spec.kind == "statistics" else 1)
 
     models = [point.model for point in study.points]
     axes = [
@@ -134,7 +150,7 @@ def measure(study: Study, builder: Builder) -> Size:
     ]
     summary = 400 * len(models) * math.prod(map(len, axes))
     worker, networks = max(map(_worker_bytes, builder.specs)), sum(m.setups for m in models)
-    return Size(networks, tasks, solves, worker, summary, disk + summary, seconds, tracing)
+    return Size(networks, tasks, solves, worker, summary, disk + summary, workloads, in_passing_s)
 
 
 def granted() -> tuple[int, float]:

@@ -1,16 +1,19 @@
 """The work of one worker on one batch of setups, network by network."""
 
 import time
-from collections import Counter
-from collections.abc import Mapping
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from cfpipe.cluster.forecast import Load, Step, Timing
 from cfpipe.config.schema import Model
-from cfpipe.core import recorder
+from cfpipe.core import activity, recorder
 from cfpipe.core.arrays import Array
 from cfpipe.core.digests import installation
 from cfpipe.core.errors import ClusterError
@@ -19,7 +22,6 @@ from cfpipe.core.registry import Kind
 from cfpipe.network.drawing import Source
 from cfpipe.pipeline.inputs import Inputs, Related, Setup
 from cfpipe.pipeline.specs import CacheEntry
-from cfpipe.pipeline.stages import STAGE_OF
 from cfpipe.solvers.certified import solve_path
 from cfpipe.solvers.problem import Penalty, Problem
 from cfpipe.statistics.coupling import uplink_coupling
@@ -28,22 +30,34 @@ from cfpipe.statistics.link_moments import LinkMoments
 from cfpipe.storage.store import EVERY_AP, ArrayKey, Store
 from cfpipe.study.catalogue import Extras, catalogue
 
+#: The rows of each of an entry's arrays.
+Columns = list[list[Any]]
+#: A user's block may import a library or load a model on its first call, in less than this time.
+_LONGEST_START_S = 60
+#: The users' steps that this process has run.
+_started: set[tuple[str, str]] = set()
+
 
 @dataclass(frozen=True)
 class WorkItem:
-    """An entry to write to the store `kind`. Its first `reused` rows come from the cache."""
+    """An entry to write to the store `kind`. Its first `reused` rows come from the cache.
+
+    Each of the others is `row_s` nominal seconds of the forecast's `step`.
+    """
 
     kind: str
     entry: CacheEntry
+    step: Step
+    row_s: float
     aps: slice = field(default_factory=lambda: EVERY_AP)
     reused: int = 0
     cache_source: Store | None = None
     source_arrays: tuple[ArrayKey, ...] = ()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Batch:
-    """One chunk's rows of one point. `cost` is its expected share of the run, in any unit."""
+    """One chunk's rows of one point. If it is only some of them, they are written to `pieces`."""
 
     model: Model
     source: Source | None
@@ -53,15 +67,35 @@ class Batch:
     start: int
     stop: int
     items: tuple[WorkItem, ...]
-    cost: float
+    pieces: dict[str, Path] = field(default_factory=dict)
+
+    @cached_property
+    def load(self) -> Load:
+        load: dict[Step, float] = defaultdict(float)
+        for item in self.items:
+            if rows := self.stop - self.start - item.reused:
+                load[item.step] += rows * item.row_s
+        return load
+
+
+def load_of(batches: Iterable[Batch]) -> Load:
+    load: dict[Step, float] = defaultdict(float)
+    for batch in batches:
+        for step, nominal_s in batch.load.items():
+            load[step] += nominal_s
+    return load
 
 
 @dataclass
 class Work:
-    """For each stage, how many networks each entry was computed for, and the workers' seconds."""
+    """For each stage, how many networks each entry was computed for, and the workers' seconds.
+
+    `timings` is for the forecast, and leaves out what a process does only once.
+    """
 
     computed: dict[str, Counter[str]] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
+    timings: dict[Step, Timing] = field(default_factory=partial(defaultdict, Timing))
 
     def note(self, stage: str, seconds: float, computed: Counter[str] | None = None) -> None:
         self.seconds[stage] = self.seconds.get(stage, 0) + seconds
@@ -110,9 +144,12 @@ def fill_batches(batches: list[Batch], sender: Sender) -> Work:
         # A slice is written as soon as it is made. All share one network, and its powers.
         whole = [item for item in batch.items if item.aps == EVERY_AP]
         first = Setup(inputs, batch.start)
+        targets = stores | {kind: Store(path) for kind, path in batch.pieces.items()}
         with recorder.ignoring(sender.results):
             for items in [[item] for item in batch.items if item.aps != EVERY_AP] or [whole]:
-                _fill(inputs, first, items, sender, work)
+                columns = _columns(inputs, first, items, work)
+                for item, own in zip(items, columns, strict=True):
+                    _write(targets[item.kind], inputs, item, own, sender, work)
     return work
 
 
@@ -138,8 +175,24 @@ def _record(inputs: Inputs, item: WorkItem, sender: Sender) -> str:
     return records.save(reads)
 
 
-def _fill(inputs: Inputs, setup: Setup, items: list[WorkItem], sender: Sender, work: Work) -> None:
-    columns: list[list[list[Any]]] = []
+@contextmanager
+def _timed(item: WorkItem, work: Work, timing: Timing) -> Iterator[None]:
+    began, began_working = time.perf_counter(), activity.work_clock()
+    yield
+    work.note(item.step.stage, time.perf_counter() - began)
+    timing.measured_s += activity.work_clock() - began_working
+
+
+def _is_typical(step: Step, timing: Timing) -> bool:
+    """Whether the next network is likely to take as long as this one has."""
+    is_first = step.variant is not None and (step.stage, step.label) not in _started
+    _started.add((step.stage, step.label))
+    return not is_first or timing.measured_s > _LONGEST_START_S
+
+
+def _columns(inputs: Inputs, setup: Setup, items: list[WorkItem], work: Work) -> list[Columns]:
+    """For each item, the rows of its arrays: first those from the cache, and then the new ones."""
+    columns: list[Columns] = []
     inputs.pending.clear()
     for item in items:
         columns.append([[] for _ in item.entry.arrays])
@@ -156,24 +209,33 @@ def _fill(inputs: Inputs, setup: Setup, items: list[WorkItem], sender: Sender, w
         setup = setup if setup.index == index else Setup(inputs, index)
         due = [i for i, item in enumerate(items) if index >= inputs.start + item.reused]
         rows: dict[int, list[list[Array]]] = {i: [] for i in due}
+        timings = {i: Timing(nominal_s=items[i].row_s) for i in due}
         for combiner in inputs.model.combiners:  # outermost, since each has moments of its own
             for i in due:
-                computation, began = items[i].entry.computation, time.perf_counter()
+                computation = items[i].entry.computation
                 if computation.per_combiner or not rows[i]:
-                    rows[i].append(computation.compute(setup, combiner, items[i].aps))
-                    work.note(STAGE_OF[items[i].kind], time.perf_counter() - began)
+                    with _timed(items[i], work, timings[i]):
+                        rows[i].append(computation.compute(setup, combiner, items[i].aps))
         for i in due:
-            computation, by_array = items[i].entry.computation, zip(*rows.pop(i), strict=True)
-            for column, arrays in zip(columns[i], by_array, strict=True):
+            computation, step = items[i].entry.computation, items[i].step
+            for column, arrays in zip(columns[i], zip(*rows.pop(i), strict=True), strict=True):
                 column.append(list(arrays) if computation.per_combiner else arrays[0])
             if computation.label and not items[i].aps.start:
-                work.note(STAGE_OF[items[i].kind], 0, Counter([computation.label]))
+                work.note(step.stage, 0, Counter([computation.label]))
+            if _is_typical(step, timings[i]):
+                work.timings[step].add(timings[i])
+    return columns
 
-    for item, own in zip(items, columns, strict=True):
-        began, record = time.perf_counter(), _record(inputs, item, sender)
-        for array_key, column in zip(item.entry.arrays, own, strict=True):
-            inputs.stores[item.kind].write(array_key, inputs.start, column, item.aps, record)
-        work.note(STAGE_OF[item.kind], time.perf_counter() - began)
+
+def _write(
+    store: Store, inputs: Inputs, item: WorkItem, columns: Columns, sender: Sender, work: Work
+) -> None:
+    with _timed(item, work, work.timings.get(item.step, Timing())):
+        record = _record(inputs, item, sender)
+        for first, last in store.batches(inputs.start, inputs.stop):
+            for array_key, column in zip(item.entry.arrays, columns, strict=True):
+                rows = column[first - inputs.start : last - inputs.start]
+                store.write(array_key, first, rows, item.aps, record)
 
 
 def warm_up(antennas: int) -> Work:

@@ -1,11 +1,13 @@
 """From the points' stores to the summary, the claims, the tables and the figures."""
 
+import math
 from collections.abc import Collection
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from cfpipe.cluster.executor import Task
+from cfpipe.cluster.forecast import Step, Workload
 from cfpipe.cluster.progress import Progress
 from cfpipe.core.errors import InputError, suggest
 from cfpipe.pipeline import costs
@@ -20,7 +22,11 @@ from cfpipe.report.summary import Wanted, reduce_all
 from cfpipe.report.summary_files import budget_rows, summary_rows, write_csv, write_summary_store
 from cfpipe.report.tables import overview
 
-_TASKS, _SETUPS_PER_TASK = 64, 60
+SUMMARY = "summary_tables"
+_MEANS = Step(SUMMARY, "means")
+#: Less work than this is done in the run's own process, which may have no workers yet.
+_LEAST_FOR_WORKERS_S = 0.3
+_TASKS_PER_WORKER = 4
 
 
 class Report:
@@ -70,16 +76,31 @@ class Report:
                 if spec in kept and kind != "statistics" and (store := self.builder.store(spec)):
                     point.stores[kind] = store
 
-        shares = sum(point.model.setups + 20 for point in self.points) // _SETUPS_PER_TASK
+        executor, work_s = self.builder.executor, self._summary_s
 
         def on_the_workers(wanted: list[Wanted]) -> list[Any]:
-            step = -(-len(wanted) // min(_TASKS, shares))
-            tasks = [Task(reduce_all, (wanted[i : i + step],)) for i in range(0, len(wanted), step)]
-            done = dict(self.builder.executor.map(tasks, progress))
+            count = min(len(wanted), _TASKS_PER_WORKER * executor.workers())
+            size = math.ceil(len(wanted) / count)
+            parts = [wanted[first : first + size] for first in range(0, len(wanted), size)]
+            tasks = [Task(reduce_all, (part,), {_MEANS: work_s / len(parts)}) for part in parts]
+            done = dict(executor.map(tasks, progress))
             return [result for task in tasks for result in done[task]]
 
         if not self.comparison.reduced:
-            self.comparison.reduce(on_the_workers if shares > 2 else reduce_all)
+            self.comparison.reduce(on_the_workers if work_s > _LEAST_FOR_WORKERS_S else reduce_all)
+
+    @cached_property
+    def _summary_s(self) -> float:
+        return sum(
+            costs.summary_seconds(point.model, math.prod(point.distinct(name)))
+            for point in self.points
+            for name in point.entries
+        )
+
+    def summary_workload(self) -> Workload:
+        """The run's own process writes the tables, which takes about as long for each scheme."""
+        schemes = sum(len(point.entries) for point in self.points)
+        return Workload({_MEANS: self._summary_s}, tasks=schemes, serial_s=0.2 + 5e-3 * schemes)
 
     @cached_property
     def claims(self) -> list[dict[str, Any]]:
@@ -110,6 +131,12 @@ class Report:
 
     def draw(self, folder: Path, names: Collection[str], progress: Progress) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        tasks = (Task(save_chart, (self.chart(name), folder), costs.FIGURE_S) for name in names)
-        for task, _ in self.builder.executor.map(tasks, progress):
-            progress.advance(task.cost)
+        # The largest first, so that the workers end together.
+        charts = sorted(map(self.chart, names), key=lambda chart: -len(chart.panels))
+        load = figures_workload(progress.stage, count=1).load
+        tasks = (Task(save_chart, (chart, folder), load) for chart in charts)
+        list(self.builder.executor.map(tasks, progress))
+
+
+def figures_workload(stage: str, count: int) -> Workload:
+    return Workload({Step(stage, "figure"): count * costs.FIGURE_S}, tasks=count)

@@ -65,6 +65,8 @@ class Folder:
         self.lock = Lock(self.work)
         #: Folders that were not deleted, since they hold something of a user's.
         self.rescued: list[Path] = []
+        #: Whether a store had to be read, which `save_checks` would spare the next run.
+        self.has_new_checks = False
         self._checked: dict[str, list[str]] = {}
 
     @cached_property
@@ -99,6 +101,7 @@ class Folder:
             try:
                 if then != ctimes:
                     records = sorted(store.check(thorough=not just_built))
+                    self.has_new_checks = True
             except ResultsError:
                 return None
             self._checked[files] = records
