@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import cache
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, get_args, get_origin
 
 from pydantic import (
@@ -71,6 +72,14 @@ def known_spelling(word: Any, known: Iterable[str]) -> Any:
 _VIEWS: dict[tuple[int, tuple[str, ...], str], tuple[Any, Any]] = {}
 
 
+@cache
+def _choices(section: type[BaseModel], key: str) -> list[str]:
+    """The words that a key's type allows."""
+    kind = section.model_fields[key].annotation
+    literals = [each for each in (kind, *get_args(kind)) if get_origin(each) is Literal]
+    return [x for each in literals for x in get_args(each) if isinstance(x, str)]
+
+
 class Section(BaseModel):
     """A frozen group of config keys."""
 
@@ -87,9 +96,7 @@ class Section(BaseModel):
     @field_validator("*", mode="before")
     @classmethod
     def _choices_in_any_case(cls, value: Any, info: ValidationInfo) -> Any:
-        kind = cls.model_fields[str(info.field_name)].annotation
-        literals = [each for each in (kind, *get_args(kind)) if get_origin(each) is Literal]
-        words = [x for each in literals for x in get_args(each) if isinstance(x, str)]
+        words = _choices(cls, str(info.field_name))
         return known_spelling(value, words) if words else value
 
     def only(self, keys: Iterable[str], prefix: str = "") -> Self:
@@ -126,7 +133,7 @@ class Section(BaseModel):
 
     def _as_read_whole(self) -> Self:
         """A user's block that lists a view's keys gets them all, and has then read them all."""
-        if not (self._view_of and recorder.is_running()):
+        if not (recorder.is_running() and self._view_of):
             return self
         whole, prefix = self._view_of
         for key in whole.flat():
