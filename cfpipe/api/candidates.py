@@ -9,6 +9,7 @@ from cfpipe.core.arrays import Array, Floats
 from cfpipe.core.errors import InputError
 
 _ROUNDING = 1 + 1e-6
+_LARGEST: Any = np.finfo(float).max
 
 
 class Candidates:
@@ -60,23 +61,25 @@ class Candidates:
     def _in_range(self, name: str, array: Array) -> Array:
         kind: type
         if name == "pilot":
-            last = self._config.frame.pilots - 1
-            right = (array >= 0) & (array <= last) & (array % 1 == 0)
-            kind, fix = np.int64, f"whole numbers from 0 to {last}"
+            kind, top = np.int64, self._config.frame.pilots - 1
+            fix = f"whole numbers from 0 to {top}"
         elif name == "serves":
-            right = (array == 0) | (array == 1)
-            kind, fix = bool, "true or false"
+            kind, top, fix = bool, 1, "true or false"
         else:
-            right = (array >= 0) & (array < np.inf)
-            kind, fix = (
-                float,
-                "finite bits from 0" if name == "link_bits" else "finite powers from 0 mW",
-            )
-        if not right.all():
-            place = tuple(np.argwhere(~right)[0])
-            raise InputError(
-                f"{name}: UE {place[-1]} has {array[place]:g}, which is out of range; give {fix}"
-            )
+            kind, top = float, _LARGEST
+            fix = "finite bits from 0" if name == "link_bits" else "finite powers from 0 mW"
+        if array.dtype == bool and kind is bool:
+            return array.copy()
+        # This runs in a search's loop, so the entries are compared one by one only after a fault.
+        may_be_fractions = kind is not float and array.dtype.kind == "f"
+        if may_be_fractions or not (array.min() >= 0 and array.max() <= top):
+            right = (array >= 0) & (array <= top)
+            if may_be_fractions:
+                right &= array == np.floor(array)
+            if not right.all():
+                place = tuple(np.argwhere(~right)[0])
+                problem = f"UE {place[-1]} has {array[place]:g}, which is out of range"
+                raise InputError(f"{name}: {problem}; give {fix}")
         return array.astype(kind, order="C")
 
     def require_within_limit(self, name: str, direction: str, sent_mw: Floats) -> None:

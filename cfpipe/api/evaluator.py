@@ -15,11 +15,12 @@ from cfpipe.core.registry import Kind
 from cfpipe.metrics.accounting import Accountant, result_of
 from cfpipe.metrics.result import Result
 from cfpipe.network.drawing import associate
-from cfpipe.schemes.context import Statistics
+from cfpipe.schemes.context import Statistics, virtual_power_mw
 from cfpipe.schemes.transmission import as_deployed, power_rule, refit, refits
 from cfpipe.statistics.channels import fractional_power
+from cfpipe.statistics.mr_batches import MrBatches
 from cfpipe.statistics.radio import fronthaul_problem
-from cfpipe.statistics.scoring import Transmission, score
+from cfpipe.statistics.scoring import Transmission, score, split_powers, under_powers
 
 _KEPT_PILOTS = 16
 _NAME = "the evaluator"
@@ -75,6 +76,9 @@ class Evaluator:
         self._accountant = Accountant.of(self.config, self._blocks)
         self._stats = Statistics(found.channels, self.combiner, self.config)
         self._by_pilots: dict[bytes, Statistics] = {}
+        self._mr = MrBatches.of(found.channels, self.combiner)
+        self._is_heard = self.network.gain > 0
+        self._own_pilots = np.array([self.network.pilot], np.int64)
         self._arrays = dict(found.arrays)
         # Only links that a file or a user's topology has given outlast a change of the pilots.
         gives_links = bool(self.config.network.file or self.config.network.topology)
@@ -125,6 +129,11 @@ class Evaluator:
                 raise InputError(f"link_bits: {problem}")
         if power_mw is not None:
             given.require_within_limit("power_mw", "uplink", given.arrays["power_mw"])
+        has_powers = power_mw is not None or self.config.uplink.power_control == "fractional"
+        if self._mr and has_powers and link_bits is None:
+            pilots, links = self._pilots_and_links(given)
+            powers = self._fractional(links) if power_mw is None else given.arrays["power_mw"]
+            return self._result("uplink", self._mr.uplink(pilots, links, powers), given)
         sent = [self._receive(given, index) for index in range(given.count)]
         return self._result("uplink", Transmission.joined(sent), given)
 
@@ -165,7 +174,9 @@ class Evaluator:
         )
         name = "power_mw" if link_power_mw is None else "link_power_mw"
         powers = given.arrays.get(name)
-        if given.varies("pilot") or given.varies("serves"):
+        if self._mr and "power_mw" in given.arrays:
+            sent = self._send_with_mr(self._mr, given)
+        elif given.varies("pilot") or given.varies("serves"):
             batches = []
             for index in range(given.count):
                 own = given.one(name, index)
@@ -199,13 +210,33 @@ class Evaluator:
             return score(replace(choice, powers=power_rule(stats, "downlink", _NAME, start_mw)))
         if "power_mw" in given.arrays:  # nothing can be sent to a UE that has no link
             return score(replace(choice, powers=powers * serves.any(axis=0)))
-        stray = np.argwhere((powers > 0) & ~serves & (self.network.gain > 0))
+        stray = np.argwhere((powers > 0) & ~serves & self._is_heard)
         if stray.size:
             raise InputError(
                 f"link_power_mw: AP {stray[0, 1]} does not serve UE {stray[0, 2]}; "
                 "give it no power, or add the link to `serves`"
             )
         return score(replace(choice, weights=np.sqrt(powers * serves).astype(complex)))
+
+    def _send_with_mr(self, mr: MrBatches, given: Candidates) -> Transmission:
+        pilots, links = self._pilots_and_links(given)
+        virtual_mw = virtual_power_mw(self.config, self._fractional(links))
+        coupling, weights = mr.downlink(pilots, links, virtual_mw)
+        shares, _ = split_powers(weights)
+        powers = given.arrays["power_mw"] * links.any(axis=1)
+        powers = np.broadcast_to(powers, (given.count, powers.shape[1])).copy()
+        return under_powers(coupling, shares > 0, powers, weights, shares)
+
+    def _pilots_and_links(self, given: Candidates) -> tuple[Ints, Bools]:
+        """Of all the candidates at once."""
+        pilots = given.arrays.get("pilot", self._own_pilots)
+        if "serves" in given.arrays:
+            return pilots, given.arrays["serves"] & self._is_heard
+        return pilots, np.array([self._candidate(given, i)[1] for i in range(len(pilots))])
+
+    def _fractional(self, links: Bools) -> Floats:
+        gain, keys = self.network.gain, self.config.uplink
+        return np.array([fractional_power(gain, serves, keys) for serves in links])
 
     def _candidate(self, given: Candidates, index: int) -> tuple[Statistics, Bools]:
         """The statistics under a candidate's pilots, and its links."""
@@ -217,7 +248,7 @@ class Evaluator:
             serves = self.network.serves
         elif serves is None:
             serves = stats.remember("serves", partial(self._associate, stats.network.pilot))
-        return stats, serves & (self.network.gain > 0)
+        return stats, serves & self._is_heard
 
     def _associate(self, pilot: Ints) -> Bools:
         arrays, network = self._arrays | {"pilot": pilot}, self.network
@@ -234,11 +265,11 @@ class Evaluator:
         return stats
 
     def _result(self, direction: str, sent: Transmission, given: Candidates) -> Result:
-        pilot = given.arrays.get("pilot", self.network.pilot[None])
+        pilot = given.arrays["pilot"] if "pilot" in given.arrays else self._own_pilots.copy()
         if len(pilot) < given.count:
             pilot = np.broadcast_to(pilot, sent.sinr.shape)
         result = result_of(
             sent, direction=direction, config=self.config, gain=self.network.gain, pilot=pilot
         )
-        result = self._accountant.account(result, f"on setup {self.network.setup}")
-        return result if given.is_batch else result.member(0)
+        account = self._accountant.account if given.is_batch else self._accountant.account_one
+        return account(result, f"on setup {self.network.setup}")

@@ -1,6 +1,8 @@
 """From SINRs and powers to a `Result`, with its power consumption and its metrics."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +13,7 @@ from cfpipe.core.errors import SchemeError
 from cfpipe.core.registry import Kind, Registry
 from cfpipe.metrics.measures import Metric
 from cfpipe.metrics.power_model import PowerModelBlock
-from cfpipe.metrics.result import Result
+from cfpipe.metrics.result import Result, member_fields
 from cfpipe.schemes.definition import Processing
 from cfpipe.statistics.scoring import Transmission
 
@@ -107,3 +109,48 @@ class Accountant:
         batch = replace(batch, components_w=watts, ee=ratio(mbps, total_w))
         values = {x.name: x.values(batch, where, per_ue) for x, per_ue in self.metrics.items()}
         return replace(batch, metrics=values)
+
+    def account_one(self, batch: Result, where: str) -> Result:
+        """The only member of a batch. cfpipe's own blocks run when their values are first read.
+
+        A search often reads only the SE, which takes a third of the time. Users' blocks may fail or
+        keep a state, so they run at once.
+        """
+        if not self._is_built_in:
+            return self.account(batch, where).member(0)
+        return _AccountedLater.of(member_fields(batch, 0), partial(self.account, batch, where))
+
+    @cached_property
+    def _is_built_in(self) -> bool:
+        return not any(block.source_digest for block in self.blocks)
+
+
+class _AccountedLater(Result):
+    """A `Result` whose power, EE and metrics are found on first use."""
+
+    _account: Callable[[], Result]
+
+    @classmethod
+    def of(cls, known: dict[str, Any], account: Callable[[], Result]) -> Self:
+        result = object.__new__(cls)  # `__init__` would set the three fields, and hide these
+        vars(result).update(known, _account=account)
+        return result
+
+    @cached_property
+    def _accounted(self) -> Result:
+        return self._account().member(0)
+
+    @cached_property
+    def ee(self) -> Any:
+        return self._accounted.ee
+
+    @cached_property
+    def components_w(self) -> dict[str, Any]:
+        return self._accounted.components_w
+
+    @cached_property
+    def metrics(self) -> dict[str, Any]:
+        return self._accounted.metrics
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Result, tuple(getattr(self, each.name) for each in fields(Result))

@@ -1,14 +1,13 @@
 """What a method achieves on one network: the argument of a metric and of a power model."""
 
-import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from cfpipe.config.schema import Model
-from cfpipe.core.arrays import Array, Bools, Complexes, Floats, Ints
+from cfpipe.core.arrays import Bools, Complexes, Floats, Ints
 from cfpipe.schemes.definition import Processing
 
 _ALONG_THE_BATCH = (
@@ -24,8 +23,8 @@ _ALONG_THE_BATCH = (
     "link_power_mw",
     "link_bits",
     "target_se",
-    "ee",
 )
+_FOR_ALL_MEMBERS = ("link", "antennas", "config", "data_share", "processing")
 
 
 @dataclass(frozen=True, repr=False)
@@ -102,7 +101,7 @@ class Result:
     ee: Any = np.nan
     components_w: dict[str, Any] = field(default_factory=dict)
     metrics: dict[str, Any] = field(default_factory=dict)
-    parts: tuple[Self, ...] = ()
+    parts: tuple["Result", ...] = ()
     link_bits: Floats | None = None
 
     @property
@@ -111,7 +110,7 @@ class Result:
         return sum(self.components_w.values())
 
     @property
-    def directions(self) -> tuple[Self, ...]:
+    def directions(self) -> tuple["Result", ...]:
         """The uplink's and the downlink's own results in a joint frame, and else this one."""
         return self.parts or (self,)
 
@@ -124,23 +123,33 @@ class Result:
         ones = np.ones(self.serves.shape[-1], np.float32)  # faster than a sum over a short axis
         return (self.serves.astype(np.float32) @ ones).astype(float)
 
-    def member(self, index: int) -> Self:
+    def member(self, index: int) -> "Result":
         """One of a batch, with arrays of its own."""
-
-        def own(values: Array) -> Any:
-            return copy.copy(values[index % len(values)]) if np.ndim(values) else values
-
-        return replace(
-            self,
-            **{name: own(getattr(self, name)) for name in _ALONG_THE_BATCH},
-            gain=self.gain.copy(),
-            components_w={name: own(values) for name, values in self.components_w.items()},
-            metrics={name: own(values) for name, values in self.metrics.items()},
-            parts=tuple(part.member(index) for part in self.parts),
+        return Result(
+            **member_fields(self, index),
+            ee=_own(self.ee, index),
+            components_w={name: _own(x, index) for name, x in self.components_w.items()},
+            metrics={name: _own(x, index) for name, x in self.metrics.items()},
         )
 
     def __repr__(self) -> str:
         return f"<{self.link} Result: mean SE {self.se.mean():.3f}, EE {np.mean(self.ee):.3f}>"
+
+
+def _own(values: Any, index: int) -> Any:
+    return values[index % len(values)].copy() if isinstance(values, np.ndarray) else values
+
+
+def member_fields(batch: Result, index: int) -> dict[str, Any]:
+    """Those of one member, but for what an `Accountant` adds."""
+    given = vars(batch)
+    fields = {name: given[name] for name in _FOR_ALL_MEMBERS}
+    for name in _ALONG_THE_BATCH:
+        values = given[name]
+        fields[name] = None if values is None else values[index % len(values)].copy()
+    fields["gain"] = batch.gain.copy()
+    fields["parts"] = tuple(part.member(index) for part in batch.parts)
+    return fields
 
 
 def example(model: Model, direction: str = "uplink", serves: Bools | None = None) -> Result:

@@ -22,11 +22,12 @@ from cfpipe.core.registry import Kind
 from cfpipe.network.drawing import Source
 from cfpipe.pipeline.inputs import Inputs, Related, Setup
 from cfpipe.pipeline.specs import CacheEntry
-from cfpipe.solvers.certified import solve_path
+from cfpipe.solvers.certified import optimal_weights, solve_path
 from cfpipe.solvers.problem import Penalty, Problem
 from cfpipe.statistics.coupling import uplink_coupling
 from cfpipe.statistics.estimation import COMPILED_ANTENNAS
 from cfpipe.statistics.link_moments import LinkMoments
+from cfpipe.statistics.quadratic import Quadratic
 from cfpipe.storage.store import EVERY_AP, ArrayKey, Store
 from cfpipe.study.catalogue import Extras, catalogue
 
@@ -246,6 +247,7 @@ def warm_up(antennas: int) -> Work:
     solve_path(Problem(one.real, one[None], one), [Penalty(0.1)])
     moments = LinkMoments.of(first == 0, first, mean=one, second=one.real, norm=one.real[0])
     uplink_coupling([moments], one[None])
+    optimal_weights(Quadratic(one.real, one[None], one.real[0]))
     if antennas in COMPILED_ANTENNAS:
         zeros = np.zeros((1, 1, antennas, antennas), complex)
         mr_rows((0,) * antennas, zeros, zeros.reshape(1, 1, -1).view(float), first, first[0])

@@ -27,20 +27,29 @@ _MATH = {letter: escaped(letter) for letter in ITALIC}
 
 def save_chart(chart: Chart, folder: Path) -> None:
     """Write the chart as PDF and PNG, and its data as CSV."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
     from cfpipe.report.style import JournalFigure
+
+    def new_figure(**options: Any) -> Any:
+        # With one canvas for measuring and for the PNG, each text is measured once.
+        return FigureCanvasAgg(JournalFigure(**options)).figure
 
     write_csv(folder / f"{chart.name}.csv", chart.table())
     with _one_at_a_time, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = draw_chart(chart, JournalFigure)
+        figure = draw_chart(chart, new_figure)
+        if engine := figure.get_layout_engine():  # which `savefig` would run in a draft of its own
+            engine.execute(figure)
+            figure.set_layout_engine(None)
         figure.savefig(folder / f"{chart.name}.png", pil_kwargs={"compress_level": 3})
-        figure.set_layout_engine(None)  # the PDF takes the same layout, which is slow to find
         figure.savefig(folder / f"{chart.name}.pdf", metadata={"CreationDate": None})
 
 
 def draw_chart(chart: Chart, new_figure: Callable[..., Any]) -> Any:
     import matplotlib.style
 
+    from cfpipe.report.grid_layout import lay_out
     from cfpipe.report.style import STYLE
 
     columns = min(chart.columns, len(chart.panels))
@@ -55,7 +64,9 @@ def draw_chart(chart: Chart, new_figure: Callable[..., Any]) -> Any:
     is_map = "aspect" in chart.panels[0].options
     with matplotlib.style.context(["default", STYLE]):
         size = width, rows * chart.row_height_in + 0.19 * legend_rows
-        figure = new_figure(figsize=size, dpi=200, layout="compressed" if is_map else "constrained")
+        # A single panel may go to a user, whose changes Matplotlib's own layout then follows.
+        layout = "compressed" if is_map else "constrained" if len(chart.panels) == 1 else None
+        figure = new_figure(figsize=size, dpi=200, layout=layout)
         handles: dict[str, Any] = {}
         for i, panel in enumerate(chart.panels):
             axes = figure.add_subplot(rows, columns, i + 1)
@@ -64,13 +75,15 @@ def draw_chart(chart: Chart, new_figure: Callable[..., Any]) -> Any:
             handles |= draw_panel(axes, replace(panel, title=title))
         if labels:
             # One panel has its own legend, which a user may then move or replace.
-            place: dict[str, Any] = {"loc": "outside upper center"}
+            place: dict[str, Any] = {"loc": "outside upper center" if layout else "upper center"}
             if len(chart.panels) == 1:
                 lift = 1 + 0.2 * len(title.splitlines()) / (chart.row_height_in - 0.7)
                 place = {"loc": "lower center", "bbox_to_anchor": (0.44, lift)}
             owner = axes if len(chart.panels) == 1 else figure
             ncols = math.ceil(len(labels) / legend_rows)
             add_legend(owner, handles, ncols=ncols, borderaxespad=0.1, columnspacing=1.2, **place)
+        if not layout:
+            lay_out(figure, rows, columns)
     return figure
 
 

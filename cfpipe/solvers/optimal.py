@@ -5,7 +5,7 @@ import numpy as np
 from cfpipe.core.arrays import Bools, Complexes, Floats, ratio
 from cfpipe.statistics.quadratic import Quadratic
 
-_BATCHED_ENTRIES = 2_000_000
+_COMPILED_ENTRIES = 2_000_000
 
 
 def optimal_weights(quadratic: Quadratic, serves: Bools | None = None) -> Complexes:
@@ -40,29 +40,26 @@ def optimal_weights(quadratic: Quadratic, serves: Bools | None = None) -> Comple
     if serves is not None:
         inverse = inverse * (packing.gather(np.asarray(serves)) if packing else serves)
     batch = inverse.reshape(-1, *factor.shape[:2])
-    if factor.size * factor.shape[2] > _BATCHED_ENTRIES:
-        solve = _ue_by_ue
+    if factor.size * factor.shape[2] > _COMPILED_ENTRIES:
+        weights = _ue_by_ue(batch, factor) * np.sqrt(quadratic.power_mw)
     else:
-        solve = _alone if serves is None else _together
-    weights = solve(batch, factor).reshape(inverse.shape) * np.sqrt(quadratic.power_mw)
+        weights = _compiled(batch, factor, quadratic.power_mw)
+    weights = weights.reshape(inverse.shape)
     weights += 0.0  # turns −0 into 0, which compresses
     return packing.scatter(weights) if packing else weights
 
 
-def _alone(inverse: Floats, factor: Complexes) -> Complexes:
-    scaled, identity = (factor * inverse[0, ..., None]).swapaxes(0, 1), np.eye(factor.shape[2])
-    system = factor.conj().transpose(1, 2, 0) @ scaled + identity
-    return np.ascontiguousarray((scaled @ np.linalg.solve(system, identity[:, :1])).T)
+def _compiled(inverse: Floats, factor: Complexes, power_mw: Floats) -> Complexes:
+    from cfpipe.statistics.links import woodbury  # imports Numba
 
-
-def _together(inverse: Floats, factor: Complexes) -> Complexes:
     aps, ues, width = factor.shape
-    by_ue, inverse = np.ascontiguousarray(factor.swapaxes(0, 1)), inverse.transpose(2, 0, 1)
-    outer = (by_ue.conj()[..., None] * by_ue[:, :, None]).reshape(ues, aps, -1)
-    system = (inverse @ outer.view(float)).view(complex).reshape(ues, -1, width, width)
-    identity = np.eye(width)
-    mix = np.linalg.solve(system + identity, identity[:, :1])[..., 0]
-    return np.ascontiguousarray((inverse * (mix @ by_ue.swapaxes(1, 2))).transpose(1, 2, 0))
+    return woodbury(
+        ue=np.arange(aps * ues) % ues,
+        inverse=np.require(inverse, float, ["C", "W"]).reshape(len(inverse), -1),
+        factor=np.require(factor, complex, ["C", "W"]).reshape(-1, width),
+        size=np.full(ues, width),
+        power=np.array(power_mw, float),
+    )
 
 
 def _ue_by_ue(inverse: Floats, factor: Complexes) -> Complexes:

@@ -66,18 +66,18 @@ class Coupling:
 
 def uplink_coupling(moments: Iterable[LinkMoments], weights: Complexes) -> Coupling:
     """For weights of shape (batch, ap, ue) on the combiners as they are defined."""
-    return _summed((part, part.gather(weights)) for part in moments)
+    return _summed(((part, np.ones(len(part.ue))) for part in moments), weights)
 
 
 def downlink_coupling(moments: Iterable[LinkMoments], weights: Complexes) -> Coupling:
     """For directions of shape (batch, ap, ue) on the normalised combiners."""
-    parts = ((part, part.gather(weights) * ratio(1.0, np.sqrt(part.norm))) for part in moments)
+    parts = ((part, ratio(1.0, np.sqrt(part.norm))) for part in moments)
     # Duality: the downlink's coupling is the virtual uplink's, transposed.
-    return _summed(parts).normalised().dual()
+    return _summed(parts, weights).normalised().dual()
 
 
-def _summed(parts: Iterable[tuple[LinkMoments, Complexes]]) -> Coupling:
+def _summed(parts: Iterable[tuple[LinkMoments, Floats]], weights: Complexes) -> Coupling:
     from cfpipe.statistics.links import summed_coupling  # imports Numba
 
-    signal, interference, noise, stale = summed_coupling(parts)
+    signal, interference, noise, stale = summed_coupling(parts, weights)
     return Coupling(signal, interference, noise, stale=stale)

@@ -1,7 +1,4 @@
-"""Compiled sums over the links that are served, whose cost follows their number.
-
-`optimal_weights` is the twin of that in `solvers.optimal`, which takes dense arrays and batches.
-"""
+"""Compiled sums over the links that are served, whose cost follows their number."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -12,11 +9,12 @@ import numpy as np
 from cfpipe.core.arrays import Complexes, Floats, Ints
 from cfpipe.core.compiling import cached_kernel, inner
 from cfpipe.statistics.link_moments import LinkMoments
+from cfpipe.statistics.quadratic import VANISHING
 
-_kernel = cached_kernel(fastmath={"reassoc", "contract"})
+_kernel = cached_kernel("statistics/quadratic.py", fastmath={"reassoc", "contract"})
 
 
-class _Sums(NamedTuple):
+class Sums(NamedTuple):
     """Over the links of each UE k, for each set b of weights a."""
 
     amplitude: Complexes  # [b, k, s]: Σ conj(a) mean
@@ -26,7 +24,7 @@ class _Sums(NamedTuple):
 
 def optimal_weights(moments: LinkMoments, power_mw: Floats) -> Complexes:
     """Each link's part of a_k = √p_k Δ_k⁻¹ ξ_k."""
-    return _weights(
+    return weights_from_moments(
         ue=moments.ue,
         mean=moments.mean,
         second=moments.second,
@@ -37,35 +35,40 @@ def optimal_weights(moments: LinkMoments, power_mw: Floats) -> Complexes:
 
 
 def summed_coupling(
-    parts: Iterable[tuple[LinkMoments, Complexes]],
+    parts: Iterable[tuple[LinkMoments, Floats]], weights: Complexes
 ) -> tuple[Floats, Floats, Floats, Floats | None]:
-    """The terms of a `Coupling`, from some APs at a time, each with its weights: (batch, link)."""
+    """The terms of a `Coupling`, under weights of shape (batch, ap, ue).
+
+    The moments come some APs at a time, each with the factors that scale its links' weights.
+    """
+    flat = np.require(weights, complex, ["C", "W"]).reshape(len(weights), -1)
     sums = stale = None
-    for moments, weights in parts:
-        weights = np.require(weights, complex, ["C", "W"])
-        sums = _added(sums, moments, weights)
+    for moments, scale in parts:
+        sums = _added(sums, moments, flat, scale)
         if moments.stale is not None:  # a channel that has changed completely has no mean
             changed = replace(moments, mean=np.zeros_like(moments.mean), second=moments.stale)
-            stale = _added(stale, changed, weights)
+            stale = _added(stale, changed, flat, scale)
     assert sums is not None
-    signal = _add_coherent(moments.sharers, sums.amplitude, sums.interference)
+    signal = add_coherent(moments.sharers, sums.amplitude, sums.interference)
     return signal, sums.interference, sums.noise, stale.interference if stale else None
 
 
-def _added(sums: _Sums | None, moments: LinkMoments, weights: Complexes) -> _Sums:
+def _added(sums: Sums | None, moments: LinkMoments, weights: Complexes, scale: Floats) -> Sums:
     batch, (ues, width) = len(weights), moments.sharers.shape
-    sums = sums or _Sums(
+    sums = sums or Sums(
         amplitude=np.zeros((batch, ues, width), complex),
         interference=np.zeros((batch, ues, ues)),
         noise=np.zeros((batch, ues)),
     )
-    _add_links(
+    add_links(
+        ap=moments.ap,
         ue=moments.ue,
         mean=moments.mean,
         second=moments.second,
         noise=moments.noise,
         sharers=moments.sharers,
         weights=weights,
+        scale=scale,
         sums=sums,
     )
     return sums
@@ -76,7 +79,7 @@ def _solve_for_first(matrix: Complexes, size: int, x: Complexes) -> None:
     """x = (I + matrix)⁻¹ e₀, eliminating from the last row up. Only the upper triangle is read."""
     for c in range(size - 1, 0, -1):
         for a in range(c):
-            factor = matrix[a, c] / (1 + matrix[c, c].real)
+            factor = matrix[a, c] * (1 / (1 + matrix[c, c].real))
             for b in range(a, c):
                 matrix[a, b] -= factor * matrix[b, c].conjugate()
     x[0] = 1 / (1 + matrix[0, 0].real)
@@ -88,63 +91,93 @@ def _solve_for_first(matrix: Complexes, size: int, x: Complexes) -> None:
 
 
 @_kernel
-def _weights(
+def woodbury(ue: Ints, inverse: Floats, factor: Complexes, size: Ints, power: Floats) -> Complexes:
+    """√p Δ⁻¹ ξ = √p D⁻¹ U (I + Uᴴ D⁻¹ U)⁻¹ e₀ of each UE, as (batch, link).
+
+    `inverse` is D⁻¹, (batch, link), and zero where a link is not used. `factor` has the rows of U,
+    and `size` the number of its columns for each UE.
+    """
+    ues, width = len(size), factor.shape[1]
+    system = np.empty((ues, width, width), np.complex128)
+    mix = np.empty((ues, width), np.complex128)
+    weights = np.empty(inverse.shape, np.complex128)
+    for b in range(len(inverse)):
+        for k in range(ues):
+            for s in range(size[k]):
+                for t in range(size[k]):
+                    system[k, s, t] = 0
+        for n in range(len(ue)):
+            k, scale = ue[n], inverse[b, n]
+            if scale == 0:
+                continue
+            for s in range(size[k]):
+                left = complex(factor[n, s].real * scale, -factor[n, s].imag * scale)
+                for t in range(s, size[k]):
+                    system[k, s, t] += left * factor[n, t]
+        for k in range(ues):
+            _solve_for_first(system[k], size[k], mix[k])
+            for s in range(size[k]):
+                mix[k, s] *= np.sqrt(power[k])
+        for n in range(len(ue)):
+            k, scale, value = ue[n], inverse[b, n], 0j
+            if scale != 0:
+                for s in range(size[k]):
+                    value += factor[n, s] * mix[k, s]
+            weights[b, n] = complex(value.real * scale, value.imag * scale)
+    return weights
+
+
+@_kernel
+def weights_from_moments(
     ue: Ints, mean: Complexes, second: Floats, noise: Floats, sharers: Ints, power: Floats
 ) -> Complexes:
-    """Δ⁻¹ ξ = D⁻¹ U (I + Uᴴ D⁻¹ U)⁻¹ e₀, by Woodbury's identity. `inverse` is D⁻¹."""
+    """`quadratic.link_terms`, and then `woodbury`."""
     ues, width = sharers.shape
-    system = np.zeros((ues, width, width), np.complex128)
-    mix = np.zeros((ues, width), np.complex128)
     root = np.zeros((ues, width))  # √p of each sharer
     size = np.zeros(ues, np.int64)  # the number of sharers
-    inverse = np.zeros(len(ue))
-    weights = np.empty(len(ue), np.complex128)
     for k in range(ues):
         for s in range(width):
             if sharers[k, s] >= 0:
-                root[k, s], size[k] = np.sqrt(power[sharers[k, s]]), s + 1
+                root[k, s] = np.sqrt(power[sharers[k, s]])
+                size[k] = s + 1
+    inverse = np.zeros((1, len(ue)))
+    factor = np.empty(mean.shape, np.complex128)
     for n in range(len(ue)):
         k, received = ue[n], 0.0
         for i in range(ues):
             received += second[n, i] * power[i]
         for s in range(size[k]):
-            received -= root[k, s] * root[k, s] * (mean[n, s] * mean[n, s].conjugate()).real
-        # As in `link_terms`: the noise is a lower bound, and a vanishing entry is no link.
-        if noise[n] > 1e-290:
-            inverse[n] = 1 / (max(received, 0.0) + noise[n])
-        for s in range(size[k]):
-            left = mean[n, s].conjugate() * (root[k, s] * inverse[n])
-            for t in range(s, size[k]):
-                system[k, s, t] += left * mean[n, t] * root[k, t]
-    for k in range(ues):
-        _solve_for_first(system[k], size[k], mix[k])
-    for n in range(len(ue)):
-        k, value = ue[n], 0j
-        for s in range(size[k]):
-            value += mean[n, s] * root[k, s] * mix[k, s]
-        weights[n] = value * (inverse[n] * root[k, 0])
-    return weights
+            entry = complex(mean[n, s].real * root[k, s], mean[n, s].imag * root[k, s])
+            factor[n, s] = entry
+            received -= entry.real * entry.real + entry.imag * entry.imag
+        if noise[n] > VANISHING:
+            inverse[0, n] = 1 / (max(received, 0.0) + noise[n])
+    return woodbury(ue, inverse, factor, size, power)[0]
 
 
 @_kernel
-def _add_links(
+def add_links(
+    ap: Ints,
     ue: Ints,
     mean: Complexes,
     second: Floats,
     noise: Floats,
     sharers: Ints,
     weights: Complexes,
-    sums: _Sums,
+    scale: Floats,
+    sums: Sums,
 ) -> None:
+    """`weights` is (batch, ap × ue)."""
     amplitude = sums.amplitude
     interference = sums.interference
+    noise_sum = sums.noise
     ues, width = sharers.shape
     variance = np.empty(ues)
     for n in range(len(ue)):
         k, known = ue[n], False
         for b in range(len(weights)):
-            weight = weights[b, n].conjugate()
-            if weight == 0:
+            given = weights[b, ap[n] * ues + k]
+            if given == 0:
                 continue
             if not known:  # most links of a sparse scheme have no weight at all
                 for i in range(ues):
@@ -153,8 +186,9 @@ def _add_links(
                     if sharers[k, s] >= 0:
                         variance[sharers[k, s]] -= (mean[n, s] * mean[n, s].conjugate()).real
                 known = True
+            weight = complex(given.real * scale[n], -given.imag * scale[n])
             energy = weight.real * weight.real + weight.imag * weight.imag
-            sums.noise[b, k] += energy * noise[n]
+            noise_sum[b, k] += energy * noise[n]
             for i in range(ues):
                 interference[b, k, i] += energy * variance[i]
             for s in range(width):
@@ -162,7 +196,7 @@ def _add_links(
 
 
 @_kernel
-def _add_coherent(sharers: Ints, amplitude: Complexes, interference: Floats) -> Floats:
+def add_coherent(sharers: Ints, amplitude: Complexes, interference: Floats) -> Floats:
     """The pilot's other users add up coherently, as the UE itself does. Returns its signal."""
     signal = np.empty(amplitude.shape[:2])
     for b in range(len(amplitude)):

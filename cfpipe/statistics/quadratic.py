@@ -11,6 +11,10 @@ from cfpipe.core.arrays import Array, Bools, Complexes, Floats, Ints, ratio
 from cfpipe.network.topology import Network
 from cfpipe.statistics.link_moments import LinkMoments, row_power
 
+#: A combiner shrinks with its UE's power, which a rule such as `sum-se` takes towards zero. An
+#: entry of Δ's diagonal below this, whose inverse would overflow, counts as zero, which is no link.
+VANISHING = 1e-290
+
 
 @dataclass(frozen=True)
 class Packing:
@@ -102,9 +106,7 @@ def link_terms(
     factor = moments.mean * np.sqrt(sharers_mw).take(moments.ue, axis=0)
     # The noise is a lower bound that rounding must not cross.
     diagonal = np.maximum(received - row_power(factor), 0) + moments.noise
-    # A combiner shrinks with its UE's power, which a rule such as `sum-se` takes towards zero.
-    # An entry whose inverse would overflow counts as zero, which is no link.
-    diagonal[diagonal < 1e-290] = 0
+    diagonal[diagonal < VANISHING] = 0
     return diagonal, factor
 
 

@@ -429,7 +429,7 @@ class Store:
         return record
 
     def _frame(self, chunk: Chunk, is_used: bool = True) -> bytes:
-        """A chunk without its stamp. What is not verified here is verified by decoding it."""
+        """A chunk for decoding, which verifies what is not verified here."""
         file, array = self._file(chunk), self._array(chunk[0])
         try:
             with open(file, "rb", buffering=0) as stream:
@@ -441,7 +441,8 @@ class Store:
                 raise _damage(file)
             if is_used:
                 self.met.add(record)
-            data = proofs.unstamped(data)
+            if scattered.is_scattered(data):
+                data = proofs.unstamped(data)
         size = math.prod(array["chunks"]) * np.dtype(array["dtype"]).itemsize
         hashed = self._written.get(chunk[0])  # xarray writes labels again, without a checksum
         if not (hashed or scattered.is_intact(data, size) or proofs.has_checksum(data, size)):

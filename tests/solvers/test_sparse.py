@@ -143,7 +143,7 @@ def test_a_large_problem_whose_aps_are_regrouped_has_the_same_solution(monkeypat
 @pytest.mark.parametrize("entries", [0, 10**9], ids=["UE by UE", "together"])
 @pytest.mark.parametrize("share", [0.3, 0.9])
 def test_optimal_weights_solve_the_dense_system_on_their_links(monkeypatch, entries, share):
-    monkeypatch.setattr("cfpipe.solvers.optimal._BATCHED_ENTRIES", entries)
+    monkeypatch.setattr("cfpipe.solvers.optimal._COMPILED_ENTRIES", entries)
     stats = small_statistics()
     serves = np.random.default_rng(0).random((8, 5)) < share
     weights = cfpipe.optimal_weights(stats.uplink("dcc", packed=True), serves)
