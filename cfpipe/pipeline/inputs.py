@@ -160,6 +160,14 @@ class Setup:
 
         return Runner(self.channels, self.inputs.model, self.inputs.blocks, self._output, known)
 
+    def release(self) -> None:
+        """Free its arrays now, so that the next network finds their memory in the CPU's cache.
+
+        The runner and the channels refer back to it, and Python collects such cycles only rarely.
+        """
+        for name in "runner", "channels", "arrays":
+            vars(self).pop(name, None)
+
     def _output(self, scheme: Scheme, combiner: str) -> Output | None:
         combiners = self.inputs.model.combiners
         if scheme.closed_form or combiner not in combiners:

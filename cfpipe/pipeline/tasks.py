@@ -151,6 +151,7 @@ def fill_batches(batches: list[Batch], sender: Sender) -> Work:
                 columns = _columns(inputs, first, items, work)
                 for item, own in zip(items, columns, strict=True):
                     _write(targets[item.kind], inputs, item, own, sender, work)
+        first.release()
     return work
 
 
@@ -191,7 +192,7 @@ def _is_typical(step: Step, timing: Timing) -> bool:
     return not is_first or timing.measured_s > _LONGEST_START_S
 
 
-def _columns(inputs: Inputs, setup: Setup, items: list[WorkItem], work: Work) -> list[Columns]:
+def _columns(inputs: Inputs, first: Setup, items: list[WorkItem], work: Work) -> list[Columns]:
     """For each item, the rows of its arrays: first those from the cache, and then the new ones."""
     columns: list[Columns] = []
     inputs.pending.clear()
@@ -207,7 +208,7 @@ def _columns(inputs: Inputs, setup: Setup, items: list[WorkItem], work: Work) ->
                 inputs.pending[item.kind, name] = column
 
     for index in range(inputs.start, inputs.stop):
-        setup = setup if setup.index == index else Setup(inputs, index)
+        setup = first if index == first.index else Setup(inputs, index)
         due = [i for i, item in enumerate(items) if index >= inputs.start + item.reused]
         rows: dict[int, list[list[Array]]] = {i: [] for i in due}
         timings = {i: Timing(nominal_s=items[i].row_s) for i in due}
@@ -225,6 +226,8 @@ def _columns(inputs: Inputs, setup: Setup, items: list[WorkItem], work: Work) ->
                 work.note(step.stage, 0, Counter([computation.label]))
             if _is_typical(step, timings[i]):
                 work.timings[step].add(timings[i])
+        if inputs.stop - inputs.start > 1:  # else a further slice may need it
+            setup.release()
     return columns
 
 
