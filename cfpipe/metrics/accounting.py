@@ -106,9 +106,10 @@ class Accountant:
             )
         mbps = batch.config.propagation.bandwidth_mhz * batch.se.sum(axis=-1)
         total_w = np.sum(list(watts.values()), axis=0)
-        batch = replace(batch, components_w=watts, ee=ratio(mbps, total_w))
+        batch = replace(batch, components_w=watts, ee=ratio(mbps, total_w), metrics={})
         values = {x.name: x.values(batch, where, per_ue) for x, per_ue in self.metrics.items()}
-        return replace(batch, metrics=values)
+        batch.metrics.update(values)
+        return batch
 
     def account_one(self, batch: Result, where: str) -> Result:
         """The only member of a batch. cfpipe's own blocks run when their values are first read.

@@ -173,7 +173,11 @@ class Builder:
                 spec for due in waves[wave] for spec in due.values() if phase == Computation.phase
             ):
                 self.built[spec] = store = stores[spec]
-                if self.folder.records_of(store, just_built=True) is None:
+                if spec.has_users_code:
+                    is_whole = self.folder.records_of(store, just_built=True) is not None
+                else:
+                    is_whole = self.folder.vouch_for(store)
+                if not is_whole:
                     raise ResultsError(
                         f"{spec.name}: chunks are missing; "
                         "make sure that the workers share this file system"

@@ -162,4 +162,4 @@ def step_of(spec: StoreSpec, entry: CacheEntry, blocks: Registry) -> Step:
 
 def summary_seconds(model: Model, grid_points: int) -> float:
     """For the means and the intervals of one scheme at one point."""
-    return 4e-3 + 3e-7 * model.setups * (model.network.ues + 10) * grid_points
+    return 4e-3 + 6e-7 * model.setups * (model.network.ues + 10) * grid_points

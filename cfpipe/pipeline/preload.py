@@ -9,10 +9,13 @@ _MODULES = (
     "matplotlib.backends.backend_agg",
     "matplotlib.backends.backend_pdf",
     "matplotlib.figure",
+    "matplotlib.style",
     "scipy.special",
     "cfpipe.cluster.dask_executor",
     "cfpipe.cluster.worker",
     "cfpipe.pipeline.builder",
+    "cfpipe.report.assemble",
+    "cfpipe.report.style",
     "cfpipe.solvers.newton",
     "cfpipe.statistics.local",
 )

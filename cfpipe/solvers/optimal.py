@@ -54,7 +54,7 @@ def _compiled(inverse: Floats, factor: Complexes, power_mw: Floats) -> Complexes
 
     aps, ues, width = factor.shape
     return woodbury(
-        ue=np.arange(aps * ues) % ues,
+        ue=np.tile(np.arange(ues), aps),
         inverse=np.require(inverse, float, ["C", "W"]).reshape(len(inverse), -1),
         factor=np.require(factor, complex, ["C", "W"]).reshape(-1, width),
         size=np.full(ues, width),

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from cfpipe.core.errors import ResultsError
-from cfpipe.core.reads import MISSING, content_of
+from cfpipe.core.reads import MISSING, NO_READS, content_of
 from cfpipe.storage.files import move, read_json, write_json
 from cfpipe.storage.locking import Lock
 from cfpipe.storage.store import NewerFormat, Store
@@ -107,6 +107,17 @@ class Folder:
             self._checked[files] = records
         store.checked = True
         return self._checked[files]
+
+    def vouch_for(self, store: Store) -> bool:
+        """Whether a store is whole that was just built, with no user's code and so no records.
+
+        Each of its chunks was either written or checked a moment ago, so none is opened again.
+        """
+        if store.missing():
+            return False
+        self._checked[store.fingerprint()[0]] = [NO_READS]
+        store.checked = self.has_new_checks = True
+        return True
 
     def may_reuse(self, store: Store) -> bool:
         """Whether its chunks can be looked for. It is `checked` if these very files have been."""

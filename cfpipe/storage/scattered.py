@@ -47,7 +47,9 @@ class _Layout(NamedTuple):
 
 def empty_runs(data: bytes) -> bytes:
     """Blocks that carry these bytes, and unpack to nothing."""
-    return b"".join(bytes([_RUN, 0, 0, byte]) for byte in data)
+    runs = bytearray([_RUN, 0, 0, 0]) * len(data)
+    runs[3::4] = data
+    return bytes(runs)
 
 
 def _checksum(data: bytes | memoryview) -> bytes:

@@ -114,7 +114,8 @@ def create_store(
         **attrs,
     }
     for name, content in [*files.items(), (_OWN_ATTRS, files[".zattrs"])]:
-        (path / name).write_text(json.dumps(content))
+        with open(f"{path}/{name}", "wb") as stream:  # a sweep writes so many that `Path` shows
+            stream.write(json.dumps(content).encode())
     _consolidate(path, files)  # last: a store opens only once that is there
 
 
