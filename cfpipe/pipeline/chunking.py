@@ -1,12 +1,12 @@
-"""How many networks make one task, and one file of each variable. No result depends on it."""
+"""How many networks make one file of each variable. No result depends on it."""
 
 from cfpipe.config.cluster import Cluster
 from cfpipe.config.schema import Model
 from cfpipe.pipeline.stages import max_sharers
 from cfpipe.statistics.channels import aps_per_slice
 
-_SHORT_WORK = 320_000_000
-_LONGEST = 256  # times a short chunk's work, which is some minutes
+_SHORT_WORK = 640_000_000
+_LONGEST = 128  # times a short chunk's work, which is some minutes
 _FEW_CHUNKS = 256
 _MAX_BYTES = 250e6
 

@@ -42,7 +42,7 @@ def save_chart(chart: Chart, folder: Path) -> None:
         if engine := figure.get_layout_engine():  # which `savefig` would run in a draft of its own
             engine.execute(figure)
             figure.set_layout_engine(None)
-        figure.savefig(folder / f"{chart.name}.png", pil_kwargs={"compress_level": 3})
+        figure.savefig(folder / f"{chart.name}.png", pil_kwargs={"compress_level": 1})
         figure.savefig(folder / f"{chart.name}.pdf", metadata={"CreationDate": None})
 
 

@@ -126,9 +126,16 @@ def quadratic(
     norm = np.zeros(shape)
     done = 0
     for part in moments:
-        row = packing.row[done : done + len(part.ap)] if packing else part.ap
-        diagonal[row, part.ue], factor[row, part.ue] = link_terms(part, power_mw, counted)
-        norm[row, part.ue] = part.norm
+        places: Any = slice(done, done + len(part.ap))
+        row = packing.row[places] if packing else part.ap
+        flat = row * shape[1] + part.ue
+        # Where every link is served, they lie side by side, which is far quicker to write.
+        if packing or not np.array_equal(flat, np.arange(places.start, places.stop)):
+            places = flat
+        own_diagonal, own_factor = link_terms(part, power_mw, counted)
+        diagonal.reshape(-1)[places] = own_diagonal
+        factor.reshape(diagonal.size, -1)[places] = own_factor
+        norm.reshape(-1)[places] = part.norm
         done += len(part.ap)
     if not normalize:
         return Quadratic(diagonal, factor, power_mw, packing)

@@ -153,9 +153,10 @@ def _with_optimal_weights(choice: Choice) -> tuple[list[LinkMoments], Complexes]
 
 def split_powers(weights: Complexes) -> tuple[Floats, Floats]:
     """Of downlink amplitudes, (batch, ap, ue): each AP's share of a UE's power, and that power."""
-    energy = abs2(weights)
-    power_mw = energy.sum(axis=1)
-    return energy * ratio(1.0, power_mw)[:, None], power_mw
+    shares = abs2(weights)
+    power_mw = np.ones(shares.shape[1]) @ shares  # faster than a sum that keeps a short last axis
+    shares *= ratio(1.0, power_mw)[:, None]
+    return shares, power_mw
 
 
 def under_powers(
