@@ -18,7 +18,7 @@ import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.extending import models, register_model
 
 from cfpipe.core.arrays import Floats
 from cfpipe.core.compiling import inner
@@ -79,16 +79,23 @@ def _lanewise(build: Callable[..., Any], *kinds: Any, result: Any = None) -> Any
 
 
 def _define(function: Any, instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, a: Any, b: Any) -> Any:
-        def build(builder: Any, x: Any, y: Any) -> Any:
-            return getattr(builder, instruction)(x, y, flags=("contract",))
+    """An operator on lanes. With `overload`, Numba would compile a function for each use of it."""
 
-        return _lanewise(build, a, b)
+    def build(builder: Any, x: Any, y: Any) -> Any:
+        return getattr(builder, instruction)(x, y, flags=("contract",))
 
-    @overload(function)
-    def _overload(a, b):  # type: ignore[no-untyped-def]  # Numba compares the annotations
-        return (lambda a, b: apply(a, b)) if _LanesType in (type(a), type(b)) else None
+    def result_type(a: Any, b: Any) -> Any:
+        return next((kind for kind in (a, b) if isinstance(kind, _LanesType)), None)
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        _, codegen = _lanewise(build, *signature.args)
+        return codegen(context, builder, signature, args)
+
+    extending.type_callable(function)(lambda context: result_type)
+    for other in _LanesType, types.Number, types.Boolean:
+        extending.lower_builtin(function, _LanesType, other)(lower)
+        if other is not _LanesType:
+            extending.lower_builtin(function, other, _LanesType)(lower)
 
 
 for _name, _instruction in ("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv"):
