@@ -79,15 +79,22 @@ def candidate_rows(combiner: str) -> Iterator[Row]:
         for each in [batch] if together else zip(*batch, strict=True):
             net.uplink(*each)
 
+    def with_ee() -> None:
+        net._by_pilots.clear()
+        sum(net.uplink(*each).ee for each in zip(*batch, strict=True))
+
     error = net.uplink(*batch).se - theirs()
     if combiner == "MR":
         require_close("MR", np.abs(error).max(), 1e-9)
     require_close(combiner, abs(error.mean()), 0.1)  # the two have different draws
     ways = {"in batches": partial(ours, True), "one by one": partial(ours, False)}
+    ways["one by one, with the EE too"] = partial(with_ee)
     times = race({**ways, "peer": theirs}, rounds=9)
     for way in ways:
         seconds = times[way] / _CANDIDATES, times["peer"] / _CANDIDATES
-        yield row(f"new pilots, links and powers, {combiner}, {way}", "batched NumPy", *seconds, 10)
+        target = None if "EE" in way else 10  # the peer has no EE
+        work = f"new pilots, links and powers, {combiner}, {way}"
+        yield row(work, "batched NumPy", *seconds, target)
 
 
 def main() -> None:

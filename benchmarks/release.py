@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from benchmarks.runs import PAPER, measure_run
-from benchmarks.scaling import SCALABLE, dense
+from benchmarks.scaling import SCALABLE, dense, sweep
 from benchmarks.timing import duration, print_machine, print_table
 
 _PAPER = {key: value for key, value in PAPER.items() if key != "baseline"}  # which 0.2 lacks
@@ -32,6 +32,7 @@ STUDIES: dict[str, dict[str, Any]] = {
     "nine-500": dense(500),
     "scalable-250": dense(250) | SCALABLE,
     "scalable-1000": dense(1000) | SCALABLE,
+    "sweep-300": sweep(300),
 }
 
 
@@ -42,14 +43,26 @@ def rows(release: str, names: list[str], rounds: int) -> Iterator[list[str]]:
         config, cold = STUDIES[name], name.endswith("first-run")
         for python in () if cold else pythons:  # fills its cache of compiled code
             few = {"network": config["network"] | {"aps": 4}} if "network" in config else {}
-            measure_run(config | few | {"setups": 1}, python)
-        runs = [[measure_run(config, python, cold) for python in pythons] for _ in range(rounds)]
+            measure_run(config | few | {"setups": 1, "sweep": {}}, python)
+        idle_runs = 2 if "sweep" in config else 0
+        runs = [[measure_run(config, x, cold, idle_runs) for x in pythons] for _ in range(rounds)]
         sides = list(zip(*runs, strict=True))
         ours, theirs = (statistics.median(run.seconds for run in side) for side in sides)
         work = (statistics.median(run.numerics_seconds for run in side) for side in sides)
         memory = (max(run.worker_bytes for run in side) / 1e6 for side in sides)
         times = duration(ours), duration(theirs), f"{theirs / ours:.2f}×"
         yield [name, *times, ", ".join(map(duration, work)), ", ".join(f"{x:.0f}" for x in memory)]
+        if idle_runs:
+            idle = ([x for run in side for x in run.idle_seconds] for side in sides)
+            ours, theirs = map(statistics.median, idle)
+            yield [
+                f"{name}, idle",
+                duration(ours),
+                duration(theirs),
+                f"{theirs / ours:.2f}×",
+                "",
+                "",
+            ]
 
 
 def main() -> None:

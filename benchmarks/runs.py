@@ -20,13 +20,17 @@ from cfpipe.core.packaged import WORKFLOW_ROOT
 
 #: The default run's config.
 PAPER: dict[str, Any] = yaml.safe_load((WORKFLOW_ROOT / "config" / "config.yaml").read_text())
+#: After an interpreter, this is `cfpipe` as that one has it installed.
+COMMAND = ["-P", "-c", "from cfpipe.cli import main; main()"]
 
 
 @dataclass(frozen=True)
 class Measured:
     """Seconds in all and by stage, the peak memory of a process, and what the stores take.
 
-    `predicted` has the time, memory and disk that `cfpipe check` gave beforehand.
+    `predicted` has the time, memory and disk that `cfpipe check` gave beforehand. `driver_seconds`
+    is the CPU time of the run's own process, which no number of workers shortens. `disk_bytes` is
+    all that the run leaves, `.snakemake` included. `idle_seconds` are those of further runs.
     """
 
     seconds: float
@@ -36,6 +40,9 @@ class Measured:
     store_bytes: int
     store_files: int
     predicted: dict[str, str]
+    driver_seconds: float
+    disk_bytes: int
+    idle_seconds: list[float]
 
     @property
     def numerics_seconds(self) -> float:
@@ -46,7 +53,7 @@ class Measured:
 
 
 def measure_run(
-    config: Mapping[str, Any], python: str = sys.executable, cold: bool = False
+    config: Mapping[str, Any], python: str = sys.executable, cold: bool = False, idle_runs: int = 0
 ) -> Measured:
     """From the command to its exit, on two cores. Memory is sampled five times a second.
 
@@ -55,12 +62,12 @@ def measure_run(
     with tempfile.TemporaryDirectory(prefix="cfpipe-") as scratch:
         folder = Path(scratch)
         (folder / "study.yaml").write_text(yaml.safe_dump({**config, "name": "study"}))
-        command = [python, "-P", "-c", "from cfpipe.cli import main; main()"]
+        command = [python, *COMMAND]
         environment = os.environ | ({"NUMBA_CACHE_DIR": str(folder / "kernels")} if cold else {})
         checked = subprocess.check_output([*command, "check", "study.yaml"], cwd=folder, text=True)
         command += ["run", "study.yaml", "--cores", "2"]
         peaks: dict[int, int] = {}
-        began = time.perf_counter()
+        began, driver_seconds = time.perf_counter(), 0.0
         with (folder / "log").open("w") as log:
             driver = psutil.Popen(
                 command, cwd=folder, stdout=log, stderr=subprocess.STDOUT, env=environment
@@ -69,6 +76,7 @@ def measure_run(
             with suppress(psutil.Error):
                 for process in driver, *driver.children(recursive=True):
                     peaks[process.pid] = max(peaks.get(process.pid, 0), process.memory_info().rss)
+                driver_seconds = sum(driver.cpu_times()[:2])
                 driver.wait(0.2)
         seconds = time.perf_counter() - began
         root = folder / "results" / "study"
@@ -76,6 +84,12 @@ def measure_run(
             raise SystemExit((folder / "log").read_text())
         work = json.loads((root / "logs" / "work.json").read_text())
         files = [path.stat() for path in root.glob("**/*.zarr/**/*") if path.is_file()]
+        blocks = {x.st_ino: x.st_blocks for x in map(os.lstat, folder.rglob("*"))}
+        idle_seconds = []
+        for _ in range(idle_runs):
+            began = time.perf_counter()
+            subprocess.run(command, cwd=folder, check=True, capture_output=True)
+            idle_seconds.append(time.perf_counter() - began)
         return Measured(
             seconds,
             {stage: done["seconds"] for stage, done in work.items()},
@@ -84,4 +98,7 @@ def measure_run(
             sum({file.st_ino: file.st_size for file in files}.values()),
             len(files),
             dict(re.findall(r"(?m)^(time|memory|disk) +.*?about ([\d.]+ \w+)", checked)),
+            driver_seconds,
+            512 * sum(blocks.values()),
+            idle_seconds,
         )

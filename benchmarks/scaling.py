@@ -21,6 +21,12 @@ def dense(aps: int) -> dict[str, Any]:
     }
 
 
+def sweep(points: int) -> dict[str, Any]:
+    """Each point has two small networks of its own."""
+    keys = {"setups": 2, "schemes": ["O-LSFD", "S-LSFD"], "sweep": {"seed": [*range(points)]}}
+    return _SMALL | _FEW | keys
+
+
 STUDIES: dict[str, dict[str, Any]] = {
     "paper": PAPER,
     "scalable-250": dense(250) | SCALABLE,
@@ -33,7 +39,8 @@ STUDIES: dict[str, dict[str, Any]] = {
         "sparsity": {"lam": [0.0025, 0.005, 0.01, 0.02, 0.04, 0.08], "gamma": [0]},
     },
     "small-1000": _SMALL | {"setups": 1000},
-    "sweep-200x5": _SMALL | {"setups": 5, "sweep": {"seed": [*range(200)]}},
+    "sweep-300": sweep(300),
+    "sweep-3000": sweep(3000),
     "small-10000": _SMALL | _FEW | {"setups": 10_000, "schemes": ["O-LSFD", "S-LSFD"]},
     "small-100000": _SMALL | _FEW | {"setups": 100_000, "schemes": ["O-LSFD", "S-LSFD"]},
 }
@@ -41,15 +48,10 @@ STUDIES: dict[str, dict[str, Any]] = {
 
 def rows(names: list[str]) -> Iterator[list[object]]:
     for name in names:
-        run = measure_run(STUDIES[name])
-        sizes = [f"{x / 1e6:.0f} MB" for x in (run.driver_bytes, run.worker_bytes, run.store_bytes)]
-        yield [
-            name,
-            f"{run.seconds:.0f} s",
-            *sizes,
-            run.store_files,
-            ", ".join(run.predicted.values()),
-        ]
+        run = measure_run(STUDIES[name], idle_runs=1)
+        times = [f"{x:.1f} s" for x in (run.seconds, run.driver_seconds, *run.idle_seconds)]
+        sizes = [f"{x / 1e6:.0f} MB" for x in (run.driver_bytes, run.worker_bytes, run.disk_bytes)]
+        yield [name, *times, *sizes, run.store_files, ", ".join(run.predicted.values())]
         print({stage: round(seconds, 1) for stage, seconds in run.stages.items()}, file=sys.stderr)
 
 
@@ -59,8 +61,8 @@ def main() -> None:
     if len(names) == len(STUDIES):  # fills the cache of compiled code
         for config in PAPER, _SMALL, STUDIES["search-400"] | dense(200):
             measure_run(config | {"setups": 1})
-    memory = "Snakemake's memory", "a worker's"
-    print_table(("study", "time", *memory, "stores", "files", "`check` predicts"), rows(names))
+    times, memory = ("time", "serial", "idle run"), ("Snakemake's memory", "a worker's")
+    print_table(("study", *times, *memory, "disk", "files", "`check` predicts"), rows(names))
 
 
 if __name__ == "__main__":

@@ -105,6 +105,10 @@ class Recorder:
             found.add(Read(block, False, name, content, relative))
         return found
 
+    def is_scratch(self, read: Read) -> bool:
+        """Whether the code has turned out to write and read that file in turns."""
+        return not read.is_key and self._own.get(read.name) == "scratch"
+
     def is_current(self) -> bool:
         """Whether every file is still as it was read."""
         return all(content_of(Path(x)) == then for x, then in self.files | self.files_at_load)

@@ -44,6 +44,7 @@ _COMMON_CODE = (
     "storage/proofs.py",
     "storage/scattered.py",
     "pipeline/builder.py",
+    "pipeline/cutting.py",
     "pipeline/inputs.py",
     "pipeline/stages.py",
     "pipeline/tasks.py",

@@ -174,6 +174,9 @@ def _record(inputs: Inputs, item: WorkItem, sender: Sender) -> str:
         if (earlier := records.load(record)) is None:
             return record  # it is lost, so this chunk cannot be trusted again either
         reads.update(read for read in earlier if read.block in names)
+    for recording in filter(None, (inputs.blocks.find(*x).recorder for x in item.entry.users)):
+        # A piece of one network may have taken a scratch file for an input.
+        reads = {read for read in reads if not recording.is_scratch(read)}
     return records.save(reads)
 
 

@@ -1,5 +1,7 @@
 """The evaluator, against the pipeline, a brute-force simulation and MR's closed form."""
 
+import dataclasses
+import pickle
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -125,3 +127,60 @@ def test_threads_that_share_an_evaluator_get_what_one_thread_gets():
     finally:
         sys.setswitchinterval(interval)
     np.testing.assert_array_equal(shared, alone)
+
+
+def without_the_kernel(net):
+    assert net._mr is not None
+    net._mr = None
+    return net
+
+
+@pytest.mark.parametrize("link", ["uplink", "downlink"])
+@pytest.mark.parametrize("seed", range(6))
+def test_mrs_kernel_equals_the_general_path(link, seed):
+    """With idle pilots, UEs and APs, silent UEs, and sizes that leave some lanes empty."""
+    rng = np.random.default_rng(seed)
+    aps, ues, pilots = int(rng.integers(2, 12)), int(rng.integers(3, 19)), int(rng.integers(1, 6))
+    sizes = {"network.aps": aps, "network.ues": ues, "frame.pilots": pilots}
+    config = CONFIG | sizes | {"network.antennas": [1, 2, 4][seed % 3]}
+    given = {
+        "pilot": rng.integers(pilots, size=(5, ues)),
+        "serves": rng.random((5, aps, ues)) < np.array([0, 0.1, 0.5, 0.9, 1])[:, None, None],
+        "power_mw": rng.uniform(0, 50, (5, ues)) * (rng.random((5, ues)) < 0.9),
+    }
+    fast = cfpipe.Evaluator(config, combiner="MR")
+    general = without_the_kernel(cfpipe.Evaluator(config, combiner="MR"))
+    one = {name: values[2] for name, values in given.items()}
+    some = [{name: given[name]} for name in given] + [one | {name: given[name]} for name in given]
+    for arguments in given, one, *some:
+        ours, theirs = (getattr(net, link)(**arguments) for net in (fast, general))
+        for name in "se", "ee", "signal", "interference", "noise", "weights", "serves", "power_mw":
+            expected = np.asarray(getattr(theirs, name))
+            assert np.shape(getattr(ours, name)) == expected.shape
+            tiny = 1e-9 * np.abs(expected).max()
+            np.testing.assert_allclose(getattr(ours, name), expected, rtol=1e-7, atol=tiny)
+
+
+@pytest.mark.parametrize(
+    "keys", [{"radio.adc_bits": 2}, {"radio.doppler": 0.002}, {"propagation.fading": "rician"}]
+)
+def test_what_mrs_kernel_lacks_goes_the_general_way(keys):
+    config = CONFIG | keys | {"propagation.model": "3gpp-umi", "combiners": ["MR"]}
+    stored = cfpipe.simulate(config | {"schemes": ["O-LSFD"]})["default/uplink"]
+    ours = cfpipe.Evaluator(config, combiner="MR").uplink(serves=np.ones((8, 5), bool))
+    np.testing.assert_allclose(ours.se, stored.se[0, 0, 0, 0, 0], rtol=1e-7)
+
+
+def test_a_results_ee_is_that_of_its_call_whenever_it_is_read():
+    net, given = cfpipe.Evaluator(CONFIG, combiner="MR"), one_candidate(0)
+    expected = net.uplink(**candidates(1)).member(0)
+    edited, copied = net.uplink(**given), pickle.loads(pickle.dumps(net.uplink(**given)))
+    edited.se[:] = given["power_mw"][:] = 0
+    edited.serves[:] = False
+    for result in edited, copied, dataclasses.replace(edited, antennas=3):
+        assert (result.ee, result.power_w) == (expected.ee, expected.power_w)
+        assert result.metrics["sum_se"] == expected.se.sum()
+
+
+def test_mrs_kernel_releases_the_gil():
+    assert cfpipe.Evaluator(CONFIG, combiner="MR")._mr._kernel.targetoptions["nogil"]

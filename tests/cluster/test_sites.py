@@ -16,6 +16,7 @@ from helpers import BIN, TINY, run, write_config
 from cfpipe.cluster import site, watch
 from cfpipe.cluster.dask_executor import DaskExecutor
 from cfpipe.cluster.jobs import Jobs
+from cfpipe.cluster.progress import Progress
 from cfpipe.config.cluster import Cluster
 from cfpipe.core import activity
 from cfpipe.core.errors import ClusterError, ResultsError
@@ -83,7 +84,8 @@ def test_without_flock_a_second_run_is_still_refused(number, tmp_path, monkeypat
 def test_a_silent_worker_and_a_block_that_never_returns_are_named(tmp_path, monkeypatch):
     said, now = [], [time.monotonic()]
     monkeypatch.setattr(watch, "time", SimpleNamespace(monotonic=lambda: now[0]))
-    watcher, progress = watch.Watch(Cluster()), SimpleNamespace(say=said.append)
+    watcher, progress = watch.Watch(Cluster()), Progress()
+    progress.say = said.append
     with activity.noted_in(tmp_path / "note"), activity.running("scheme Slow, on setup 4"):
         for second in range(55):
             now[0] += 1

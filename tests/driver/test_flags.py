@@ -275,3 +275,22 @@ def test_a_study_runs_without_the_names_that_windows_lacks(tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=280)
     assert done.returncode == 0, done.stderr
     assert (tmp_path / ROOT / "summary.csv").exists()
+
+
+def test_snakemakes_records_do_not_list_every_point_and_an_idle_run_touches_no_chunk(tmp_path):
+    write_config(tmp_path, TINY | {"schemes": ["P-LSFD"], "sweep": {"seed": list(range(6))}})
+    flags(tmp_path)
+    records = [x for x in (tmp_path / ".snakemake/metadata").rglob("*") if x.is_file()]
+    assert len(records) > 24
+    assert max(len(json.loads(x.read_text())["input"]) for x in records) <= 5
+
+    files = list((tmp_path / ROOT).glob("default/*/*.zarr/*/0*"))
+    changed = [x.stat().st_ctime_ns for x in files]  # which a hard link would change
+    assert "Nothing to be done" in flags(tmp_path).stderr
+    assert files and [x.stat().st_ctime_ns for x in files] == changed
+
+    last = max((tmp_path / ROOT).glob("default/*/uplink.zarr"))  # it is no rule's input
+    shutil.rmtree(last)
+    flags(tmp_path)
+    assert computed(tmp_path / ROOT) == {"evaluation": {"P-LSFD": 2, "SE error": 2}}
+    assert last.exists()

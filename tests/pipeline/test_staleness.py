@@ -127,7 +127,9 @@ def files_that_run(root, config, monkeypatch):
 
         monkeypatch.setattr(getattr(stages, name), "compute", traced)
     build(root, config)
-    return {kind: {Path(x) for x in files if x.startswith(package)} for kind, files in ran.items()}
+    ours = {kind: {Path(x) for x in files if x.startswith(package)} for kind, files in ran.items()}
+    # The progress bar hears of a compilation from inside a stage, but gives nothing back.
+    return {kind: {x for x in files if x.parent.name != "cluster"} for kind, files in ours.items()}
 
 
 def store_keys(config):

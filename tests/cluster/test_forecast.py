@@ -1,0 +1,106 @@
+"""The time left, against runs whose true length is known, on a clock that the tests turn."""
+
+import time
+from types import SimpleNamespace
+
+import numba
+import pytest
+
+import cfpipe.core.compiling  # noqa: F401  (which listens to Numba)
+from cfpipe.cluster import forecast, watch
+from cfpipe.cluster.forecast import Step, Timing, Workload
+from cfpipe.cluster.progress import Progress
+from cfpipe.config.cluster import Cluster
+from cfpipe.core import activity
+
+OURS, USERS = Step("statistics", "L-MMSE all"), Step("solves", "Mine", variant="small")
+
+
+@pytest.fixture
+def now(monkeypatch):
+    now = [time.monotonic()]
+    for module in forecast, watch:
+        monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    return now
+
+
+def progress_of(workers, stage, **ahead):
+    progress = Progress()
+    progress.workers, progress.stage, progress.forecast.ahead = workers, stage, ahead
+    return progress
+
+
+def finish(progress, step, nominal_s, measured_s):
+    progress.forecast.begin("task", {step: nominal_s})
+    progress.forecast.learn({step: Timing(nominal_s, measured_s)})
+    progress.forecast.end("task")
+
+
+def test_a_users_scheme_gives_no_time_left_until_it_is_timed(now):
+    progress = progress_of(
+        workers=4,
+        stage="statistics",
+        statistics=Workload({OURS: 100}, tasks=100),
+        solves=Workload({USERS: 0.1}, tasks=100),
+    )
+    assert progress.outlook() == "starting"
+    finish(progress, OURS, 20, 40)
+    assert progress.outlook() == "about 40 s more of statistics"
+    finish(progress, OURS, 80, 160)
+    progress.stage = "solves"
+    assert progress.outlook() == "solves"
+    finish(progress, USERS, 0.004, 4 * 30)  # four networks of 30 s, and 96 to come
+    assert progress.outlook() == "about 12 min left"
+
+
+def test_one_size_does_not_stand_for_another(now):
+    large = USERS._replace(variant="large")
+    progress = progress_of(2, "solves", solves=Workload({USERS: 1, large: 10}, tasks=20))
+    finish(progress, USERS, 0.1, 4)
+    assert progress.outlook() == "solves"
+    finish(progress, large, 1, 4)
+    assert progress.outlook() == "about 36 s left"
+
+
+def test_workers_without_a_task_do_not_help_and_a_running_task_counts_down(now):
+    progress = progress_of(32, "statistics", statistics=Workload({OURS: 121}, tasks=2))
+    finish(progress, OURS, 1, 1)
+    assert progress.outlook() == "about 60 s left"
+    for task in 1, 2:
+        progress.forecast.begin(task, {OURS: 60})
+    now[0] += 40
+    assert progress.outlook() == "about 20 s left"
+    now[0] += 100  # long overdue, so it is not about to end
+    assert progress.outlook() == "about 80 s left"
+
+
+def test_a_block_that_compiles_is_not_stuck_and_its_time_does_not_count(tmp_path, now):
+    said, progress = [], progress_of(1, "solves", solves=Workload({OURS: 11}, tasks=11))
+    progress.say, watcher, seen = said.append, watch.Watch(Cluster()), []
+    finish(progress, OURS, 1, 1)
+
+    def wait(seconds):
+        for _ in range(seconds):
+            now[0] += 1
+            watcher.see_tasks([tmp_path / "note"], progress)
+        seen.append(progress.outlook())
+
+    def twice(x):
+        return 2 * x
+
+    @numba.extending.overload(twice)
+    def _slow_to_compile(x):
+        wait(100)
+        time.sleep(0.2)
+        return lambda x: 2 * x
+
+    with activity.noted_in(tmp_path / "note"), activity.running("the scheme Mine"):
+        began, began_working = time.perf_counter(), activity.work_clock()
+        assert numba.njit(lambda x: twice(x))(2) == 4
+        uncounted_s = time.perf_counter() - began - (activity.work_clock() - began_working)
+        wait(20)
+        assert uncounted_s >= 0.2 and seen[0] == "compiling"
+        assert seen[-1] == "solves", "ten seconds may be less than the next compilation"
+        assert [line.partition(",")[0] for line in said] == ["compiling"]
+        wait(20)
+    assert said[1].startswith("the scheme Mine has not returned in 3")
