@@ -4,6 +4,7 @@ Work is counted in *nominal* seconds, which a formula gives beforehand. Each tas
 the seconds that it really took. Their ratio is the *pace*, which is kept for each step.
 """
 
+import math
 import time
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Mapping
@@ -53,11 +54,13 @@ class Workload:
     load      of its tasks
     tasks     the most that it can be cut into, and so the most workers that it can use
     serial_s  nominal seconds in the run's own process
+    within    the stage whose tasks do this work in passing; once they are timed, they include it
     """
 
     load: dict[Step, float] = field(default_factory=lambda: defaultdict(float))
     tasks: int = 0
     serial_s: float = 0.0
+    within: str = ""
 
 
 class Forecast:
@@ -69,7 +72,7 @@ class Forecast:
         self._by_step: dict[Step, Timing] = defaultdict(Timing)
         self._by_label: dict[tuple[str, str], Timing] = defaultdict(Timing)
         self._variants: dict[tuple[str, str], set[str | None]] = defaultdict(set)
-        self._built_in = Timing()
+        self._machine_pace = 1.0
         self._running: dict[Hashable, tuple[Load, float]] = {}
 
     def begin(self, task: Hashable, load: Load) -> None:
@@ -88,18 +91,20 @@ class Forecast:
                 if left_s < 1e-9:
                     del workload.load[step]
 
+    def finish(self, stage: str) -> None:
+        self.ahead = {name: x for name, x in self.ahead.items() if stage not in (name, x.within)}
+
     def learn(self, timings: Mapping[Step, Timing]) -> None:
         for step, timing in timings.items():
             self._by_step[step].add(timing)
             self._by_label[step.stage, step.label].add(timing)
             self._variants[step.stage, step.label].add(step.variant)
-            if step.variant is None:
-                self._built_in.add(timing)
-
-    @property
-    def _machine_pace(self) -> float:
-        """Of cfpipe's own steps together. It starts at one."""
-        return (self._built_in.measured_s + _ENOUGH_S) / (self._built_in.nominal_s + _ENOUGH_S)
+        stages = {step.stage for step in timings}
+        self.ahead = {name: x for name, x in self.ahead.items() if x.within not in stages}
+        # The geometric mean over cfpipe's own steps, so that one poor formula does not decide it.
+        ours = [timing for step, timing in self._by_step.items() if step.variant is None]
+        logs = sum(each.nominal_s * math.log(max(each.pace, 1e-3)) for each in ours)
+        self._machine_pace = math.exp(logs / (_ENOUGH_S + sum(each.nominal_s for each in ours)))
 
     def _pace(self, step: Step) -> float:
         timing = self._by_step.get(step) or self._by_label.get((step.stage, step.label))

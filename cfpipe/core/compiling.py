@@ -12,9 +12,10 @@ from types import FunctionType
 from typing import Any
 
 import numba
-from filelock import FileLock, Timeout
+from filelock import FileLock
 from numba.core import event
 from numba.core.caching import FunctionCache
+from numba.core.registry import cpu_target
 
 from cfpipe.core import activity
 from cfpipe.core.digests import digest, digest_text
@@ -25,8 +26,6 @@ Kernel = Callable[..., Any]
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 #: Several times what the largest kernel takes to compile.
 _LOCK_TIMEOUT_S = 60
-#: Whoever holds a kernel's lock for longer is compiling it, and not just loading it.
-_LOAD_S = 2
 
 
 class _Compilations(event.Listener, threading.local):
@@ -106,13 +105,13 @@ class _Cache:
         name, files = self._entry(signature)
         held = ExitStack()
         with suppress(OSError):  # a timeout is one too
-            if files and has_file_locks(Path(files.cache_path)):
+            # Code that is there is loaded without the lock, or a cluster's workers would queue up.
+            if files is None or any(Path(files.cache_path).glob(f"*.{name}-*.nbc")):
+                return held
+            if has_file_locks(Path(files.cache_path)):
                 lock = FileLock(Path(files.cache_path, f"{name}.lock"), timeout=_LOCK_TIMEOUT_S)
-                try:
-                    held.enter_context(lock.acquire(timeout=_LOAD_S))
-                except Timeout:
-                    with activity.running(activity.COMPILING):
-                        held.enter_context(lock)
+                with activity.running(activity.COMPILING):
+                    held.enter_context(lock)
         return held
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
@@ -150,3 +149,8 @@ def _numba_cache(function: Kernel) -> FunctionCache | None:
         return None
     finally:
         settings.CACHE_DIR = before
+
+
+def load_compiler() -> None:
+    """Numba's late imports, which take longer than loading all the kernels."""
+    cpu_target.target_context.refresh()

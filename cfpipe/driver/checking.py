@@ -58,8 +58,7 @@ def check_lines(study: Study) -> list[str]:
     workers = sizing.local_workers(size, sizing.granted()[0]) if local else keys.cores * keys.jobs
     forecast, pace = Forecast(), costs.pace()
     forecast.ahead = run.workloads(run.due().intersection(DEFAULT))
-    in_passing_s = size.in_passing_s / min(workers, size.tasks)
-    seconds = pace * (costs.START_S + forecast.time_left_s(forecast.ahead, workers) + in_passing_s)
+    seconds = pace * (costs.START_S + forecast.time_left_s(forecast.ahead, workers))
     tracing_s = pace * forecast.work_left_s(["tracing"]) / workers
     lines = {
         "points": len(study.points),

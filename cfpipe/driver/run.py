@@ -108,8 +108,10 @@ class Run:
             MORE_FIGURES: figures_workload(MORE_FIGURES, len(report.more_figures)),
             SOLVERS: solvers_workload(SOLVERS),
         }
-        unkept = [stage for stage in STAGES if not self.stages[stage].specs]
-        return {stage: x for stage, x in workloads.items() if stage in stages or stage in unkept}
+        counted = {*stages, *(stage for stage in STAGES if not self.stages[stage].specs)}
+        if "evaluation" in stages:
+            counted.add(sizing.IN_PASSING)
+        return {stage: workload for stage, workload in workloads.items() if stage in counted}
 
     def _workers(self) -> int:
         return sizing.local_workers(self.size, self.cores)
@@ -187,7 +189,7 @@ class Run:
             else:
                 self._write(stage, progress)
                 self._record(stage, time.monotonic() - began, {})
-            progress.forecast.ahead.pop(stage, None)
+            progress.forecast.finish(stage)
             done = self._work["stages"].get(stage, {"seconds": 0, "computed": {}})
             made = ", ".join(f"{name} ×{count}" for name, count in done["computed"].items())
             progress.note(f"{done['seconds']:.1f} s of work: {made or 'nothing counted'}", log)

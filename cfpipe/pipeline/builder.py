@@ -21,7 +21,16 @@ from cfpipe.pipeline.inputs import Related
 from cfpipe.pipeline.legacy import released_statistics
 from cfpipe.pipeline.specs import CacheEntry, StoreSpec, store_specs
 from cfpipe.pipeline.stages import STAGE_OF, Computation, MomentsOf, TracedPaths
-from cfpipe.pipeline.tasks import Batch, Sender, Work, WorkItem, fill_batches, load_of, warm_up
+from cfpipe.pipeline.tasks import (
+    Batch,
+    Sender,
+    Work,
+    WorkItem,
+    fill_batches,
+    import_libraries,
+    load_of,
+    warm_up,
+)
 from cfpipe.statistics.channels import ap_slices
 from cfpipe.storage.cache import Cache
 from cfpipe.storage.files import link_tree
@@ -46,6 +55,7 @@ class Builder:
         #: Once a run has withdrawn what is stale, it goes on with the stores that it publishes,
         #: even if a file that they were computed from is edited meanwhile.
         self.under_way = False
+        self._prepared_workers = 1  # one is prepared by its first task
         self._published: dict[StoreSpec, Store | None] = {}
         self._holds: dict[str, Holds] = {}
 
@@ -155,16 +165,20 @@ class Builder:
         stages = {STAGE_OF[kind] for due in points for kind in due}
         forecast = progress.forecast
 
-        def task_of(batches: list[Batch]) -> Task:
-            return Task(fill_batches, (batches, sender), load_of(batches))
+        def tasks_of(cut: Iterator[list[Batch]]) -> Iterator[Task]:
+            """What prepares the workers goes first, but only where there is work."""
+            for batches in cut:
+                while self._prepared_workers < progress.workers:
+                    self._prepared_workers += 1
+                    yield Task(import_libraries, ())
+                yield from first
+                yield Task(fill_batches, (batches, sender), load_of(batches))
 
         for wave, phase in itertools.product(sorted(waves), range(Computation.phase + 1)):
             chunks = [self._chunks(due, phase, stores, forecast) for due in waves[wave]]
             cutter = Cutter(forecast, stages, self.executor.workers)
             for batches in cutter.tasks(chunks), cutter.last_tasks():
-                for task, done in self.executor.map(
-                    _behind(first, map(task_of, batches)), progress
-                ):
+                for task, done in self.executor.map(tasks_of(batches), progress):
                     forecast.learn(done.timings)
                     work.add(done)
                     if task.function is fill_batches:
@@ -340,10 +354,3 @@ class Builder:
         specs = (spec for specs in self.specs for spec in specs.values())
         rows = {x.key: spec.rows for spec in specs for x in spec.cache_entries}
         self.cache.tidy(rows, max(point.model.setups for point in self.study.points))
-
-
-def _behind(first: Iterator[Task], tasks: Iterator[Task]) -> Iterator[Task]:
-    """`first` comes before the tasks, but only if there are any."""
-    for task in tasks:
-        yield from first
-        yield task

@@ -6,6 +6,7 @@ factor of about two. Until a run has timed a user's block, it costs what a built
 
 import math
 import time
+from operator import attrgetter
 
 import numpy as np
 
@@ -69,16 +70,34 @@ def _grid_points(scheme: Scheme, model: Model) -> int:
     return math.prod(len(getattr(model.sparsity, axis)) for axis in scheme.axes)
 
 
-def _weights(scheme: Scheme, model: Model, simulated: int) -> float:
+def _has_uplink_twin(scheme: Scheme, model: Model, blocks: Registry) -> bool:
+    """Whether a downlink scheme finds its combiners or its links made by one of the uplink."""
+    if scheme.direction == "uplink" or any(model.radio.flat().values()):
+        return False
+    traits = attrgetter("own_combiner", "sparse", "deployed", "association")
+    others = (blocks[name] for name in model.schemes or ())
+    return any(x.direction == "uplink" and traits(x) == traits(scheme) for x in others)
+
+
+def _links(scheme: Scheme, model: Model) -> int:
+    aps, ues = model.network.aps, model.network.ues
+    if scheme.association == "all" or model.access.association == "all":
+        return aps * ues
+    return aps * min(model.frame.pilots, ues)
+
+
+def _weights(scheme: Scheme, model: Model, blocks: Registry) -> float:
     aps, ues, n = model.network.aps, model.network.ues, model.network.antennas
     points, combiners = _grid_points(scheme, model), len(model.combiners)
+    shared = 0.05 if _has_uplink_twin(scheme, model, blocks) else 1
+    if scheme.own_combiner and scheme.processing == "cell":
+        return 3e-3 + _PRODUCT_S * model.realizations * aps * n * (ues * (n + ues) + 10 * n * n)
     if scheme.own_combiner:
         antennas = n * aps * min(model.frame.pilots / ues, 1)
-        return 3e-3 + _PRODUCT_S * model.realizations * ues**2 * antennas * (
-            min(antennas, ues) + 12
-        )
+        products = model.realizations * ues**2 * antennas * (min(antennas, ues) + 12)
+        return shared * (3e-3 + _PRODUCT_S * products)
     if scheme.result_kind.has("target_se"):
-        return combiners * 30 * _moments(model, min(ues, 24))
+        return combiners * 18 * _moments(model, min(ues, 24))
     if scheme.result_kind.has("link_bits"):
         return (
             combiners * (4e-3 + 5e-5 * aps + 0.3 * _moments(model, min(ues, 8))) * min(ues, 24) / 2
@@ -86,54 +105,58 @@ def _weights(scheme: Scheme, model: Model, simulated: int) -> float:
     if scheme.processing == "cell":
         return combiners * 10 * _moments(model, min(ues, 24))
     if scheme.deployed:
-        return simulated * (points * _moments(model, 4) + 1.2e-3 * n * aps * (not scheme.needs))
+        searched = points * _moments(model, 4) + 1.2e-3 * n * aps
+        return _simulated(model, blocks) * searched * (0.05 if scheme.needs else 1)
+    if scheme.result_kind.powers == "own":  # a power for each link
+        return combiners * (1e-3 + 2.6e-7 * _links(scheme, model) * ues)
     if scheme.result_kind.has("gap"):
-        return (
-            combiners
-            * points
-            * (1.3e-4 + 1e-8 * aps * ues * sharers(model) * (2.5 + sharers(model) / 4))
-        )
+        per_point = 1.3e-4 + 1e-8 * aps * ues * sharers(model) * (2.5 + sharers(model) / 4)
+        return combiners * points * per_point
     return combiners * (
         points * 3e-4 + 6e-5 * aps + 1e-8 * aps**2 * ues * sharers(model) * bool(scheme.axes)
     )
 
 
-def _results(scheme: Scheme, model: Model, simulated: int) -> float:
-    aps, ues = model.network.aps, model.network.ues
-    points, combiners = _grid_points(scheme, model), len(model.combiners)
-    links = aps * (ues if scheme.association == "all" else min(3 * model.frame.pilots, ues))
+def _results(scheme: Scheme, model: Model, blocks: Registry, in_a_pair: bool) -> float:
+    ues, points, combiners = model.network.ues, _grid_points(scheme, model), len(model.combiners)
     past_the_cache = min(1 + ues / 150, 4.5)
     per_link = 6e-8 * points + ues * (8e-9 + 3e-10 * points) * past_the_cache
-    seconds = combiners * (6e-4 + links * per_link)
-    if model.sparsity.deployed and scheme.sparse and not scheme.deployed:
-        seconds += simulated * points * _moments(model, ues / 3)
+    seconds = combiners * (8e-4 + _links(scheme, model) * per_link)
+    has_own_links = not (in_a_pair or scheme.needs or _has_uplink_twin(scheme, model, blocks))
+    if scheme.is_deployed(model) and has_own_links:
+        served = 2 if scheme.deployed else ues / 4
+        seconds += _simulated(model, blocks) * points * _moments(model, served)
     if getattr(model, scheme.direction).power_control in ("max-min", "sum-se"):
         seconds += combiners * (0.02 + 2e-8 * points * ues**3)
     return seconds
 
 
+def _simulated(model: Model, blocks: Registry) -> int:
+    """The number of combiners that have no closed form."""
+    return sum(not blocks.find(Kind.COMBINER, name).closed_form for name in model.combiners)
+
+
 def entry_seconds(spec: StoreSpec, entry: CacheEntry, blocks: Registry) -> float:
     model, computation = spec.point.model, entry.computation
     aps, ues = model.network.aps, model.network.ues
-    simulated = sum(not blocks.find(Kind.COMBINER, name).closed_form for name in model.combiners)
     seconds = _BYTE_S * sum(map(spec.row_bytes, entry.arrays))
     if isinstance(computation, stages.TracedPaths):
         keys = model.tracing
         effects = 1 + 0.7 * keys.diffraction + 3 * (keys.diffuse_scattering > 0)
         return seconds + 0.2 + 0.9e-7 * keys.rays * keys.depth * spec.sizes["place"] * effects
     if isinstance(computation, stages.Networks):
-        swaps = 3e-4 * aps * min(ues, 24) * (model.access.pilots == "swaps")
+        swaps = 1.7e-4 * aps * min(ues, 24) * (model.access.pilots == "swaps")
         return seconds + 1.3e-3 + 4e-7 * aps * ues + swaps
     if isinstance(computation, stages.MomentsOf):
         served = ues if computation.association == "all" else min(model.frame.pilots, ues)
         scattered = len(ap_slices(model)) > 1  # which costs only its links
         return seconds * (served / ues if scattered else 1) + _moments(model, served)
     if isinstance(computation, stages.WeightsOf):
-        return seconds + _weights(blocks[computation.scheme], model, simulated)
+        return seconds + _weights(blocks[computation.scheme], model, blocks)
     if isinstance(computation, stages.ResultsOf):
-        return seconds + sum(
-            _results(blocks[name], model, simulated) for name in computation.schemes
-        )
+        in_a_pair = len(computation.schemes) > 1
+        schemes = (blocks[name] for name in computation.schemes)
+        return seconds + sum(_results(scheme, model, blocks, in_a_pair) for scheme in schemes)
     return seconds + 2e-4
 
 

@@ -15,9 +15,11 @@ from cfpipe.pipeline.tasks import Batch, load_of
 from cfpipe.storage.files import remove
 from cfpipe.storage.store import Store
 
-#: The driver's time for a task is about a hundredth of this.
+#: Less work than this does not get a task of its own while there is more to join it with.
 _SHORT_TASK_S = 0.4
-#: A network that takes so long gets a task of its own.
+#: Twice the driver's own time for a task. It must find that for each worker while a task runs.
+_DRIVER_S = 0.025
+#: A network that takes so long gets a task of its own, unless there are very many workers.
 _SLOW_NETWORK_S = 1.0
 #: A piece has a file for each array and network. They should add no more than a fifth to its time.
 _LEAST_S_PER_FILE = 1e-3
@@ -109,10 +111,9 @@ class Cutter:
         first = batch.start
         first_due = batch.start + min(item.reused for item in batch.items)
         while first < batch.stop:
-            rows = self._rows_per_piece(batch, rows_left=batch.stop - max(first, first_due))
+            rows = self._rows_per_piece(batch, is_split=bool(chunk.stores))
             last = min(max(first, first_due) + rows, batch.stop)
-            # Once all its pieces are running, a chunk's own task should have little to compute.
-            if not rows or (last == batch.stop and not chunk.stores):
+            if not rows or (first, last) == (batch.start, batch.stop):
                 break
             chunk.stores = chunk.stores or chunk.new_stores()
             chunk.rows_in_pieces = last - batch.start
@@ -127,17 +128,24 @@ class Cutter:
         else:
             yield batch
 
-    def _rows_per_piece(self, batch: Batch, rows_left: int) -> int:
-        """Zero if the rows that are left should not be split."""
+    def _rows_per_piece(self, batch: Batch, is_split: bool) -> int:
+        """Zero if the chunk's own task should compute the rows that are left."""
         one_row = {item.step: item.row_s for item in batch.items}
         row_s = self._forecast.seconds(one_row)
-        if self._forecast.is_a_guess(one_row) or row_s >= _SLOW_NETWORK_S:
+        if self._forecast.is_a_guess(one_row):
             return 1
+        if row_s >= _SLOW_NETWORK_S:
+            return max(1, int(min(self._short_task_s(), self._fair_share_s()) / row_s))
         files = sum(len(item.entry.arrays) for item in batch.items)
+        if row_s < files * _LEAST_S_PER_FILE:
+            return 0
         longest_s = max(self._fair_share_s(), _SHORT_TASK_S)
-        if row_s * rows_left <= 2 * longest_s or row_s < files * _LEAST_S_PER_FILE:
+        if not is_split and self._forecast.seconds(batch.load) <= 2 * longest_s:
             return 0
         return max(1, int(longest_s / row_s))
+
+    def _short_task_s(self) -> float:
+        return max(_SHORT_TASK_S, _DRIVER_S * self._workers())
 
     def _fair_share_s(self) -> float:
         """Half of a worker's share of what is left. Tasks then shrink, and all end together."""
@@ -160,4 +168,4 @@ class Cutter:
         load = load_of(batches)
         if len(batches) > _MOST_JOINED or self._forecast.is_a_guess(load):
             return False
-        return self._forecast.seconds(load) <= min(self._fair_share_s(), _SHORT_TASK_S)
+        return self._forecast.seconds(load) <= min(self._fair_share_s(), self._short_task_s())

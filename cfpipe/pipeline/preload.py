@@ -24,7 +24,7 @@ gc.disable()  # imports leave no garbage, and looking for it takes a seventh of 
 try:
     for _name in _MODULES:
         import_module(_name)
-    import_module("numba.core.registry").cpu_target.target_context.refresh()  # its late imports
+    import_module("cfpipe.core.compiling").load_compiler()
 finally:
     gc.freeze()
     gc.enable()

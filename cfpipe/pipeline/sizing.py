@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from cfpipe.cluster.forecast import Workload
+from cfpipe.cluster.forecast import Step, Workload
 from cfpipe.core.errors import InputError
 from cfpipe.pipeline import costs
 from cfpipe.pipeline.builder import Builder, Specs
@@ -15,6 +15,7 @@ from cfpipe.pipeline.stages import STAGE_OF, STAGES, MomentsOf, WeightsOf
 from cfpipe.statistics.channels import ap_slices
 from cfpipe.study.loading import Study
 
+IN_PASSING = "in passing"
 _PROCESS_BYTES = 280e6
 _TRACER_BYTES = 700e6
 _FILE_BYTES = 2048  # half a block is lost at the end of each
@@ -26,7 +27,7 @@ _QUEUE_MARGIN_BYTES = 150e6
 class Size:
     """`worker_bytes` is one worker's peak. The disk and the work are those still to come.
 
-    `workloads` is by stage. `in_passing_s` is the work on stores that are not kept.
+    `workloads` is by stage, and has the work on stores that are not kept as `IN_PASSING`.
     """
 
     networks: int
@@ -36,7 +37,6 @@ class Size:
     summary_bytes: float
     disk_bytes: float
     workloads: dict[str, Workload]
-    in_passing_s: float
 
 
 def in_units(size: float) -> str:
@@ -106,8 +106,9 @@ def _rows_in_cache(builder: Builder, spec: StoreSpec, entry: CacheEntry) -> int:
 def measure(study: Study, builder: Builder, wanted: Iterable[StoreSpec]) -> Size:
     """Cache entries that points share, or that the results folder already has, count once."""
     seen: dict[str, int] = {}
-    solves, tasks, disk, in_passing_s = 0, 0, 0.0, 0.0
+    solves, tasks, disk = 0, 0, 0.0
     workloads = {stage: Workload() for stage in STAGES}
+    workloads[IN_PASSING] = in_passing = Workload(within="evaluation")
     due = {spec for specs in builder.due(wanted) for spec in specs.values()}
     for specs in builder.specs:
         slices = len(ap_slices(specs["topology"].point.model))
@@ -129,7 +130,8 @@ def measure(study: Study, builder: Builder, wanted: Iterable[StoreSpec]) -> Size
                 new = min(new, spec.rows - _rows_in_cache(builder, spec, entry))
                 seconds = new * costs.entry_seconds(spec, entry, study.blocks)
                 if spec not in due:
-                    in_passing_s += seconds
+                    in_passing.load[Step(IN_PASSING, spec.kind)] += seconds
+                    in_passing.tasks += new
                 elif new:
                     disk += new * _stored_bytes(spec, entry)
                     workload.load[costs.step_of(spec, entry, study.blocks)] += seconds
@@ -150,7 +152,7 @@ def measure(study: Study, builder: Builder, wanted: Iterable[StoreSpec]) -> Size
     ]
     summary = 400 * len(models) * math.prod(map(len, axes))
     worker, networks = max(map(_worker_bytes, builder.specs)), sum(m.setups for m in models)
-    return Size(networks, tasks, solves, worker, summary, disk + summary, workloads, in_passing_s)
+    return Size(networks, tasks, solves, worker, summary, disk + summary, workloads)
 
 
 def granted() -> tuple[int, float]:

@@ -245,6 +245,14 @@ def _write(
                 store.write(array_key, first, rows, item.aps, record)
 
 
+def import_libraries() -> Work:
+    """For a worker that has just joined, so that it is ready when a later stage needs it."""
+    from cfpipe.core.compiling import load_compiler  # imports Numba
+
+    load_compiler()
+    return Work()
+
+
 def warm_up(antennas: int) -> Work:
     """Have the later stages' kernels compiled, which takes as long as the statistics' own."""
     from cfpipe.statistics.small_kernels import mr_rows  # imports Numba
