@@ -19,9 +19,9 @@ from cfpipe.schemes.definition import Scheme
 from cfpipe.schemes.transmission import refits
 from cfpipe.statistics.channels import ap_slices
 
-START_S, FIGURE_S = 3.5, 0.4
+START_S, FIGURE_S = 3.5, 0.8
 #: The run's own process makes, checks and publishes each variable of each store.
-VARIABLE_S = 1e-3
+VARIABLE_S = 1.5e-3
 _PRODUCT_S = 0.115e-9  # a real multiply-add in a kernel
 _BYTE_S = 0.7e-9  # writing or reading a chunk
 _PROBE_S = 0.00313
