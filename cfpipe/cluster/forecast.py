@@ -11,8 +11,6 @@ from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-#: Once a user's block has been timed at so many variants, their pace stands for the others.
-_ENOUGH_VARIANTS = 5
 #: A pace from less work than this says little of the machine.
 _ENOUGH_S = 1.0
 
@@ -71,7 +69,6 @@ class Forecast:
         self._done_s = 0.0
         self._by_step: dict[Step, Timing] = defaultdict(Timing)
         self._by_label: dict[tuple[str, str], Timing] = defaultdict(Timing)
-        self._variants: dict[tuple[str, str], set[str | None]] = defaultdict(set)
         self._machine_pace = 1.0
         self._running: dict[Hashable, tuple[Load, float]] = {}
 
@@ -98,7 +95,6 @@ class Forecast:
         for step, timing in timings.items():
             self._by_step[step].add(timing)
             self._by_label[step.stage, step.label].add(timing)
-            self._variants[step.stage, step.label].add(step.variant)
         stages = {step.stage for step in timings}
         self.ahead = {name: x for name, x in self.ahead.items() if x.within not in stages}
         # The geometric mean over cfpipe's own steps, so that one poor formula does not decide it.
@@ -114,18 +110,9 @@ class Forecast:
         """On one worker. A user's block that is not timed yet counts as a built-in one."""
         return sum(nominal_s * self._pace(step) for step, nominal_s in load.items())
 
-    def is_timed(self, step: Step) -> bool:
-        """At any variant."""
-        return (step.stage, step.label) in self._by_label
-
     def is_a_guess(self, load: Load) -> bool:
-        """Whether it runs code of a user's that has never been timed."""
-        return any(step.variant is not None and not self.is_timed(step) for step in load)
-
-    def _is_known(self, step: Step) -> bool:
-        if step.variant is None or step in self._by_step:
-            return True
-        return len(self._variants.get((step.stage, step.label), ())) >= _ENOUGH_VARIANTS
+        """Whether it runs code of a user's that has not been timed at that variant."""
+        return any(step.variant is not None and step not in self._by_step for step in load)
 
     def work_left_s(self, stages: Collection[str]) -> float:
         """On one worker."""
@@ -138,8 +125,7 @@ class Forecast:
 
     def can_tell(self, stages: Collection[str]) -> bool:
         """Whether all of the users' code in these stages has been timed."""
-        steps = (step for stage in stages if stage in self.ahead for step in self.ahead[stage].load)
-        return all(map(self._is_known, steps))
+        return not any(self.is_a_guess(self.ahead[x].load) for x in stages if x in self.ahead)
 
     def time_left_s(self, stages: Collection[str], workers: int) -> float:
         """Until these stages end, which run one after the other."""

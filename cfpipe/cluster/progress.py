@@ -51,7 +51,7 @@ class Progress:
         changed, self._compiling = compiling != self._compiling, compiling
         if compiling and not self._has_compiled:
             self._has_compiled = True
-            self.say("compiling, which only the first run of a kernel needs")
+            self.say("compiling, which each kernel needs only once")
         if changed:
             self._drawn_at = 0.0
             self.show()

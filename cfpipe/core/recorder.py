@@ -21,6 +21,7 @@ from urllib.parse import unquote, urlsplit
 
 import numpy as np
 
+from cfpipe.core import turns
 from cfpipe.core.digests import digest
 from cfpipe.core.reads import MISSING, Read, content_of
 
@@ -87,7 +88,7 @@ class Recorder:
     def call(self, block: str, function: Callable[[], Returned]) -> Returned:
         """In the config's folder or, if a file is not found from there, in the other folders."""
         errors = []
-        with self._as_running(block):
+        with turns.one_call(), self._as_running(block):
             for folder in self._folders:
                 try:
                     with chdir(folder):
@@ -243,6 +244,8 @@ def _hear(event: str, arguments: tuple[Any, ...]) -> None:
         return
     _hearing.now = True  # taking a file's digest opens it, too
     try:
+        if is_write and arguments[2] & os.O_TRUNC:  # appending to a log needs no turn
+            turns.wait_for(path)
         for recorder, _ in list(_running):
             recorder.note(path, is_write)
     finally:

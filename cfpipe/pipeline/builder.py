@@ -10,13 +10,13 @@ from functools import cached_property, partial
 from pathlib import Path
 
 from cfpipe.cluster.executor import Executor, Task
-from cfpipe.cluster.forecast import Forecast
+from cfpipe.cluster.forecast import Forecast, Load
 from cfpipe.cluster.progress import Progress
 from cfpipe.core.digests import installation
 from cfpipe.core.errors import ResultsError
 from cfpipe.core.reads import Records
 from cfpipe.pipeline import costs
-from cfpipe.pipeline.cutting import Chunk, Cutter
+from cfpipe.pipeline.cutting import ChunkWork, Cutter
 from cfpipe.pipeline.inputs import Related
 from cfpipe.pipeline.legacy import released_statistics
 from cfpipe.pipeline.specs import CacheEntry, StoreSpec, store_specs
@@ -159,7 +159,14 @@ class Builder:
         stores: dict[StoreSpec, Store] = {}
         study = self.study
         loaded = {(x.kind, x.name): x.source_digest for x in study.blocks if x.source_digest}
-        sender = Sender(study.extras, loaded, installation(), self.folder.root, study.home)
+        sender = Sender(
+            extras=study.extras,
+            loaded=loaded,
+            installed=installation(),
+            results=self.folder.root,
+            home=study.home,
+            turns=self.folder.work / "running",
+        )
         ahead = [due["statistics"].point.model for due in points if self._solves_follow(due)]
         first = (Task(warm_up, (model.network.antennas,)) for model in ahead[:1])
         stages = {STAGE_OF[kind] for due in points for kind in due}
@@ -214,7 +221,7 @@ class Builder:
 
     def _chunks(
         self, due: Specs, phase: int, stores: dict[StoreSpec, Store], forecast: Forecast
-    ) -> Iterator[Chunk]:
+    ) -> Iterator[ChunkWork]:
         """The chunks that need a worker. Those that exist whole are linked on the way."""
         point = next(iter(due.values())).point
         cuts = ap_slices(point.model)
@@ -256,55 +263,59 @@ class Builder:
             for spec, entry in entries
         ]
 
-        def batch_of(
-            items: list[WorkItem], targets: dict[str, Store], start: int, stop: int
-        ) -> Batch | None:
-            self.executor.check_stop()
-            left = (self._less_the_cache(x, targets[x.kind], start, stop, point) for x in items)
-            if not (todo := tuple(filter(None, left))):
-                return None
-            drawn = not there["topology"] or any(x.kind in ("paths", "topology") for x in todo)
-            source = point.source.between(start, stop) if drawn else None
-            return Batch(point.model, source, paths, related, scratch, start, stop, todo)
-
-        def new_stores(whole: Batch) -> dict[str, Store]:
-            kinds = {item.kind for item in whole.items}
-            return {kind: self._open(replace(due[kind], chunk=1)) for kind in kinds}
-
-        def piece(whole: Batch, own: dict[str, Store], start: int, stop: int) -> Batch | None:
-            items = [replace(x, reused=0, cache_source=None) for x in whole.items]
-            batch = batch_of(items, own, start, stop)
-            return batch and replace(batch, pieces={kind: x.path for kind, x in own.items()})
-
-        targets = {spec.kind: stores[spec] for spec, _ in entries}
+        one_slice = {item.step: item.row_s for item in wanted}
         for start, stop in stores[entries[0][0]].batches():
-            # Each task of a large network reads its topology, and finds its powers, anew.
-            network_s = len(sliced) * sum(forecast.seconds({x.step: x.row_s}) for x in wanted)
-            tasks = min(math.ceil(network_s / _SLICES_TASK_S), _TASKS_PER_LARGE_NETWORK)
-            per_task = math.ceil(len(sliced) / max(tasks, 1))
+            per_task = _slices_per_task(len(sliced), one_slice, forecast)
             for first in range(0, len(sliced), per_task):
-                items = [
-                    replace(x, aps=aps) for aps in sliced[first : first + per_task] for x in wanted
-                ]
-                if batch := batch_of(items, targets, start, stop):
-                    yield Chunk(batch, partial(new_stores, batch), partial(piece, batch))
+                self.executor.check_stop()
+                items = []
+                for aps, item in itertools.product(sliced[first : first + per_task], wanted):
+                    item = self._with_cached_rows(replace(item, aps=aps), point, start, stop)
+                    if not _is_linked(item, stores[due[item.kind]], start, stop):
+                        items.append(item)
+                if not items:
+                    continue
+                drawn = not there["topology"] or any(x.kind in ("paths", "topology") for x in items)
+                batch = Batch(
+                    model=point.model,
+                    source=point.source.between(start, stop) if drawn else None,
+                    stores=paths,
+                    related=related,
+                    scratch=scratch,
+                    start=start,
+                    stop=stop,
+                    items=tuple(items),
+                )
+                yield ChunkWork(
+                    batch,
+                    new_stores=partial(self._stores_for_pieces, due, batch),
+                    piece=partial(self._piece, point, batch),
+                )
 
-    def _less_the_cache(
-        self, item: WorkItem, store: Store, start: int, stop: int, point: Point
-    ) -> WorkItem | None:
-        """What remains to do for some rows of one entry, after taking what exists."""
-        entry, aps = item.entry, item.aps
-        for source, arrays in self.cache_sources.get(entry.key, ()):
-            reused = source.available(arrays, start, stop, aps, self.holds(point))
-            if reused == stop - start and all(
-                store.take(ours, first, source, theirs, aps)
-                for first, _ in store.batches(start, stop)
-                for ours, theirs in zip(entry.arrays, arrays, strict=True)
-            ):
-                return None
+    def _with_cached_rows(self, item: WorkItem, point: Point, start: int, stop: int) -> WorkItem:
+        """With the store that has the most of these rows, from the first one on."""
+        item = replace(item, reused=0, cache_source=None)
+        for source, arrays in self.cache_sources.get(item.entry.key, ()):
+            reused = source.available(arrays, start, stop, item.aps, self.holds(point))
             if reused > item.reused:
                 item = replace(item, reused=reused, cache_source=source, source_arrays=arrays)
+            if reused == stop - start:
+                break
         return item
+
+    def _stores_for_pieces(self, due: Specs, whole: Batch) -> dict[str, Store]:
+        kinds = {item.kind for item in whole.items}
+        return {kind: self._open(replace(due[kind], chunk=1)) for kind in kinds}
+
+    def _piece(self, point: Point, whole: Batch, start: int, stop: int) -> Batch:
+        """Rows from the cache stay among its items, since its other items may need them."""
+        return replace(
+            whole,
+            source=None if whole.source is None else point.source.between(start, stop),
+            start=start,
+            stop=stop,
+            items=tuple(self._with_cached_rows(x, point, start, stop) for x in whole.items),
+        )
 
     @cached_property
     def _specs_of(self) -> dict[str, Specs]:
@@ -354,3 +365,20 @@ class Builder:
         specs = (spec for specs in self.specs for spec in specs.values())
         rows = {x.key: spec.rows for spec in specs for x in spec.cache_entries}
         self.cache.tidy(rows, max(point.model.setups for point in self.study.points))
+
+
+def _is_linked(item: WorkItem, store: Store, start: int, stop: int) -> bool:
+    """Link a chunk into the store if the cache has it whole, and with the same rows."""
+    source = item.cache_source
+    if source is None or item.reused < stop - start:
+        return False
+    pairs = zip(item.entry.arrays, item.source_arrays, strict=True)
+    return all(store.take(ours, start, source, theirs, item.aps) for ours, theirs in pairs)
+
+
+def _slices_per_task(slices: int, one_slice: Load, forecast: Forecast) -> int:
+    """Several, since each task of a large network reads its topology and finds its powers anew."""
+    tasks = _TASKS_PER_LARGE_NETWORK
+    if not forecast.is_a_guess(one_slice):
+        tasks = min(tasks, math.ceil(slices * forecast.seconds(one_slice) / _SLICES_TASK_S))
+    return math.ceil(slices / max(tasks, 1))

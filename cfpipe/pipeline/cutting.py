@@ -27,16 +27,16 @@ _MOST_JOINED = 16
 
 
 @dataclass(eq=False)
-class Chunk:
+class ChunkWork:
     """The work on one chunk of one point.
 
     new_stores  makes the stores for its pieces, by kind
-    piece       gives the batch for some of its rows, or None if the cache had them all
+    piece       gives the batch for the rows from one setup up to another
     """
 
     batch: Batch
     new_stores: Callable[[], dict[str, Store]]
-    piece: Callable[[dict[str, Store], int, int], Batch | None]
+    piece: Callable[[int, int], Batch]
     stores: dict[str, Store] = field(default_factory=dict)
     rows_in_pieces: int = 0
     pieces_running: int = 0
@@ -64,10 +64,10 @@ class Cutter:
         self, forecast: Forecast, stages: Collection[str], workers: Callable[[], int]
     ) -> None:
         self._forecast, self._stages, self._workers = forecast, stages, workers
-        self._chunk_of: dict[Batch, Chunk] = {}
-        self._ready: deque[Chunk] = deque()
+        self._chunk_of: dict[Batch, ChunkWork] = {}
+        self._ready: deque[ChunkWork] = deque()
 
-    def tasks(self, points: list[Iterator[Chunk]]) -> Iterator[list[Batch]]:
+    def tasks(self, points: list[Iterator[ChunkWork]]) -> Iterator[list[Batch]]:
         """The batches of each task.
 
         It may end while pieces still run. Once they have `finished`, `last_tasks` has the rest.
@@ -87,7 +87,7 @@ class Cutter:
                 for store in chunk.stores.values():
                     remove(store.path)
 
-    def _queue_if_ready(self, chunk: Chunk) -> None:
+    def _queue_if_ready(self, chunk: ChunkWork) -> None:
         if chunk.is_cut and not chunk.pieces_running:
             self._ready.append(chunk)
 
@@ -98,7 +98,7 @@ class Cutter:
             self._chunk_of[batch] = chunk
             yield batch
 
-    def _batches(self, points: list[Iterator[Chunk]]) -> Iterator[Batch]:
+    def _batches(self, points: list[Iterator[ChunkWork]]) -> Iterator[Batch]:
         by_point = [itertools.chain.from_iterable(map(self._cut, chunks)) for chunks in points]
         # One batch of every point comes first, so that the time left soon rests on them all.
         firsts = [itertools.islice(batches, 1) for batches in by_point]
@@ -106,7 +106,7 @@ class Cutter:
             yield batch
             yield from self._ready_batches()
 
-    def _cut(self, chunk: Chunk) -> Iterator[Batch]:
+    def _cut(self, chunk: ChunkWork) -> Iterator[Batch]:
         batch = chunk.batch
         first = batch.start
         first_due = batch.start + min(item.reused for item in batch.items)
@@ -117,10 +117,11 @@ class Cutter:
                 break
             chunk.stores = chunk.stores or chunk.new_stores()
             chunk.rows_in_pieces = last - batch.start
-            if piece := chunk.piece(chunk.stores, first, last):
-                chunk.pieces_running += 1
-                self._chunk_of[piece] = chunk
-                yield piece
+            paths = {kind: store.path for kind, store in chunk.stores.items()}
+            piece = replace(chunk.piece(first, last), pieces=paths)
+            chunk.pieces_running += 1
+            self._chunk_of[piece] = chunk
+            yield piece
             first = last
         if chunk.stores:
             chunk.is_cut = True
@@ -132,16 +133,16 @@ class Cutter:
         """Zero if the chunk's own task should compute the rows that are left."""
         one_row = {item.step: item.row_s for item in batch.items}
         row_s = self._forecast.seconds(one_row)
-        if self._forecast.is_a_guess(one_row):
+        if self._forecast.is_a_guess(one_row):  # it may be slow, and the first pieces will tell
             return 1
         if row_s >= _SLOW_NETWORK_S:
             return max(1, int(min(self._short_task_s(), self._fair_share_s()) / row_s))
         files = sum(len(item.entry.arrays) for item in batch.items)
-        if row_s < files * _LEAST_S_PER_FILE:
+        if row_s < files * _LEAST_S_PER_FILE:  # too quick to be worth files of its own
             return 0
         longest_s = max(self._fair_share_s(), _SHORT_TASK_S)
         if not is_split and self._forecast.seconds(batch.load) <= 2 * longest_s:
-            return 0
+            return 0  # the whole chunk is no more than one worker's share
         return max(1, int(longest_s / row_s))
 
     def _short_task_s(self) -> float:

@@ -13,7 +13,7 @@ import numpy as np
 
 from cfpipe.cluster.forecast import Load, Step, Timing
 from cfpipe.config.schema import Model
-from cfpipe.core import activity, recorder
+from cfpipe.core import activity, recorder, turns
 from cfpipe.core.arrays import Array
 from cfpipe.core.digests import installation
 from cfpipe.core.errors import ClusterError
@@ -58,7 +58,10 @@ class WorkItem:
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """One chunk's rows of one point. If it is only some of them, they are written to `pieces`."""
+    """One chunk's rows of one point, which are read from and written to its `stores`.
+
+    A batch of only some of the rows writes to `pieces` instead, and never reads from those.
+    """
 
     model: Model
     source: Source | None
@@ -112,6 +115,7 @@ class Sender:
     """What a worker must know of the process that sends it batches.
 
     `loaded` is the digest that each user's block had there, and `installed` its `installation`.
+    `turns` is the folder for the locks on files that users' blocks write.
     """
 
     extras: Extras
@@ -119,6 +123,7 @@ class Sender:
     installed: Mapping[str, str]
     results: Path
     home: Path
+    turns: Path
 
 
 def fill_batches(batches: list[Batch], sender: Sender) -> Work:
@@ -146,7 +151,7 @@ def fill_batches(batches: list[Batch], sender: Sender) -> Work:
         whole = [item for item in batch.items if item.aps == EVERY_AP]
         first = Setup(inputs, batch.start)
         targets = stores | {kind: Store(path) for kind, path in batch.pieces.items()}
-        with recorder.ignoring(sender.results):
+        with recorder.ignoring(sender.results), turns.kept_in(sender.turns):
             for items in [[item] for item in batch.items if item.aps != EVERY_AP] or [whole]:
                 columns = _columns(inputs, first, items, work)
                 for item, own in zip(items, columns, strict=True):
@@ -175,7 +180,7 @@ def _record(inputs: Inputs, item: WorkItem, sender: Sender) -> str:
             return record  # it is lost, so this chunk cannot be trusted again either
         reads.update(read for read in earlier if read.block in names)
     for recording in filter(None, (inputs.blocks.find(*x).recorder for x in item.entry.users)):
-        # A piece of one network may have taken a scratch file for an input.
+        # It takes two calls to tell a scratch file, so the first piece has recorded it as an input.
         reads = {read for read in reads if not recording.is_scratch(read)}
     return records.save(reads)
 

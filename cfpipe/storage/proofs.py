@@ -31,7 +31,7 @@ def stamped(frame: bytes, claim: str, record: str) -> bytes:
 
 
 def unstamped(data: bytes) -> bytes:
-    """A decoder does not need this copy, since it passes over the stamp."""
+    """For `scattered`, which finds its items by their places. A decoder passes over the stamp."""
     at = _header_size(data)
     return b"".join([data[:at], memoryview(data)[at + _STAMP :]])
 

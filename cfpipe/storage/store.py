@@ -114,7 +114,7 @@ def create_store(
         **attrs,
     }
     for name, content in [*files.items(), (_OWN_ATTRS, files[".zattrs"])]:
-        with open(f"{path}/{name}", "wb") as stream:  # a sweep writes so many that `Path` shows
+        with open(f"{path}/{name}", "wb") as stream:  # `Path` is slow for a sweep's thousands
             stream.write(json.dumps(content).encode())
     _consolidate(path, files)  # last: a store opens only once that is there
 

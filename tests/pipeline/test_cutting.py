@@ -7,7 +7,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import Killed, build, chunks, small
+import xarray as xr
+from helpers import Killed, build, chunks, run, small, write_config
 
 import cfpipe
 from cfpipe.cluster.executor import Executor
@@ -148,3 +149,55 @@ def test_every_point_of_a_sweep_is_timed_early(tmp_path, clock):
     config = config_of(tmp_path, 4, setups=6) | {"sweep": {"network.aps": [4, 6, 8]}}
     solved(tmp_path / "out", config, Cluster(2, clock))
     assert clock.calls[:3] == [0, 0, 0] and len(clock.calls) == 18
+
+
+def test_a_slow_value_of_a_parameter_is_not_cut_like_the_fast_ones(tmp_path, clock):
+    config = config_of(tmp_path, 0, setups=10)
+    config["sweep"] = {"parameters.nap_s": [0.001 * i for i in range(1, 7)] + [4]}
+    cluster = Cluster(5, clock)
+    solved(tmp_path / "out", config, cluster)
+    assert cluster.now < 13  # three rounds of 4 s at the most, where one task would take 40 s
+
+
+def test_after_a_kill_a_piece_builds_on_the_rows_that_it_reuses(tmp_path, clock):
+    needing = '@cfpipe.scheme("After", needs=["Slow"])\ndef after(stats):\n'
+    (tmp_path / "slow.py").write_text(SCHEME + needing + '    return stats.weights("Slow")\n')
+    config, clock.kill_after = config_of(tmp_path, 4, setups=6), 3
+    with pytest.raises((Killed, cfpipe.CfpipeError)):
+        solved(tmp_path / "out", config, Cluster(1, clock))
+    clock.kill_after = None
+    solved(tmp_path / "out", config | {"schemes": ["Slow", "After"]}, Cluster(2, clock))
+    assert sorted(clock.calls) == list(range(6))
+
+
+def test_a_piece_gets_the_networks_that_another_point_has_in_chunks_of_one(tmp_path, clock):
+    config = config_of(tmp_path, 4, setups=2) | {"sweep": {"realizations": [2000000, 32]}}
+    tree = cfpipe.simulate(config)
+    one, other = (point["uplink"].se for point in tree["default"].children.values())
+    np.testing.assert_array_equal(one, other)  # MR takes no draws
+
+
+SCRATCH = """
+import time
+import numpy as np
+import cfpipe
+
+@cfpipe.scheme("Through a file")
+def through_a_file(stats):
+    np.save("gain.npy", stats.network.gain)
+    time.sleep(0.3)
+    return np.load("gain.npy")
+
+@cfpipe.scheme("Direct")
+def direct(stats):
+    return stats.network.gain
+"""
+
+
+def test_workers_take_turns_at_a_scratch_file(tmp_path):
+    (tmp_path / "own.py").write_text(SCRATCH)
+    keys = {"schemes": ["Through a file", "Direct"], "scheme_files": ["own.py"]}
+    write_config(tmp_path, small(setups=8, combiners=["MR"], cluster__setups_per_chunk=1) | keys)
+    run(tmp_path, "cfpipe", "run", "study.yaml", "--cores", "2", "--until", "solves")
+    weights = xr.open_zarr(tmp_path / "results/study/default/weights.zarr")
+    np.testing.assert_array_equal(weights["Through a file"], weights["Direct"])
