@@ -99,6 +99,7 @@ def simulate(
         size = sizing.measure(study, builder, wanted)
         sizing.check_fit(replace(study, cluster=Cluster()), size, folder.root)
         executor.prepare()
+        executor.expect_work()
         shown.forecast.ahead = size.workloads | {SUMMARY: report.summary_workload()}
         builder.build(wanted, shown)
         report.summarise(shown)

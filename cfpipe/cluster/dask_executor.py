@@ -91,10 +91,13 @@ class DaskExecutor(Executor):
         """
         if self.keys.kind != "local":
             importlib.import_module("dask_jobqueue")
-        elif not self.keys.address:
-            start_worker_server()
         if self.keys.dashboard and not importlib.util.find_spec("bokeh"):
             raise ClusterError("cluster.dashboard: needs Bokeh; run: pip install bokeh")
+
+    def expect_work(self) -> None:
+        """Let local workers begin their imports, beside this process's own."""
+        if self.keys.kind == "local" and not self.keys.address:
+            start_worker_server()
 
     def workers(self) -> int:
         return max(self._watch.threads, self._asked_for, 1)
@@ -219,6 +222,7 @@ class DaskExecutor(Executor):
         return self._watch.threads < max(expected, 1)
 
     def _start(self, progress: Progress) -> "Client":
+        self.expect_work()
         from distributed import Client
 
         importlib.import_module("cfpipe.cluster.tls")  # for a scheduler of the user's too

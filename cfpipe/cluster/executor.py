@@ -31,6 +31,9 @@ class Executor:
     def prepare(self) -> None:
         """Call this on the main thread, before any task."""
 
+    def expect_work(self) -> None:
+        """Call this as soon as it is known that there will be tasks."""
+
     def workers(self) -> int:
         """How many to cut the work for: those that are there, or that have been asked for."""
         return 1

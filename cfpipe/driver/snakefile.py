@@ -234,6 +234,8 @@ class Pipeline:
         idle = self._due.isdisjoint(DEFAULT)
         if self._forcing or not idle:
             self._require_a_place_to_compute()
+            if self._executing and not workflow.touch:
+                run.executor.expect_work()
         if workflow.executor_plugin is not None and not workflow.touch and not idle:
             run.check_fit()
         deleting = "--delete-all-output" in sys.argv and not workflow.output_settings.dryrun
