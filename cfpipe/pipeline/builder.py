@@ -57,6 +57,7 @@ class Builder:
         self.under_way = False
         self._prepared_workers = 1  # one is prepared by its first task
         self._published: dict[StoreSpec, Store | None] = {}
+        self._reusable: dict[Store, bool] = {}
         self._holds: dict[str, Holds] = {}
 
     @cached_property
@@ -100,13 +101,22 @@ class Builder:
     @cached_property
     def _existing(self) -> list[Store]:
         stores = self.cache.stores(spec.name for spec in self.kept)
-        return sorted(
-            filter(self.folder.may_reuse, stores), key=lambda store: (-store.setups, -store.chunk)
-        )
+        return sorted(stores, key=lambda store: (-store.setups, -store.chunk))
+
+    def _may_reuse(self, store: Store) -> bool:
+        """Asked only of a store that has something to offer, since it lists all its files."""
+        if store not in self._reusable:
+            self._reusable[store] = self.folder.may_reuse(store)
+        return self._reusable[store]
+
+    def sources_of(self, entry: CacheEntry) -> Iterator[tuple[Store, tuple[ArrayKey, ...]]]:
+        """The stores that have an entry, each with its arrays there, the longest first."""
+        found = self.cache_sources.get(entry.key, ())
+        return ((store, arrays) for store, arrays in found if self._may_reuse(store))
 
     @cached_property
     def cache_sources(self) -> CacheSources:
-        """For each entry's key, the stores that have it and its arrays there, the longest first."""
+        """For `sources_of`, by each entry's key."""
         cache_sources: CacheSources = defaultdict(list)
         for store in self._existing:
             for key, arrays in store.parts.items():
@@ -203,6 +213,7 @@ class Builder:
                         f"{spec.name}: chunks are missing; "
                         "make sure that the workers share this file system"
                     )
+                self._reusable[store] = True
                 for entry in spec.cache_entries:
                     cache_sources[entry.key].insert(0, (store, entry.arrays))
         return work
@@ -243,9 +254,7 @@ class Builder:
         specs = self._specs_of[point.folder]
         there = {kind: stores.get(spec) or self.store(spec) for kind, spec in specs.items()}
         paths = {kind: store.path for kind, store in there.items() if store}
-        related = {
-            x.computation.label: self._related(x) for _, x in entries if x.family in self._families
-        }
+        related = {x.computation.label: found for _, x in entries if (found := self._related(x))}
         # A resumed run finds its scratch again, unless users' code may have read other things.
         has_users_code = specs["statistics"].has_users_code
         name = paths["statistics"].name if has_users_code and "statistics" in due else ""
@@ -295,7 +304,7 @@ class Builder:
     def _with_cached_rows(self, item: WorkItem, point: Point, start: int, stop: int) -> WorkItem:
         """With the store that has the most of these rows, from the first one on."""
         item = replace(item, reused=0, cache_source=None)
-        for source, arrays in self.cache_sources.get(item.entry.key, ()):
+        for source, arrays in self.sources_of(item.entry):
             reused = source.available(arrays, start, stop, item.aps, self.holds(point))
             if reused > item.reused:
                 item = replace(item, reused=reused, cache_source=source, source_arrays=arrays)
@@ -321,11 +330,12 @@ class Builder:
     def _specs_of(self) -> dict[str, Specs]:
         return {specs["topology"].point.folder: specs for specs in self.specs}
 
-    def _related(self, entry: CacheEntry) -> Related:
+    def _related(self, entry: CacheEntry) -> Related | None:
         def shared(other: Related) -> int:
             return len(set(itertools.product(*entry.grid)) & set(itertools.product(*other.grid)))
 
-        return max(self._families[entry.family or ""], key=shared)
+        family = self._families.get(entry.family or "", ())
+        return max((x for x in family if self._may_reuse(x.store)), key=shared, default=None)
 
     def publish(self, specs: Iterable[StoreSpec] | None = None) -> None:
         """Give built stores their names: these, or all that the study keeps."""
@@ -351,6 +361,7 @@ class Builder:
         """At the cache, and at these outputs."""
         for spec in specs:
             self._published.pop(spec, None)
+        self._reusable.clear()
         for name in "_existing", "cache_sources", "_families":
             self.__dict__.pop(name, None)
 

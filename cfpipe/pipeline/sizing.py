@@ -1,5 +1,6 @@
 """What a study will take, and whether it fits."""
 
+import itertools
 import math
 import shutil
 from collections.abc import Iterable
@@ -98,7 +99,7 @@ def _worker_bytes(specs: Specs) -> float:
 
 def _rows_in_cache(builder: Builder, spec: StoreSpec, entry: CacheEntry) -> int:
     holds = builder.holds(spec.point) if entry.users else None
-    sources = builder.cache_sources.get(entry.key, ())[:3]  # the longest
+    sources = itertools.islice(builder.sources_of(entry), 3)  # the longest
     rows = (store.available(arrays[:1], 0, spec.rows, holds=holds) for store, arrays in sources)
     return max(rows, default=0)
 
