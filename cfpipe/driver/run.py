@@ -41,6 +41,8 @@ FIGURES, PAGE = "figures", "report_page"
 #: A run makes these only on request.
 MORE_FIGURES, SOLVERS = "more_figures", "solver_figures"
 DEFAULT = (*STAGES, SUMMARY, FIGURES, PAGE)
+#: For each store, once the page is written: Snakemake's records, and the last check of its files.
+_CLOSING_S = 3e-3
 _SOLVER_CLAIMS = f"figures/{SOLVER_CLAIMS}"
 _CHANGED = (
     "your blocks read {}, which has changed during the run, so their results are out of date; "
@@ -104,7 +106,7 @@ class Run:
         workloads = deepcopy(self.size.workloads) | {
             SUMMARY: report.summary_workload(),
             FIGURES: figures_workload(FIGURES, len(report.figures)),
-            PAGE: Workload(serial_s=0.2),
+            PAGE: Workload(serial_s=0.2 + _CLOSING_S * len(self.builder.kept)),
             MORE_FIGURES: figures_workload(MORE_FIGURES, len(report.more_figures)),
             SOLVERS: solvers_workload(SOLVERS),
         }

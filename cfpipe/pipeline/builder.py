@@ -5,6 +5,7 @@ import json
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -35,7 +36,7 @@ from cfpipe.statistics.channels import ap_slices
 from cfpipe.storage.cache import Cache
 from cfpipe.storage.files import link_tree
 from cfpipe.storage.folder import Folder, try_open
-from cfpipe.storage.store import EVERY_AP, ArrayKey, Holds, Store
+from cfpipe.storage.store import EVERY_AP, FORMAT_VERSION, ArrayKey, Holds, Store
 from cfpipe.study.loading import Point, Study, schemes_of
 
 CacheSources = dict[str, list[tuple[Store, tuple[ArrayKey, ...]]]]
@@ -122,7 +123,8 @@ class Builder:
             for key, arrays in store.parts.items():
                 cache_sources[key].append((store, arrays))
         networks = {specs["statistics"]: self.store(specs["topology"]) for specs in self.specs}
-        for entry, store in released_statistics(self._existing, networks):
+        old = [x for x in self._existing if x.version < FORMAT_VERSION and self._may_reuse(x)]
+        for entry, store in released_statistics(old, networks):
             cache_sources[entry.key].append((store, entry.arrays))
         return cache_sources
 
@@ -130,9 +132,10 @@ class Builder:
     def _families(self) -> dict[str, list[Related]]:
         families = defaultdict(list)
         for store in self._existing:
-            for family, (arrays, grid) in json.loads(store.attrs.get("families", "{}")).items():
-                own = tuple((name, index) for name, index in arrays)
-                families[family].append(Related(store, own, tuple(map(tuple, grid))))
+            with suppress(ValueError, TypeError, AttributeError):  # its description is damaged
+                for family, (arrays, grid) in json.loads(store.attrs.get("families", "{}")).items():
+                    own = tuple((name, index) for name, index in arrays)
+                    families[family].append(Related(store, own, tuple(map(tuple, grid))))
         return families
 
     def due(self, wanted: Iterable[StoreSpec]) -> list[Specs]:

@@ -1,4 +1,4 @@
-"""How long an entry takes for one row, on one core of the machine in docs/performance.md.
+"""How long an entry takes for one row, on one core of an AMD EPYC (Zen 4).
 
 These are the forecast's nominal seconds. The constants are fitted to runs there, and are good to a
 factor of about two. Until a run has timed a user's block, it costs what a built-in one does.

@@ -211,6 +211,16 @@ def test_a_new_lam_solves_only_that_lam(tmp_path):
     assert chunks(tmp_path / "results") == chunks(tmp_path / "fresh")
 
 
+def test_a_new_lam_passes_over_a_store_whose_list_of_grids_is_damaged(root, tmp_path):
+    file = root / "default/weights.zarr/.zmetadata"
+    assert '"families": "{' in (text := file.read_text())
+    file.write_text(text.replace('"families": "{', '"families": "['))
+    config = small(sparsity__lam=[0.003, 0.01, 0.1])
+    build(root, config)
+    build(tmp_path / "fresh", config)
+    assert chunks(root) == chunks(tmp_path / "fresh")
+
+
 def test_a_scheme_that_reads_the_grid_is_solved_again_on_all_of_it(tmp_path):
     (tmp_path / "mine.py").write_text(
         COUNTING.replace("> lam", "> lam * len(stats.config.sparsity.lam)")
