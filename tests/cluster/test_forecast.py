@@ -74,6 +74,18 @@ def test_workers_without_a_task_do_not_help_and_a_running_task_counts_down(now):
     assert progress.outlook() == "about 80 s left"
 
 
+def test_a_slow_machine_stretches_the_stages_to_come_and_their_serial_part(now):
+    progress = progress_of(
+        workers=4,
+        stage="statistics",
+        statistics=Workload({OURS: 100}, tasks=100),
+        evaluation=Workload({Step("evaluation", "O-LSFD"): 40}, tasks=100, serial_s=5),
+    )
+    finish(progress, OURS, 100, 300)
+    left_s = progress.forecast.time_left_s(["evaluation"], workers=4)
+    assert left_s == pytest.approx(3 * (40 / 4 + 5), rel=0.02)
+
+
 def test_a_block_that_compiles_is_not_stuck_and_its_time_does_not_count(tmp_path, now):
     said, progress = [], progress_of(1, "solves", solves=Workload({OURS: 11}, tasks=11))
     progress.say, watcher, seen = said.append, watch.Watch(Cluster()), []
