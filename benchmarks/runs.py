@@ -84,7 +84,8 @@ def measure_run(
             raise SystemExit((folder / "log").read_text())
         work = json.loads((root / "logs" / "work.json").read_text())
         files = [path.stat() for path in root.glob("**/*.zarr/**/*") if path.is_file()]
-        blocks = {x.st_ino: x.st_blocks for x in map(os.lstat, folder.rglob("*"))}
+        everything = map(os.lstat, folder.rglob("*"))  # Windows does not count blocks
+        blocks = {x.st_ino: getattr(x, "st_blocks", x.st_size // 512) for x in everything}
         idle_seconds = []
         for _ in range(idle_runs):
             began = time.perf_counter()

@@ -5,15 +5,11 @@ Windows. With --cold, no kernel is compiled beforehand.
 """
 
 import argparse
-import fcntl
 import os
-import pty
 import re
-import struct
 import subprocess
 import sys
 import tempfile
-import termios
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -30,8 +26,12 @@ _UNIT_S = {"s": 1, "min": 60, "h": 3600, "days": 86400}
 
 def shown_and_true(config: Path, folder: Path, cold: bool) -> tuple[float, list[float]]:
     """The run's seconds, and each time left that it showed over the one that was true."""
-    ours, theirs = pty.openpty()
-    fcntl.ioctl(theirs, termios.TIOCSWINSZ, struct.pack("HHHH", 40, 160, 0, 0))
+    if sys.platform == "win32":
+        raise SystemExit("this benchmark needs a pseudo-terminal, which Windows lacks")
+    import termios
+
+    ours, theirs = os.openpty()
+    termios.tcsetwinsize(theirs, (40, 160))
     environment = os.environ | ({"NUMBA_CACHE_DIR": str(folder / "kernels")} if cold else {})
     command = [sys.executable, *COMMAND, "run", str(config), "--cores", "2"]
     began, shown = time.monotonic(), []
