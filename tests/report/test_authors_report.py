@@ -76,9 +76,10 @@ def test_the_latex_has_even_decimals_the_best_in_bold_and_labels_as_text(results
         r"\ifdefined\Umathcode 中\else[U+4E2D]\fi{} -{}-",
         "P-LSFD",
     ]
-    for label, row in zip(labels, means, strict=True):
+    printed = means.round(places)  # at L = 4 the two differ only by rounding, and both are bold
+    for label, row in zip(labels, printed, strict=True):
         cells = [f"{value:.{places}f}" for value in row]
-        cells = np.where(row == means.max(axis=0), [rf"\textbf{{{x}}}" for x in cells], cells)
+        cells = np.where(row == printed.max(axis=0), [rf"\textbf{{{x}}}" for x in cells], cells)
         assert " & ".join([f"{{{label}}}", *cells]) + r" \\" in lines
 
 
