@@ -64,6 +64,7 @@ def measure_run(
         (folder / "study.yaml").write_text(yaml.safe_dump({**config, "name": "study"}))
         command = [python, *COMMAND]
         environment = os.environ | ({"NUMBA_CACHE_DIR": str(folder / "kernels")} if cold else {})
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)  # or each start would parse the source
         checked = subprocess.check_output([*command, "check", "study.yaml"], cwd=folder, text=True)
         command += ["run", "study.yaml", "--cores", "2"]
         peaks: dict[int, int] = {}
@@ -89,7 +90,7 @@ def measure_run(
         idle_seconds = []
         for _ in range(idle_runs):
             began = time.perf_counter()
-            subprocess.run(command, cwd=folder, check=True, capture_output=True)
+            subprocess.run(command, cwd=folder, check=True, capture_output=True, env=environment)
             idle_seconds.append(time.perf_counter() - began)
         return Measured(
             seconds,

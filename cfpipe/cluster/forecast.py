@@ -75,6 +75,11 @@ class Forecast:
     def begin(self, task: Hashable, load: Load) -> None:
         self._running[task] = load, time.monotonic()
 
+    def restart_clocks(self) -> None:
+        """After a wait that was no work, which would otherwise make the running tasks overdue."""
+        for task, (load, _) in self._running.items():
+            self.begin(task, load)
+
     def end(self, task: Hashable) -> None:
         load, _ = self._running.pop(task)
         self._done_s += self.seconds(load)

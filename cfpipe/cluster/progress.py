@@ -52,6 +52,8 @@ class Progress:
         if compiling and not self._has_compiled:
             self._has_compiled = True
             self.say("compiling, which each kernel needs only once")
+        if changed and not compiling:
+            self.forecast.restart_clocks()
         if changed:
             self._drawn_at = 0.0
             self.show()

@@ -101,6 +101,8 @@ class _Answer:
         for other in dict.fromkeys(rivals):
             role = ", the baseline," if other == base else ""
             yield self._lead(best, other, role, self.name(best) if close else "It")
+        if self.metric == "ee" and base and base != best:
+            yield from self._price_in_se(best, base)
         yield from self._bounds()
         yield from self._elsewhere(None if close else best)
 
@@ -123,6 +125,13 @@ class _Answer:
             f"{names} differ by {size}, {spread}, so that may be chance. "
             f"If it is real, about {setups:,} setups would settle it."
         )
+
+    def _price_in_se(self, best: Method, base: Method) -> Iterator[str]:
+        """Serving almost nobody has a high EE, so a lead in EE must not stand alone."""
+        share = self.comparison.between(best, base, "se", ratio=True)
+        if share[0] < 1 and not share[2] >= 1:  # where there is no interval, its bounds are NaN
+            loss = number(100 * (1 - share[0]), 2)
+            yield f"{self.name(best)} has {loss}% less mean SE than {self.name(base)}."
 
     def _bounds(self) -> Iterator[str]:
         name, entries = self.comparison.words.name, dict.fromkeys(x.entry for x in self.methods)

@@ -211,7 +211,8 @@ def chart(name: str, comparison: Comparison, methods: Sequence[Method], plot: Pl
 
 def differences(name: str, comparison: Comparison, link: str, ys: Sequence[str]) -> Chart:
     """Each method's difference from its baseline, with the interval that says if it is real."""
-    methods = comparison.at_the_last_point(link)[: 4 * _MAX_LINES]
+    every_method = comparison.at_the_last_point(link)
+    methods = every_method[: 4 * _MAX_LINES]
     words, panels = comparison.words.for_print, []
     labels = [words.method(method, varying(methods, NAMING)) for method in methods]
     at = words.settings(methods[0], held(methods))
@@ -221,8 +222,10 @@ def differences(name: str, comparison: Comparison, link: str, ys: Sequence[str])
             dots = Series("", found[:, 0], np.arange(len(found)), "rows", x_bounds=found[:, 1:])
             label = f"Difference: {words.heading(y, comparison.measures[y])}"
             panels.append(Panel(at, label, "", [dots], labels))
-    caption = f"{capital(link)}: the first {len(methods)} methods less their baselines, "
-    caption += f"with 95% intervals. {comparison.setting_note}"
+    caption = f"{capital(link)}: each method's difference from its baseline, with 95% intervals. "
+    if len(methods) < len(every_method):
+        caption += f"It shows {len(methods)} of {len(every_method)} methods. "
+    caption += comparison.setting_note
     return Chart(name, caption.rstrip(), panels, 2, 0.75 + 0.17 * len(methods))
 
 

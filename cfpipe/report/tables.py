@@ -82,8 +82,11 @@ class Table:
         count = len(self.columns)
         stacks = (r"}\\{".join(map(escaped, column.heading_lines)) for column in self.columns)
         headings = [f"{{{escaped(self.title)}}}", *(rf"\shortstack[r]{{{{{x}}}}}" for x in stacks)]
+        remark = "% Needs the package booktabs. Bold is the best method's value."
+        if any(column.is_difference for column in self.columns):
+            remark += " A difference has its 95% interval."
         lines = [
-            "% Needs the package booktabs. Bold is the best method's value, and ± a 95% interval.",
+            remark,
             rf"\begin{{tabular}}{{@{{}}l{'r' * count}@{{}}}}",
             r"\toprule",
             " & ".join(headings) + r" \\",

@@ -128,6 +128,7 @@ def number(value: float, digits: int = 3) -> str:
     if math.isnan(value):
         return "–"
     text = f"{value:.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:#.{digits}g}"
+    text = text.removesuffix(".")  # which 9.97 has when it is rounded to two digits
     return text.replace("-", "−", text.startswith("-"))
 
 

@@ -74,6 +74,17 @@ def test_workers_without_a_task_do_not_help_and_a_running_task_counts_down(now):
     assert progress.outlook() == "about 80 s left"
 
 
+def test_a_task_that_has_waited_for_the_compiler_is_not_overdue(now):
+    progress = progress_of(1, "statistics", statistics=Workload({OURS: 21}, tasks=2))
+    finish(progress, OURS, 1, 1)
+    progress.forecast.begin("task", {OURS: 20})
+    progress.set_compiling(True)
+    now[0] += 100
+    progress.set_compiling(False)
+    now[0] += 2
+    assert progress.outlook() == "about 18 s left"
+
+
 def test_a_slow_machine_stretches_the_stages_to_come_and_their_serial_part(now):
     progress = progress_of(
         workers=4,

@@ -16,6 +16,7 @@ from cfpipe.cluster.progress import Progress
 from cfpipe.core.errors import InputError
 from cfpipe.report import answer
 from cfpipe.report.page import write_page
+from cfpipe.report.words import number
 
 HARD = r"<b>50% & $x_1^2$ #1 {a} \input ~ é λΔ 中 --"
 STUDY = small(setups=5, combiners=["MR"], schemes=["no-LSFD", "P-LSFD", "FPA"]) | {
@@ -199,6 +200,20 @@ def test_the_answer_ranks_by_the_authors_metric_and_names_different_bounds(tmp_p
     assert "the SE of P-LSFD is the use-and-then-forget bound, while that of P-MMSE" in text
     text = said(tmp_path, config | {"report.metric": "aps_per_ue", "schemes": ["O-LSFD", "P-LSFD"]})
     assert text.startswith("P-LSFD has the lowest APs per UE") and "bounds" not in text
+
+
+def test_a_lead_in_ee_comes_with_its_price_in_se(tmp_path):
+    config = small(setups=6, combiners=["MR"], schemes=["O-LSFD", "P-LSFD"])
+    config |= {"report.metric": "ee", "access.association": "strongest"}
+    se = cfpipe.simulate(config)["summary"].se.squeeze()
+    loss = 100 * (1 - se.sel(scheme="P-LSFD").mean() / se.sel(scheme="O-LSFD").mean())
+    text = said(tmp_path, config)
+    printed = re.fullmatch(r"P-LSFD has the best EE.* ([\d.]+)% less mean SE than O-LSFD\.", text)
+    assert float(printed[1]) == pytest.approx(float(loss), rel=0.05)
+
+
+def test_a_number_that_rounds_up_to_a_power_of_ten_has_no_stray_point():
+    assert [number(x, 2) for x in (9.97, -9.97, 0.997)] == ["10", "−10", "1.0"]
 
 
 def test_the_answer_never_ranks_within_the_noise(tmp_path):
