@@ -30,8 +30,7 @@ class Evaluator:
     """The SE and EE of one network under any pilots, links and powers, as deployed.
 
     Each AP builds its combiners from its own UEs' estimates, and the weights are the optimal ones
-    on the links. Every call uses the same draws, and recomputes only what its arguments change.
-    Threads may share one evaluator.
+    on the links. Every call uses the same draws. Threads may share one evaluator.
 
     Parameters
     ----------

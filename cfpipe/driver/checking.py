@@ -56,10 +56,10 @@ def check_lines(study: Study) -> list[str]:
     first, size, keys = study.points[0].model, run.size, run.study.cluster
     local = keys.kind == "local"
     workers = sizing.local_workers(size, sizing.granted()[0]) if local else keys.cores * keys.jobs
-    forecast, pace = Forecast(), costs.pace()
+    forecast, slowness = Forecast(), costs.slowness()
     forecast.ahead = run.workloads(run.due().intersection(DEFAULT))
-    seconds = pace * (costs.START_S + forecast.time_left_s(forecast.ahead, workers))
-    tracing_s = pace * forecast.work_left_s(["tracing"]) / workers
+    seconds = slowness * (costs.START_S + forecast.time_left_s(forecast.ahead, workers))
+    tracing_s = slowness * forecast.work_left_s(["tracing"]) / workers
     lines = {
         "points": len(study.points),
         "first": f"{first.network.aps} APs × {first.network.antennas} antennas, "

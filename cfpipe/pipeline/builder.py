@@ -21,7 +21,7 @@ from cfpipe.pipeline.cutting import ChunkWork, Cutter
 from cfpipe.pipeline.inputs import Related
 from cfpipe.pipeline.legacy import released_statistics
 from cfpipe.pipeline.specs import CacheEntry, StoreSpec, store_specs
-from cfpipe.pipeline.stages import STAGE_OF, Computation, MomentsOf, TracedPaths
+from cfpipe.pipeline.stages import LAST_PHASE, STAGE_OF, Computation, MomentsOf, TracedPaths
 from cfpipe.pipeline.tasks import (
     Batch,
     Sender,
@@ -180,8 +180,8 @@ class Builder:
             home=study.home,
             turns=self.folder.work / "running",
         )
-        ahead = [due["statistics"].point.model for due in points if self._solves_follow(due)]
-        first = (Task(warm_up, (model.network.antennas,)) for model in ahead[:1])
+        solved = [due["statistics"].point.model for due in points if self._solves_follow(due)]
+        warm_ups = [Task(warm_up, (model.network.antennas,)) for model in solved[:1]]
         stages = {STAGE_OF[kind] for due in points for kind in due}
         forecast = progress.forecast
 
@@ -191,12 +191,14 @@ class Builder:
                 while self._prepared_workers < progress.workers:
                     self._prepared_workers += 1
                     yield Task(import_libraries, ())
-                yield from first
+                if warm_ups:
+                    yield warm_ups.pop()
                 yield Task(fill_batches, (batches, sender), load_of(batches))
 
-        for wave, phase in itertools.product(sorted(waves), range(Computation.phase + 1)):
+        for wave, phase in itertools.product(sorted(waves), range(LAST_PHASE + 1)):
             chunks = [self._chunks(due, phase, stores, forecast) for due in waves[wave]]
             cutter = Cutter(forecast, stages, self.executor.workers)
+            # The second pass joins the chunks whose pieces were still running in the first.
             for batches in cutter.tasks(chunks), cutter.last_tasks():
                 for task, done in self.executor.map(tasks_of(batches), progress):
                     forecast.learn(done.timings)
@@ -204,7 +206,7 @@ class Builder:
                     if task.function is fill_batches:
                         cutter.finished(task.arguments[0])
             for spec in (
-                spec for due in waves[wave] for spec in due.values() if phase == Computation.phase
+                spec for due in waves[wave] for spec in due.values() if phase == LAST_PHASE
             ):
                 self.built[spec] = store = stores[spec]
                 if spec.has_users_code:
@@ -242,7 +244,7 @@ class Builder:
 
         def in_phase(computation: Computation) -> bool:
             staged = len(cuts) > 1 or isinstance(computation, TracedPaths)
-            return phase == (computation.phase if staged else Computation.phase)
+            return phase == (computation.phase if staged else LAST_PHASE)
 
         entries = [
             (spec, x)
@@ -250,7 +252,7 @@ class Builder:
             for x in spec.cache_entries
             if in_phase(x.computation)
         ]
-        if phase == Computation.phase or entries:
+        if phase == LAST_PHASE or entries:
             stores |= {spec: self._open(spec) for spec in due.values() if spec not in stores}
         if not entries:
             return

@@ -2,6 +2,9 @@
 
 These are the forecast's nominal seconds. The constants are fitted to runs there, and are good to a
 factor of about two. Until a run has timed a user's block, it costs what a built-in one does.
+
+A new scheme needs no formula, since a run corrects each step by its measured time. Only `cfpipe
+check` rests on these alone, and `benchmarks.scaling` prints its prediction beside the truth.
 """
 
 import math
@@ -35,7 +38,7 @@ _OF_THE_NETWORK = (
 )
 
 
-def pace() -> float:
+def slowness() -> float:
     """How many times longer this machine takes for a mix of small NumPy calls and products."""
     small, large, best = np.ones((20, 40)), np.ones((48, 48)), math.inf
     for _ in range(5):

@@ -131,7 +131,8 @@ class Cutter:
 
     def _rows_per_piece(self, batch: Batch, is_split: bool) -> int:
         """Zero if the chunk's own task should compute the rows that are left."""
-        one_row = {item.step: item.row_s for item in batch.items}
+        rows = batch.stop - batch.start
+        one_row = {item.step: item.row_s for item in batch.items if item.reused < rows}
         row_s = self._forecast.seconds(one_row)
         if self._forecast.is_a_guess(one_row):  # it may be slow, and the first pieces will tell
             return 1

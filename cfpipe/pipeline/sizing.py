@@ -99,9 +99,14 @@ def _worker_bytes(specs: Specs) -> float:
 
 def _rows_in_cache(builder: Builder, spec: StoreSpec, entry: CacheEntry) -> int:
     holds = builder.holds(spec.point) if entry.users else None
-    sources = itertools.islice(builder.sources_of(entry), 3)  # the longest
-    rows = (store.available(arrays[:1], 0, spec.rows, holds=holds) for store, arrays in sources)
-    return max(rows, default=0)
+    found: set[int] = set()
+    for store, arrays in itertools.islice(builder.sources_of(entry), 3):  # the longest
+        for first, last in store.batches(0, spec.rows):  # a killed run has left gaps
+            rows = store.available(arrays[:1], first, min(last, spec.rows), holds=holds)
+            found.update(range(first, first + rows))
+        if len(found) == spec.rows:
+            break
+    return len(found)
 
 
 def measure(study: Study, builder: Builder, wanted: Iterable[StoreSpec]) -> Size:

@@ -33,6 +33,7 @@ STAGES = {
     "solves": ("weights",),
     "evaluation": ("uplink", "downlink", "joint"),
 }
+LAST_PHASE = 3
 STAGE_OF = {kind: stage for stage, kinds in STAGES.items() for kind in kinds}
 
 
@@ -48,7 +49,7 @@ def max_sharers(model: Model) -> int:
 class Computation:
     """A large network is built in `phase`s: its topology, then slices of its APs, then the rest."""
 
-    phase: ClassVar[int] = 3
+    phase: ClassVar[int] = LAST_PHASE
 
     @property
     def label(self) -> str:

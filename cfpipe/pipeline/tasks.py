@@ -147,7 +147,8 @@ def fill_batches(batches: list[Batch], sender: Sender) -> Work:
             scratch=batch.scratch,
             holds=Records(sender.results).checker(batch.model.flat(), sender.home),
         )
-        # A slice is written as soon as it is made. All share one network, and its powers.
+        # The items are all whole, or all slices of one network, since slices have their own phase.
+        # A slice is written as soon as it is made.
         whole = [item for item in batch.items if item.aps == EVERY_AP]
         first = Setup(inputs, batch.start)
         targets = stores | {kind: Store(path) for kind, path in batch.pieces.items()}

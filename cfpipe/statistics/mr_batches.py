@@ -28,7 +28,7 @@ class MrBatches:
         model, network = channels.model, channels.network
         self._kernel: Callable[..., tuple] = mr_kernel.score_candidates
         self._fixed = (
-            (0,) * network.antennas,
+            (0,) * network.antennas,  # Numba knows a tuple's length, and so N, as it compiles
             *mr_kernel.packed_correlations(network.correlation),
             float(model.frame.pilots * model.uplink.pilot_power_mw),
         )
@@ -41,11 +41,13 @@ class MrBatches:
             return None
         if len(channels.slices) > 1 or network.antennas > _MOST_ANTENNAS:
             return None
+        if (network.noise_level(np.ones(len(network.pilot))) != 1).any():  # the kernel's is one
+            return None
         return cls(channels) if network.mean is None else None
 
     def uplink(self, pilot: Ints, serves: Bools, power_mw: Floats) -> Transmission:
         sinr, signal, interference, noise, weights = self._kernel(
-            *self._fixed, pilot, serves, power_mw, False
+            *self._fixed, pilot, serves, power_mw, normalised=False
         )
         count = len(sinr)
         return Transmission(
@@ -63,6 +65,6 @@ class MrBatches:
     ) -> tuple[Coupling, Complexes]:
         """The coupling and the directions, from the virtual uplink with these powers."""
         _, signal, interference, noise, weights = self._kernel(
-            *self._fixed, pilot, serves, virtual_mw, True
+            *self._fixed, pilot, serves, virtual_mw, normalised=True
         )
         return Coupling(signal, interference, noise).normalised().dual(), weights

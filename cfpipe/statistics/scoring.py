@@ -1,6 +1,7 @@
 """From a choice of links, weights and powers to each UE's SINR.
 
-The pipeline, the data sets, the evaluator and the planner all come through `score`.
+The pipeline, the data sets, the evaluator and the planner all come through `score`. Only
+`mr_kernel` restates it, for the evaluator's batches.
 """
 
 from collections.abc import Callable, Iterable

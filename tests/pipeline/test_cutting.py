@@ -131,6 +131,30 @@ def test_a_killed_run_keeps_the_networks_of_an_unfinished_chunk(tmp_path, clock)
     assert sorted(clock.calls) == list(range(10))
 
 
+def test_a_scheme_that_is_only_copied_does_not_split_the_chunks(tmp_path, clock):
+    solved(tmp_path / "out", config_of(tmp_path, 4, cluster__setups_per_chunk=6), Cluster(2, clock))
+    config = config_of(tmp_path, 4, cluster__setups_per_chunk=8) | {"sparsity.lam": [0.3]}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Builder, "_piece", lambda *_: pytest.fail("a chunk was split"))
+        solved(tmp_path / "out", config, Cluster(2, clock))
+    assert len(clock.calls) == 48
+
+
+def test_the_chunks_after_a_gap_do_not_count_as_work(tmp_path):
+    config = small(setups=12, schemes=["O-LSFD"], cluster__setups_per_chunk=3)
+
+    def networks_to_draw():
+        study = load_study([], [config])
+        builder = Builder(Folder(tmp_path), study, Executor())
+        return sizing.measure(study, builder, builder.kept).workloads["topology"].tasks
+
+    assert networks_to_draw() == 12
+    build(tmp_path, config)
+    for first_chunk in (tmp_path / "default/topology.zarr").glob("*/0.*"):
+        first_chunk.unlink()
+    assert networks_to_draw() == 3
+
+
 def test_a_file_that_only_one_piece_has_read_outdates_its_chunk(tmp_path, clock):
     reads = "    if stats.network.setup == 1:\n        open(%r).read()\n    time.nap"
     (tmp_path / "slow.py").write_text(SCHEME.replace("    time.nap", reads % str(tmp_path / "a")))

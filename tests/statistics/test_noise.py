@@ -49,6 +49,14 @@ def test_each_ap_may_have_a_noise_of_its_own(noisy_and_weak, antennas):
         np.testing.assert_allclose(noisy["uplink"][name], weak["uplink"][name], atol=1e-6)
 
 
+def test_the_evaluator_with_mr_sees_the_noise(monkeypatch):
+    monkeypatch.setattr(cfpipe.Network, "noise_level", lambda self, power_mw: np.full(8, 16.0))
+    config = small(setups=1, combiners=["MR"], schemes=["O-LSFD"])
+    net = cfpipe.Evaluator(config, combiner="MR")
+    se = net.uplink(serves=np.ones_like(net.network.serves)).se
+    np.testing.assert_allclose(se, cfpipe.simulate(config)["default"]["uplink"].se[0, 0, 0, 0, 0])
+
+
 @pytest.mark.parametrize("pilots", ["swaps", "greedy"])
 def test_the_searches_and_the_pilots_see_the_noise(noisy_and_weak, pilots):
     schemes = ["A-LSFD", "T-LSFD", "small-cell", "own-cell", "C-MR"]
