@@ -20,11 +20,15 @@ class Step(NamedTuple):
 
     No formula knows how the time of a user's code depends on a network's size or on its own
     parameters. So such a step has a `variant` that names them, and each variant is timed.
+
+    A formula may be far off where it promises little work, and right where it promises much. So
+    steps are also timed apart by their `scale`, the order of magnitude of one network's work.
     """
 
     stage: str
     label: str
     variant: str | None = None
+    scale: int = 0
 
 
 #: Nominal seconds, by step.
@@ -108,7 +112,9 @@ class Forecast:
         self._machine_pace = math.exp(logs / (_ENOUGH_S + sum(each.nominal_s for each in ours)))
 
     def _pace(self, step: Step) -> float:
-        timing = self._by_step.get(step) or self._by_label.get((step.stage, step.label))
+        timing = self._by_step.get(step)
+        if timing is None and step.variant is not None:
+            timing = self._by_label.get((step.stage, step.label))
         return timing.pace if timing else self._machine_pace
 
     def seconds(self, load: Load) -> float:

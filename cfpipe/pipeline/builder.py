@@ -266,16 +266,11 @@ class Builder:
         scratch = self.folder.work / "scratch" / (specs["statistics"].digest + name)
         is_sliced = isinstance(entries[0][1].computation, MomentsOf) and len(cuts) > 1
         sliced = cuts if is_sliced else [EVERY_AP]
-        blocks = self.study.blocks
-        wanted = [
-            WorkItem(
-                kind=spec.kind,
-                entry=entry,
-                step=costs.step_of(spec, entry, blocks),
-                row_s=costs.entry_seconds(spec, entry, blocks) / len(sliced),
-            )
-            for spec, entry in entries
-        ]
+        wanted = []
+        for spec, entry in entries:
+            row_s = costs.entry_seconds(spec, entry, self.study.blocks)
+            step = costs.step_of(spec, entry, self.study.blocks, row_s)
+            wanted.append(WorkItem(spec.kind, entry, step, row_s=row_s / len(sliced)))
 
         one_slice = {item.step: item.row_s for item in wanted}
         for start, stop in stores[entries[0][0]].batches():

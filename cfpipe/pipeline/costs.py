@@ -177,13 +177,14 @@ def _runs_users_code(spec: StoreSpec, entry: CacheEntry, blocks: Registry) -> bo
     return False
 
 
-def step_of(spec: StoreSpec, entry: CacheEntry, blocks: Registry) -> Step:
-    """Under which name the forecast times an entry."""
-    model, computation, variant = spec.point.model, entry.computation, None
+def step_of(spec: StoreSpec, entry: CacheEntry, blocks: Registry, row_s: float) -> Step:
+    """Under which name the forecast times an entry. `row_s` is its `entry_seconds`."""
+    model, computation = spec.point.model, entry.computation
+    stage, label = stages.STAGE_OF[spec.kind], computation.label or repr(computation)
     if _runs_users_code(spec, entry, blocks):
         size = model.network.aps, model.network.ues, model.network.antennas, model.realizations
-        variant = repr((size, model.parameters.flat()))
-    return Step(stages.STAGE_OF[spec.kind], computation.label or repr(computation), variant)
+        return Step(stage, label, variant=repr((size, model.parameters.flat())))
+    return Step(stage, label, scale=round(math.log10(row_s)))
 
 
 def summary_seconds(model: Model, grid_points: int) -> float:

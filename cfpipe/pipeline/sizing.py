@@ -134,13 +134,14 @@ def measure(study: Study, builder: Builder, wanted: Iterable[StoreSpec]) -> Size
                 if not due.intersection(specs.values()) or builder.published(spec):
                     continue
                 new = min(new, spec.rows - _rows_in_cache(builder, spec, entry))
-                seconds = new * costs.entry_seconds(spec, entry, study.blocks)
+                row_s = costs.entry_seconds(spec, entry, study.blocks)
+                seconds = new * row_s
                 if spec not in due:
                     in_passing.load[Step(IN_PASSING, spec.kind)] += seconds
                     in_passing.tasks += new
                 elif new:
                     disk += new * _stored_bytes(spec, entry)
-                    workload.load[costs.step_of(spec, entry, study.blocks)] += seconds
+                    workload.load[costs.step_of(spec, entry, study.blocks, row_s)] += seconds
                     new_rows = max(new_rows, new)
             # The two directions of a point are evaluated in one task.
             if spec.kind not in ("downlink", "joint") or "uplink" not in specs:

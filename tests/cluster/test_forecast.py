@@ -62,6 +62,13 @@ def test_one_size_does_not_stand_for_another(now):
     assert progress.outlook() == "about 36 s left"
 
 
+def test_a_step_that_was_slow_where_it_had_little_work_does_not_inflate_the_rest(now):
+    little = OURS._replace(scale=-2)
+    progress = progress_of(1, "statistics", statistics=Workload({little: 0.01, OURS: 60}, tasks=9))
+    finish(progress, little, 0.01, 0.1)
+    assert progress.forecast.time_left_s(["statistics"], workers=1) == pytest.approx(60, rel=0.05)
+
+
 def test_workers_without_a_task_do_not_help_and_a_running_task_counts_down(now):
     progress = progress_of(32, "statistics", statistics=Workload({OURS: 121}, tasks=2))
     finish(progress, OURS, 1, 1)
