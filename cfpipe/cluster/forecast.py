@@ -13,6 +13,8 @@ from typing import NamedTuple
 
 #: A pace from less work than this says little of the machine.
 _ENOUGH_S = 1.0
+#: Of a time left. The rest is from formulas, which may be five times too high for an unusual study.
+_LEAST_TIMED_SHARE = 0.25
 
 
 class Step(NamedTuple):
@@ -135,8 +137,12 @@ class Forecast:
         return self._done_s / total_s if total_s else 0.0
 
     def can_tell(self, stages: Collection[str]) -> bool:
-        """Whether all of the users' code in these stages has been timed."""
-        return not any(self.is_a_guess(self.ahead[x].load) for x in stages if x in self.ahead)
+        """Whether all of the users' code in these stages has been timed, and enough of ours."""
+        loads = [self.ahead[stage].load for stage in stages if stage in self.ahead]
+        if any(map(self.is_a_guess, loads)):
+            return False
+        timed = {step: load[step] for load in loads for step in load if step in self._by_step}
+        return self.seconds(timed) >= _LEAST_TIMED_SHARE * self.work_left_s(stages)
 
     def time_left_s(self, stages: Collection[str], workers: int) -> float:
         """Until these stages end, which run one after the other."""

@@ -53,6 +53,21 @@ def test_a_users_scheme_gives_no_time_left_until_it_is_timed(now):
     assert progress.outlook() == "about 12 min left"
 
 
+def test_a_time_left_that_would_rest_mostly_on_formulas_is_not_shown(now):
+    search = Step("solves", "A-LSFD")
+    progress = progress_of(
+        workers=1,
+        stage="statistics",
+        statistics=Workload({OURS: 11}, tasks=11),
+        solves=Workload({search: 101}, tasks=101),
+    )
+    finish(progress, OURS, 1, 1)
+    assert progress.outlook() == "about 10 s more of statistics"
+    finish(progress, OURS, 10, 10)
+    finish(progress, search, 1, 0.2)
+    assert progress.outlook() == "about 20 s left"
+
+
 def test_one_size_does_not_stand_for_another(now):
     large = USERS._replace(variant="large")
     progress = progress_of(2, "solves", solves=Workload({USERS: 1, large: 10}, tasks=20))
