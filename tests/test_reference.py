@@ -10,7 +10,8 @@ from helpers import DATA
 
 import cfpipe
 from cfpipe.config.keys import resolve_model
-from cfpipe.metrics.evaluation import evaluate
+from cfpipe.metrics.accounting import Accountant
+from cfpipe.metrics.evaluation import Evaluation
 from cfpipe.network.association import heuristic_association
 from cfpipe.network.pilots import assign_pilots
 from cfpipe.network.topology import network_from_arrays
@@ -76,12 +77,19 @@ def runner_on_their_moments(config, expected, combiner):
     return Runner(Channels(stats.network, stats.config, Theirs()), stats.config, catalogue())
 
 
+def evaluate(runner, name):
+    accountant = Accountant.of(runner.model, catalogue())
+    evaluation = Evaluation([catalogue()[name]], runner.model, accountant)
+    variables = evaluation.variables([evaluation.result(runner, "L-MMSE")])
+    return {name: values[0] for name, values in variables.items()}
+
+
 @pytest.mark.parametrize("combiner", ["lmmse", "mr"])
 def test_non_sparse_schemes_from_their_moments(case, combiner):
     config, expected = case
     runner = runner_on_their_moments(config, expected, combiner)
     for name, (link, row) in ROWS.items():
-        ours = evaluate(runner, [catalogue()[name]], "L-MMSE", runner.model)
+        ours = evaluate(runner, name)
         for metric in "se", "ee":
             theirs = expected[f"{combiner}_{link}_{metric}"][row]
             np.testing.assert_allclose(ours[metric][0, 0], theirs, rtol=0, atol=1e-9)
@@ -91,7 +99,7 @@ def test_sparse_se_is_near_theirs_where_their_solver_converged():
     expected = dict(np.load(DATA / "authors_L12N2.npz"))
     config = {"network.file": DATA / "authors_L12N2.mat", "frame.pilots": 3}
     runner = runner_on_their_moments(config, expected, "lmmse")
-    ours = evaluate(runner, [catalogue()["S-LSFD"]], "L-MMSE", runner.model)["se"][:, 0]
+    ours = evaluate(runner, "S-LSFD")["se"][:, 0]
     np.testing.assert_allclose(ours, expected["lmmse_ul_se"][1:5], atol=0.01)
 
 

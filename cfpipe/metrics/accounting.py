@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -105,7 +105,7 @@ class Accountant:
                 f"{list(watts)[-1]}; return every component always, with zero where it is idle"
             )
         mbps = batch.config.propagation.bandwidth_mhz * batch.se.sum(axis=-1)
-        total_w = np.sum(list(watts.values()), axis=0)
+        total_w = reduce(np.add, watts.values())
         batch = replace(batch, components_w=watts, ee=ratio(mbps, total_w), metrics={})
         values = {x.name: x.values(batch, where, per_ue) for x, per_ue in self.metrics.items()}
         batch.metrics.update(values)
@@ -117,12 +117,13 @@ class Accountant:
         A search often reads only the SE, which takes a third of the time. Users' blocks may fail or
         keep a state, so they run at once.
         """
-        if not self._is_built_in:
+        if not self.is_built_in:
             return self.account(batch, where).member(0)
         return _AccountedLater.of(member_fields(batch, 0), partial(self.account, batch, where))
 
     @cached_property
-    def _is_built_in(self) -> bool:
+    def is_built_in(self) -> bool:
+        """Then its blocks may run late, on a `slimmed` result, and on many networks at once."""
         return not any(block.source_digest for block in self.blocks)
 
 

@@ -1,4 +1,7 @@
-"""From a scheme on one network to the variables that the stores have of it."""
+"""From a scheme on some networks to the variables that the stores have of it."""
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -6,6 +9,7 @@ from cfpipe.config.schema import Model
 from cfpipe.core.arrays import Array, Ints
 from cfpipe.core.registry import GRID_AXES, Kind, Registry
 from cfpipe.metrics.accounting import Accountant, in_one_frame, result_of
+from cfpipe.metrics.result import Result, joined, slimmed
 from cfpipe.schemes.definition import Scheme
 from cfpipe.schemes.power_control import KINDS, PowerControl
 from cfpipe.schemes.runner import Runner
@@ -26,48 +30,71 @@ def evaluation_keys(schemes: list[Scheme], model: Model, blocks: Registry) -> tu
     return (*channels.USES, *_USES, *(scheme.direction for scheme in schemes), *shared, *keys)
 
 
-def evaluate(
-    runner: Runner,
-    schemes: list[Scheme],
-    combiner: str,
-    config: Model,
-    accountant: Accountant | None = None,
-) -> dict[str, Array]:
-    """The stored variables of one scheme, or of an uplink and a downlink one that share the frame.
+@dataclass(frozen=True)
+class Evaluation:
+    """Of one scheme, or of an uplink and a downlink one that share the frame.
 
-    Every array starts with the axes (lam, gamma), and repeats along one that no scheme has.
+    `config` has the `evaluation_keys`. For small networks, the power model and the metrics are
+    nearly all Python's overhead. So cfpipe's own wait for `variables`, and take many at once.
     """
-    accountant = accountant or Accountant.of(runner.model, runner.schemes)
-    network = runner.channels.network
-    axes = {axis for scheme in schemes for axis in scheme.axes}
-    results = []
-    for scheme in schemes:
+
+    schemes: list[Scheme]
+    config: Model
+    accountant: Accountant
+
+    @cached_property
+    def _axes(self) -> set[str]:
+        return {axis for scheme in self.schemes for axis in scheme.axes}
+
+    def result(self, runner: Runner, combiner: str) -> Result:
+        """On one network, for `variables`: a `slimmed` batch over the grid."""
+        parts = [self._of_scheme(scheme, runner, combiner) for scheme in self.schemes]
+        result = in_one_frame(*parts) if len(parts) > 1 else parts[0]
+        if not self.accountant.is_built_in:
+            result = self._accounted(result, f"on setup {runner.channels.network.setup}")
+        return slimmed(result)
+
+    def variables(self, results: list[Result]) -> dict[str, Array]:
+        """What the stores have of these. Every array starts with the axes (result, lam, gamma).
+
+        It repeats along an axis that no scheme has.
+        """
+        batch = joined(results)
+        if self.accountant.is_built_in:
+            batch = self._accounted(batch, "on a batch of setups")
+        target_se = np.full(batch.se.shape, np.nan) if batch.target_se is None else batch.target_se
+        variables = batch.metrics | {
+            "power_mw": batch.power_mw,
+            "power_w": np.transpose(list(batch.components_w.values())),
+            "target_se": target_se,
+        }
+        index = _batch_index(self._axes, set(GRID_AXES), self.config)
+        return {
+            name: values.reshape(len(results), -1, *values.shape[1:]).take(index, axis=1)
+            for name, values in variables.items()
+        }
+
+    def _of_scheme(self, scheme: Scheme, runner: Runner, combiner: str) -> Result:
+        network, config = runner.channels.network, self.config
         sent = runner.transmit(scheme, combiner, config)
-        if set(scheme.axes) != axes:  # the other scheme of the frame has more
-            sent = sent.taken(_batch_index(set(scheme.axes), axes, config).ravel())
-        result = result_of(
+        if set(scheme.axes) != self._axes:  # the other scheme of the frame has more
+            sent = sent.taken(_batch_index(set(scheme.axes), self._axes, config).ravel())
+        return result_of(
             sent,
             direction=scheme.direction,
             config=config,
             gain=network.gain,
             pilot=network.pilot[None],
-            share=_share_of_frame(scheme, config) if len(schemes) > 1 else 1.0,
+            share=_share_of_frame(scheme, config) if len(self.schemes) > 1 else 1.0,
             processing=scheme.processing,
         )
-        results.append(result)
-    result = accountant.account(
-        in_one_frame(*results) if len(schemes) > 1 else results[0],
-        where=f"for {' + '.join(scheme.name for scheme in schemes)} on setup {network.setup}",
-        described=accountant.power_model.covers(schemes),
-    )
-    target_se = np.full(result.se.shape, np.nan) if result.target_se is None else result.target_se
-    variables = result.metrics | {
-        "power_mw": result.power_mw,
-        "power_w": np.transpose(list(result.components_w.values())),
-        "target_se": target_se,
-    }
-    index = _batch_index(axes, set(GRID_AXES), config)
-    return {name: values.take(index, axis=0) for name, values in variables.items()}
+
+    def _accounted(self, batch: Result, where: str) -> Result:
+        return self.accountant.account(
+            batch,
+            where=f"for {' + '.join(scheme.name for scheme in self.schemes)} {where}",
+            described=self.accountant.power_model.covers(self.schemes),
+        )
 
 
 def _share_of_frame(scheme: Scheme, config: Model) -> float:

@@ -1,6 +1,7 @@
 """What a method achieves on one network: the argument of a metric and of a power model."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -25,6 +26,8 @@ _ALONG_THE_BATCH = (
     "target_se",
 )
 _FOR_ALL_MEMBERS = ("link", "antennas", "config", "data_share", "processing")
+_FOR_BUILT_IN_BLOCKS = ("se", "power_mw", "serves", "target_se")
+_LEFT_OUT: Any = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -150,6 +153,39 @@ def member_fields(batch: Result, index: int) -> dict[str, Any]:
     fields["gain"] = batch.gain.copy()
     fields["parts"] = tuple(part.member(index) for part in batch.parts)
     return fields
+
+
+def slimmed(batch: Result) -> Result:
+    """Only what cfpipe's own metrics and power models read, which is small enough to keep."""
+    return Result(
+        **{name: getattr(batch, name) for name in (*_FOR_ALL_MEMBERS, *_FOR_BUILT_IN_BLOCKS)},
+        sinr=_LEFT_OUT,
+        pilot=_LEFT_OUT,
+        gain=_LEFT_OUT,
+        components_w=batch.components_w,
+        metrics=batch.metrics,
+        parts=tuple(map(slimmed, batch.parts)),
+    )
+
+
+def joined(batches: Sequence[Result]) -> Result:
+    """One batch from `slimmed` ones of the same method, which may be of different networks."""
+
+    def stacked(arrays: Sequence[Mapping[str, Any]], name: str) -> Any:
+        if arrays[0][name] is None:
+            return None
+        # Row by row in memory, so that a sum along a row rounds alike in a batch of any size.
+        return np.ascontiguousarray(np.concatenate([each[name] for each in arrays]))
+
+    first, fields = batches[0], list(map(vars, batches))
+    watts, metrics = [x.components_w for x in batches], [x.metrics for x in batches]
+    return replace(
+        first,
+        **{name: stacked(fields, name) for name in _FOR_BUILT_IN_BLOCKS},
+        components_w={name: stacked(watts, name) for name in first.components_w},
+        metrics={name: stacked(metrics, name) for name in first.metrics},
+        parts=tuple(map(joined, zip(*(x.parts for x in batches), strict=True))),
+    )
 
 
 def example(model: Model, direction: str = "uplink", serves: Bools | None = None) -> Result:

@@ -12,7 +12,7 @@ from cfpipe.config.schema import Model
 from cfpipe.core.arrays import Array
 from cfpipe.core.registry import Registry
 from cfpipe.metrics.accounting import Accountant
-from cfpipe.metrics.evaluation import evaluation_keys
+from cfpipe.metrics.evaluation import Evaluation, evaluation_keys
 from cfpipe.network.drawing import Source, draw_network
 from cfpipe.network.site import Site
 from cfpipe.network.topology import network_from_arrays
@@ -56,7 +56,7 @@ class Inputs:
     def __post_init__(self) -> None:
         self._rows: dict[tuple[str, str], Array | None] = {}
         self._related: dict[str, list[Array]] = {}
-        self._evaluated: dict[tuple[str, ...], tuple[list[Scheme], Model]] = {}
+        self._evaluations: dict[tuple[str, ...], Evaluation] = {}
 
     def __deepcopy__(self, memo: object) -> "Inputs":
         return self
@@ -65,13 +65,13 @@ class Inputs:
     def accountant(self) -> Accountant:
         return Accountant.of(self.model, self.blocks, targets=True)
 
-    def evaluated(self, names: tuple[str, ...]) -> tuple[list[Scheme], Model]:
-        """A scheme or a pair, and the keys that its evaluation may read."""
-        if names not in self._evaluated:
+    def evaluation(self, names: tuple[str, ...]) -> Evaluation:
+        """Of a scheme or a pair."""
+        if names not in self._evaluations:
             schemes = [self.blocks[name] for name in names]
             keys = evaluation_keys(schemes, self.model, self.blocks)
-            self._evaluated[names] = schemes, self.model.only(keys)
-        return self._evaluated[names]
+            self._evaluations[names] = Evaluation(schemes, self.model.only(keys), self.accountant)
+        return self._evaluations[names]
 
     def has(self, kind: str, name: str, setup: int) -> bool:
         """Whether a setup's row of a variable is stored, or is computed and waits to be."""

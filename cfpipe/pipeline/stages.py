@@ -12,10 +12,10 @@ import numpy as np
 from cfpipe.config.schema import Model
 from cfpipe.core.arrays import Array
 from cfpipe.core.registry import Kind
-from cfpipe.metrics.evaluation import evaluate
+from cfpipe.metrics.result import Result
 from cfpipe.network import site
 from cfpipe.pipeline import variables
-from cfpipe.pipeline.inputs import Setup
+from cfpipe.pipeline.inputs import Inputs, Setup
 from cfpipe.statistics.channels import Association
 from cfpipe.statistics.directions import through_converters
 from cfpipe.statistics.link_moments import by_link
@@ -34,6 +34,8 @@ STAGES = {
     "evaluation": ("uplink", "downlink", "joint"),
 }
 LAST_PHASE = 3
+#: The rows of each of an entry's arrays.
+Columns = list[list[Any]]
 STAGE_OF = {kind: stage for stage, kinds in STAGES.items() for kind in kinds}
 
 
@@ -50,6 +52,9 @@ class Computation:
     """A large network is built in `phase`s: its topology, then slices of its APs, then the rest."""
 
     phase: ClassVar[int] = LAST_PHASE
+    #: Whether `columns` gets all of a batch's networks at once. Else it gets each as it is done,
+    #: so that the next computation can read its rows.
+    waits: ClassVar[bool] = False
 
     @property
     def label(self) -> str:
@@ -61,8 +66,15 @@ class Computation:
         """Whether its variables have an axis for the combiners."""
         return False
 
-    def compute(self, setup: Setup, combiner: str, aps: slice) -> list[Array]:
+    def compute(self, setup: Setup, combiner: str, aps: slice) -> Any:
+        """The arrays of one network, unless it has its own `columns` to make them of this."""
         raise NotImplementedError
+
+    def columns(self, inputs: Inputs, computed: list[list[Any]]) -> Columns:
+        """From what `compute` gave, by network and then by combiner, to the rows of each array."""
+        (by_combiner,) = computed
+        by_array = zip(*by_combiner, strict=True)
+        return [[list(arrays) if self.per_combiner else arrays[0]] for arrays in by_array]
 
 
 @dataclass(frozen=True)
@@ -186,15 +198,20 @@ class ResultsOf(Computation):
     schemes: tuple[str, ...]
     names: tuple[str, ...] = ()
     per_combiner = True
+    waits = True
 
     @property
     def label(self) -> str:
         return " + ".join(self.schemes)
 
-    def compute(self, setup: Setup, combiner: str, aps: slice) -> list[Array]:
-        schemes, config = setup.inputs.evaluated(self.schemes)
-        values = evaluate(setup.runner, schemes, combiner, config, setup.inputs.accountant)
-        return [values[name] for name in self.names]
+    def compute(self, setup: Setup, combiner: str, aps: slice) -> Result:
+        return setup.inputs.evaluation(self.schemes).result(setup.runner, combiner)
+
+    def columns(self, inputs: Inputs, computed: list[list[Result]]) -> Columns:
+        results = [result for by_combiner in computed for result in by_combiner]
+        values = inputs.evaluation(self.schemes).variables(results)
+        arrays = [values[name] for name in self.names]
+        return [list(x.reshape(len(computed), -1, *x.shape[1:])) for x in arrays]
 
 
 @dataclass(frozen=True)

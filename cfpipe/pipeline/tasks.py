@@ -14,7 +14,6 @@ import numpy as np
 from cfpipe.cluster.forecast import Load, Step, Timing
 from cfpipe.config.schema import Model
 from cfpipe.core import activity, recorder, turns
-from cfpipe.core.arrays import Array
 from cfpipe.core.digests import installation
 from cfpipe.core.errors import ClusterError
 from cfpipe.core.reads import Read, Records
@@ -22,6 +21,7 @@ from cfpipe.core.registry import Kind
 from cfpipe.network.drawing import Source
 from cfpipe.pipeline.inputs import Inputs, Related, Setup
 from cfpipe.pipeline.specs import CacheEntry
+from cfpipe.pipeline.stages import Columns
 from cfpipe.solvers.certified import optimal_weights, solve_path
 from cfpipe.solvers.problem import Penalty, Problem
 from cfpipe.statistics.coupling import uplink_coupling
@@ -31,8 +31,6 @@ from cfpipe.statistics.quadratic import Quadratic
 from cfpipe.storage.store import EVERY_AP, ArrayKey, Store
 from cfpipe.study.catalogue import Extras, catalogue
 
-#: The rows of each of an entry's arrays.
-Columns = list[list[Any]]
 #: A user's block may import a library or load a model on its first call, in less than this time.
 _LONGEST_START_S = 60
 #: The users' steps that this process has run.
@@ -216,10 +214,11 @@ def _columns(inputs: Inputs, first: Setup, items: list[WorkItem], work: Work) ->
             if index is None:
                 inputs.pending[item.kind, name] = column
 
+    computed: list[list[list[Any]]] = [[] for _ in items]  # what is not yet in an item's columns
     for index in range(inputs.start, inputs.stop):
         setup = first if index == first.index else Setup(inputs, index)
         due = [i for i, item in enumerate(items) if index >= inputs.start + item.reused]
-        rows: dict[int, list[list[Array]]] = {i: [] for i in due}
+        rows: dict[int, list[Any]] = {i: [] for i in due}
         timings = {i: Timing(nominal_s=items[i].row_s) for i in due}
         for combiner in inputs.model.combiners:  # outermost, since each has moments of its own
             for i in due:
@@ -229,8 +228,13 @@ def _columns(inputs: Inputs, first: Setup, items: list[WorkItem], work: Work) ->
                         rows[i].append(computation.compute(setup, combiner, items[i].aps))
         for i in due:
             computation, step = items[i].entry.computation, items[i].step
-            for column, arrays in zip(columns[i], zip(*rows.pop(i), strict=True), strict=True):
-                column.append(list(arrays) if computation.per_combiner else arrays[0])
+            computed[i].append(rows.pop(i))
+            if not computation.waits or index == inputs.stop - 1:
+                with _timed(items[i], work, timings[i]):
+                    made = computation.columns(inputs, computed[i])
+                computed[i] = []
+                for column, new_rows in zip(columns[i], made, strict=True):
+                    column += new_rows
             if computation.label and not items[i].aps.start:
                 work.note(step.stage, 0, Counter([computation.label]))
             if _is_typical(step, timings[i]):

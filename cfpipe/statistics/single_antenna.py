@@ -10,6 +10,9 @@ from cfpipe.core.arrays import abs2
 from cfpipe.statistics.draws import Draws
 from cfpipe.statistics.local_sums import LocalCombining, Sums
 
+#: Of pilots. A matrix product of few is slow, and those of a hundred pilots would take 40 MB.
+_PAIRS_AT_ONCE = 256
+
 
 def add_single_antenna(combining: LocalCombining, block: Draws, sums: Sums) -> None:
     """`sums` may have one batch for all of the block's."""
@@ -28,14 +31,19 @@ def add_single_antenna(combining: LocalCombining, block: Draws, sums: Sums) -> N
     inverse *= inverse
     norm = by_batch @ energy.reshape(batches, -1, pilots)  # Σ y_t / Z, since `by_batch` is a view
     cross = np.empty((aps, pilots, pilots))  # Σ y_t y_s
-    for t in range(pilots):
-        cross[:, t, t:] = cross[:, t:, t] = inverse @ (energy[:, t, None] * energy[:, t:])
+    by_pilot, pairs = np.ascontiguousarray(energy.T), np.nonzero(np.tri(pilots))
+    for start in range(0, len(pairs[0]), _PAIRS_AT_ONCE):
+        t, s = (each[start : start + _PAIRS_AT_ONCE] for each in pairs)
+        cross[:, t, s] = cross[:, s, t] = inverse @ (by_pilot[t] * by_pilot[s]).T
 
     ap, ue = np.nonzero(combining.serves)
     own = amplitude[ap, ue]
     sharers = estimates.sharers[ue]
     shared = own[:, None] * amplitude[ap[:, None], sharers] * (sharers >= 0)
-    sums.mean.real += first[:, ap, pilot[ue], None] * shared
-    sums.outer[..., 0] += own**2 * norm[:, ap, pilot[ue]]
-    to_each_ue = cross[..., pilot] * amplitude[:, None] ** 2  # (ap, pilot, ue)
-    sums.second[...] += own[:, None] ** 2 * to_each_ue[ap, pilot[ue]]
+    # Each link's place among the (ap, pilot). `take` with it is far quicker than two indices.
+    place = ap * pilots + pilot[ue]
+    for_each_sharer = np.broadcast_to(place[:, None], sharers.shape)
+    sums.mean.real += first.reshape(batches, -1).take(for_each_sharer, axis=1) * shared
+    sums.outer[..., 0] += own**2 * norm.reshape(batches, -1).take(place, axis=1)
+    to_each_ue = cross.take(pilot, axis=2) * amplitude[:, None] ** 2  # (ap, pilot, ue)
+    sums.second[...] += own[:, None] ** 2 * to_each_ue.reshape(aps * pilots, -1).take(place, axis=0)
