@@ -185,6 +185,8 @@ class Registry:
     def find(self, kind: Kind, name: Any, key: str | None = None) -> Any:
         """The block of this name in any letter case. `key` is where the name was given."""
         blocks = self.kinds[kind]
+        if isinstance(name, str) and name in blocks:
+            return blocks[name]
         for known, block in blocks.items():
             if known.casefold() == str(name).strip().casefold():
                 return block

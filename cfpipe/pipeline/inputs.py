@@ -77,6 +77,8 @@ class Inputs:
         """Whether a setup's row of a variable is stored, or is computed and waits to be."""
         if (kind, name) in self.pending:
             return setup - self.start < len(self.pending[kind, name])
+        if self._rows.get((kind, name)) is not None:
+            return True
         store = self.stores.get(kind)
         return bool(store and name in store and store.available([(name, None)], setup, setup + 1))
 
@@ -189,7 +191,7 @@ class _StoredMoments:
     def _names(self, combiner: Combiner, association: Association) -> dict[str, str]:
         """The store's name of each moment. Nothing reads the diagonal back."""
         aging = bool(self.setup.inputs.model.radio.doppler)
-        names = {x.rpartition("_")[2]: x for x in variables.moments(combiner, association, aging)}
+        names = variables.moment_names(combiner, association, aging)
         del names["diagonal"]
         return names
 

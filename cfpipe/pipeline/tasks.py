@@ -101,7 +101,10 @@ class Work:
 
     def note(self, stage: str, seconds: float, computed: Counter[str] | None = None) -> None:
         self.seconds[stage] = self.seconds.get(stage, 0) + seconds
-        self.computed.setdefault(stage, Counter()).update(computed or {})
+        if stage not in self.computed:
+            self.computed[stage] = Counter()
+        if computed:
+            self.computed[stage].update(computed)
 
     def add(self, other: "Work") -> None:
         for stage, seconds in other.seconds.items():

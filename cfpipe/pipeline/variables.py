@@ -67,6 +67,14 @@ POWERS = {
     "power_all_mw": Variable(("setup", "ue"), "uplink power when all APs serve all UEs", "mW"),
     "power_dcc_mw": Variable(("setup", "ue"), "uplink power under the DCC association", "mW"),
 }
+#: A combiner's moments, and the diagonal that completes its Δ.
+_MOMENTS = {
+    "mean": Variable(("setup", "sharer", "ap", "ue"), "E vᴴh on a shared pilot", "1", "<c16"),
+    "second": Variable((*_LINKS, "other_ue"), "E |vᴴh|²"),
+    "norm": Variable(_LINKS, "E ‖v‖²", "mW"),
+    "diagonal": Variable(_LINKS, "diagonal entry of Δ", "mW"),
+    "stale": Variable((*_LINKS, "other_ue"), "E |vᴴg|² for an independent channel g"),
+}
 SE_ERROR = {
     "se_error": Variable(
         ("combiner", "setup"), "Monte Carlo standard error of O-LSFD's mean SE", "bit/s/Hz"
@@ -100,19 +108,15 @@ def rate_error(combiner: Combiner) -> dict[str, Variable]:
     }
 
 
+def moment_names(combiner: Combiner, association: str, aging: bool) -> dict[str, str]:
+    """The variable of each of a combiner's moments, under an association."""
+    stored = [moment for moment in _MOMENTS if aging or moment != "stale"]
+    return {moment: f"{combiner.prefix}_{association}_{moment}" for moment in stored}
+
+
 def moments(combiner: Combiner, association: str, aging: bool) -> dict[str, Variable]:
-    """A combiner's moments of an association, and the diagonal that completes its Δ."""
-    described = {
-        "mean": Variable(("setup", "sharer", "ap", "ue"), "E vᴴh on a shared pilot", "1", "<c16"),
-        "second": Variable((*_LINKS, "other_ue"), "E |vᴴh|²"),
-        "norm": Variable(_LINKS, "E ‖v‖²", "mW"),
-        "diagonal": Variable(_LINKS, "diagonal entry of Δ", "mW"),
-    }
-    if aging:
-        described["stale"] = Variable(
-            (*_LINKS, "other_ue"), "E |vᴴg|² for an independent channel g"
-        )
-    return {f"{combiner.prefix}_{association}_{name}": each for name, each in described.items()}
+    names = moment_names(combiner, association, aging)
+    return {name: _MOMENTS[moment] for moment, name in names.items()}
 
 
 def holds_links_alone(aps: slice, serves: Bools) -> bool:

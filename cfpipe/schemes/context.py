@@ -25,7 +25,7 @@ _SMALL_QUADRATIC_BYTES = 4e6
 def virtual_power_mw(config: Model, power_mw: Floats) -> Floats:
     """The q_k of the virtual uplink, when the real one has these powers."""
     fixed = config.downlink.virtual_power_mw
-    return power_mw if fixed is None else np.full_like(power_mw, fixed)
+    return power_mw if fixed is None else np.full(power_mw.shape, fixed, float)
 
 
 def _no_weights(name: str, lam: float | None, gamma: float | None) -> Complexes:

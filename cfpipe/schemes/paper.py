@@ -30,7 +30,7 @@ def refitted(
     """The optimal weights on the links of the scheme `name`. Its whole grid is one batch."""
     keys, key = stats.config.sparsity, f"refitted to {name}"
     if key not in quadratic.derived:
-        links = [[stats.weights(name, x, y) != 0 for y in keys.gamma] for x in keys.lam]
+        links = [[stats.weights(name, x, y).astype(bool) for y in keys.gamma] for x in keys.lam]
         quadratic.derived[key] = optimal_weights(quadratic, np.array(links))
     return quadratic.derived[key][keys.lam.index(lam), keys.gamma.index(gamma)]
 

@@ -16,13 +16,15 @@ from cfpipe.core.errors import InputError, SchemeError
 from cfpipe.core.registry import Kind, Registry, checked, require_finite
 from cfpipe.schemes.context import Statistics
 from cfpipe.schemes.definition import Output, Scheme
-from cfpipe.schemes.kinds import RESULT_KINDS
+from cfpipe.schemes.kinds import RESULT_KINDS, Decoded, Quantised
 from cfpipe.statistics.channels import Channels
 from cfpipe.statistics.scoring import Transmission
 
 #: A scheme's arrays at some points of its grid, by the values of λ and γ.
 GridPoints = dict[tuple[float, ...], Output]
 _RETURNED = tuple(kind.returned for kind in RESULT_KINDS if kind.returned)
+#: As any other kind, their arrays would be lost, or missed.
+_TO_BE_DECLARED = {Decoded: "decoded", Quantised: "quantised"}
 
 
 def grid(scheme: Scheme, model: Model) -> dict[str, tuple[float, ...]]:
@@ -162,12 +164,10 @@ def _less_the_grid(keys: tuple[str, ...]) -> tuple[str, ...]:
 
 def _checked(result: Any, scheme: Scheme, links: tuple[int, ...], where: str) -> Output:
     """The fields of what a scheme has returned, each with its shape and type."""
-    for kind in RESULT_KINDS:  # whose arrays would otherwise be lost, or missed
-        is_other = kind.name in ("decoded", "quantised") and kind.name != scheme.result_kind.name
-        if is_other and kind.returned and isinstance(result, kind.returned):
+    for returned, name in _TO_BE_DECLARED.items():
+        if isinstance(result, returned) and name != scheme.result_kind.name:
             raise SchemeError(
-                f"{where} returned {type(result).__name__}; "
-                f'pass returns="{kind.name}" to its decorator'
+                f'{where} returned {type(result).__name__}; pass returns="{name}" to its decorator'
             )
     sizes = {"ap": links[0], "ue": links[1], "other_ue": links[1]}
     output: Output = {}

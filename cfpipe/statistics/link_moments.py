@@ -10,6 +10,7 @@ import numpy as np
 from cfpipe.core.arrays import Array, Bools, Complexes, Floats, Ints, abs2
 
 _BY_LINK = "ap", "ue", "mean", "second", "norm", "noise", "stale", "bits"
+_SHORT_ROW = 8
 
 
 @dataclass(frozen=True)
@@ -127,6 +128,8 @@ def row_power(values: Complexes) -> Floats:
     if not values.flags.c_contiguous:
         return abs2(values).sum(axis=-1)
     parts = values.view(float)
+    if parts.shape[-1] <= _SHORT_ROW:  # einsum's own time for each row would outlast its sum
+        return (parts * parts) @ np.ones(parts.shape[-1])
     return np.einsum("...s,...s->...", parts, parts)
 
 

@@ -101,28 +101,31 @@ def woodbury(ue: Ints, inverse: Floats, factor: Complexes, size: Ints, power: Fl
     system = np.empty((ues, width, width), np.complex128)
     mix = np.empty((ues, width), np.complex128)
     weights = np.empty(inverse.shape, np.complex128)
+    used = np.empty(len(ue), np.uintp)  # an unsigned index skips Numba's check for a negative one
     for b in range(len(inverse)):
+        count = 0
+        for n in range(len(ue)):  # with no `if`, which the CPU would often guess wrongly
+            used[count] = n
+            count += inverse[b, n] != 0
+            weights[b, n] = 0
         for k in range(ues):
             for s in range(size[k]):
                 for t in range(size[k]):
                     system[k, s, t] = 0
-        for n in range(len(ue)):
-            k, scale = ue[n], inverse[b, n]
-            if scale == 0:
-                continue
+        for n in used[:count]:
+            k, scale = np.uintp(ue[n]), inverse[b, n]
             for s in range(size[k]):
                 left = complex(factor[n, s].real * scale, -factor[n, s].imag * scale)
                 for t in range(s, size[k]):
-                    system[k, s, t] += left * factor[n, t]
+                    system[k, s, np.uintp(t)] += left * factor[n, np.uintp(t)]
         for k in range(ues):
             _solve_for_first(system[k], size[k], mix[k])
             for s in range(size[k]):
                 mix[k, s] *= np.sqrt(power[k])
-        for n in range(len(ue)):
-            k, scale, value = ue[n], inverse[b, n], 0j
-            if scale != 0:
-                for s in range(size[k]):
-                    value += factor[n, s] * mix[k, s]
+        for n in used[:count]:
+            k, scale, value = np.uintp(ue[n]), inverse[b, n], 0j
+            for s in range(size[k]):
+                value += factor[n, s] * mix[k, s]
             weights[b, n] = complex(value.real * scale, value.imag * scale)
     return weights
 

@@ -26,6 +26,8 @@ def _while_fresh(estimates: Estimates, serves: Bools) -> LinkMoments:
     second = |mean|² + tr((B_k + h̄_k h̄_kᴴ)(R_i + h̄_i h̄_iᴴ)), less ‖h̄_k‖⁴ if i = k.
     """
     antennas = estimates.mixing.shape[-1]
+    if antennas == 1 and estimates.mean is None:
+        return _of_one_antenna(estimates, serves)
     few = serves.sum() * serves.shape[1] < _TRACES_FOR_BLAS or serves.mean() < 0.25
     if few and antennas in COMPILED_ANTENNAS and estimates.mean is None:
         from cfpipe.statistics.small_kernels import mr_rows  # imports Numba
@@ -69,3 +71,19 @@ def _while_fresh(estimates: Estimates, serves: Bools) -> LinkMoments:
     second[shared[0], sharers[shared]] += abs2(mean[shared])
     norm = mean[:, 0].real.copy()
     return LinkMoments.of(serves, estimates.sharers, mean=mean, second=second, norm=norm)
+
+
+def _of_one_antenna(estimates: Estimates, serves: Bools) -> LinkMoments:
+    """Under Rayleigh fading every matrix is then a real number, and a trace is a product."""
+    links = np.flatnonzero(serves)
+    ues = serves.shape[1]
+    ap = links // ues
+    sharers = estimates.sharers.take(links - ap * ues, axis=0)
+    amplitude = estimates.mixing.real.ravel()  # by (ap, ue), as are the `links`
+    own = amplitude[links]
+    mean = own[:, None] * amplitude[ap[:, None] * ues + sharers] * (sharers >= 0)
+    second = estimates.network.correlation[..., 0, 0].real.take(ap, axis=0)
+    second *= own[:, None] ** 2
+    for others, shared in zip(sharers.T, mean.T, strict=True):  # the padding adds zeros
+        second[np.arange(len(links)), others] += shared**2
+    return LinkMoments.of(serves, estimates.sharers, mean=mean, second=second, norm=own**2)

@@ -111,7 +111,7 @@ def score(choice: Choice) -> Transmission:
     if choice.direction == "uplink":
         assert choice.powers is not None
         coupling = uplink_coupling(moments, weights)
-        serves = weights != 0 if choice.serves is None else choice.serves[None]
+        serves = weights.astype(bool) if choice.serves is None else choice.serves[None]
         sent = under_powers(coupling, serves, choice.powers, weights)
     else:
         coupling = downlink_coupling(moments, weights)

@@ -29,10 +29,11 @@ from cfpipe.storage import proofs, scattered
 from cfpipe.storage.files import read_json, write_atomically
 
 FORMAT_VERSION = 4
-# The data are noise and runs of zeros, so the faster negative levels lose little. Each frame
-# carries a checksum, which any decoder verifies. tensorstore refuses metadata that say so.
-_CODEC = Zstd(level=-1, checksum=True)
-_COMPRESSOR = {"id": "zstd", "level": -1}
+# The data are noise and runs of zeros, so the faster negative levels lose little. At −7 the search
+# for a repeat moves in steps of eight bytes, which is one number. Each frame carries a checksum,
+# which any decoder verifies. tensorstore refuses metadata that say so.
+_CODEC = Zstd(level=-7, checksum=True)
+_COMPRESSOR = {"id": "zstd", "level": -7}
 #: A copy of a store's attributes. xarray replaces them when a user adds a variable.
 _OWN_ATTRS = ".cfpipe"
 EVERY_AP = slice(None)
