@@ -152,6 +152,8 @@ class DaskExecutor(Executor):
                 try:
                     future = events.get(timeout=0.1)
                 except queue.Empty:
+                    if self.chores and not self._is_starting:
+                        self.chores.pop(0)()
                     continue
                 if future not in pending:
                     continue
@@ -258,7 +260,7 @@ class DaskExecutor(Executor):
             settings = {
                 k: v for k, v in SETTINGS.items() if k != "distributed.scheduler.http.routes"
             }
-        settings["distributed.worker.multiprocessing-method"] = system.start_method()
+        settings["distributed.worker.multiprocessing-method"] = system.start_method_for_dask()
         self._cleanup.enter_context(dask.config.set(settings))
         self._cleanup.callback(shutil.rmtree, self.folder.work / "keys", ignore_errors=True)
         security = throwaway_keys(self.folder.work / "keys")

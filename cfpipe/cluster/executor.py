@@ -27,6 +27,8 @@ class Executor:
 
     def __init__(self) -> None:
         self.stop = threading.Event()
+        #: Calls that save this process time later. They may be made while it waits for workers.
+        self.chores: list[Callable[[], object]] = []
 
     def prepare(self) -> None:
         """Call this on the main thread, before any task."""

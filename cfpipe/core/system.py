@@ -111,6 +111,17 @@ def start_method() -> str:
     return "forkserver" if sys.platform == "linux" and posix else "spawn"
 
 
+def make_start_method_the_default() -> None:
+    """For a process that is cfpipe's alone. See `start_method_for_dask`."""
+    multiprocessing.set_start_method(start_method(), force=True)
+
+
+def start_method_for_dask() -> str | None:
+    """None stands for Python's default. Asked for a fork server by name, Dask imports pandas."""
+    is_default = multiprocessing.get_start_method(allow_none=True) == start_method()
+    return None if is_default else start_method()
+
+
 @cache
 def start_worker_server(*modules: str) -> None:
     """Begin importing these modules for the workers to come, where the system can share them."""

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -28,7 +28,7 @@ from cfpipe.pipeline.stages import STAGES
 from cfpipe.report.answer import terminal_lines
 from cfpipe.report.assemble import SUMMARY, Report, figures_workload
 from cfpipe.report.drawing import FORMATS
-from cfpipe.report.page import write_page
+from cfpipe.report.page import page_template, write_page
 from cfpipe.report.solver_claims import SOLVER_CLAIMS, read_claims
 from cfpipe.report.summary_files import write_csv
 from cfpipe.storage.cache import PREVIOUS, stores_below
@@ -200,7 +200,7 @@ class Run:
         """The first job of each process. One progress bar then spans its jobs."""
         if self._progress is not None:
             return self._progress
-        import_module("scipy.special")  # for the report, while the workers do their own imports
+        self.executor.chores += [partial(import_module, "scipy.special"), page_template]
         folder, self.worked = self.folder, True
         self._progress = progress = Progress(self.study.name, folder.logs / "run.log")
         progress.forecast.ahead = self.workloads(jobs)

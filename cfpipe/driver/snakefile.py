@@ -321,6 +321,7 @@ class Pipeline:
     def start(self) -> None:
         """For `onstart`, when the workflow is cfpipe's alone, and Snakemake has a job to run."""
         system.on_stop_signals(self._interrupt)
+        system.make_start_method_the_default()
         if self.run.folder.lock.held and not self.workflow.touch:
             with terminal.exit_on_error():
                 self.run.hold(self._forced_stores())

@@ -5,7 +5,6 @@ from importlib import import_module
 
 _MODULES = (
     "distributed.nanny",
-    "pandas",  # a worker imports it to report its version
     "matplotlib.backends.backend_agg",
     "matplotlib.backends.backend_pdf",
     "matplotlib.figure",
@@ -20,11 +19,22 @@ _MODULES = (
     "cfpipe.statistics.local",
 )
 
+
+def _fill_caches() -> None:
+    """What each worker would otherwise find out for itself as it starts."""
+    from distributed.versions import get_versions
+
+    from cfpipe.core.compiling import load_compiler
+
+    load_compiler()
+    get_versions()
+
+
 gc.disable()  # imports leave no garbage, and looking for it takes a seventh of their time
 try:
     for _name in _MODULES:
         import_module(_name)
-    import_module("cfpipe.core.compiling").load_compiler()
+    _fill_caches()
 finally:
     gc.freeze()
     gc.enable()

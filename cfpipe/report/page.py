@@ -4,6 +4,7 @@ import json
 import platform
 from base64 import b64encode
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -36,6 +37,19 @@ def _of_link(comparison: Comparison, link: str) -> Iterator[tuple[str, Table]]:
         yield f"What sparse processing gains{at}", tables.by_metrics(comparison, words, last, ys)
 
 
+@cache
+def page_template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters["number"] = number
+    return environment.get_template("page.html")
+
+
 def write_page(
     path: Path,
     report: Report,
@@ -45,16 +59,8 @@ def write_page(
 ) -> None:
     """`pictures` has each figure's PNG, and `work` what each stage of this run did."""
     comparison, config = report.comparison, report.study.resolved_config()
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        undefined=jinja2.StrictUndefined,
-    )
-    environment.filters["number"] = number
     figures = ((report.chart(x), b64encode(pictures[x].read_bytes())) for x in report.figures)
-    page = environment.get_template("page.html").stream(
+    page = page_template().stream(
         name=config["name"],
         comparison=comparison,
         models=[point.model for point in comparison.points],
