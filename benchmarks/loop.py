@@ -74,10 +74,10 @@ def candidate_rows(combiner: str) -> Iterator[Row]:
     def theirs() -> Floats:
         return np.array([numpy_se(net, white, *each) for each in zip(*batch, strict=True)])
 
-    def ours(together: bool) -> None:
+    def ours(together: bool) -> list[Floats]:
         net._by_pilots.clear()  # so that no round reuses the one before
-        for each in [batch] if together else zip(*batch, strict=True):
-            net.uplink(*each)
+        calls = [batch] if together else zip(*batch, strict=True)
+        return [net.uplink(*each).se for each in calls]
 
     def with_ee() -> None:
         net._by_pilots.clear()

@@ -12,6 +12,15 @@ _ROUNDING = 1 + 1e-6
 _LARGEST: Any = np.finfo(float).max
 
 
+def _least(array: Array) -> float:
+    """As `array.min()`, also with a NaN, and five times as quick for one candidate's few values."""
+    return array.item(array.argmin())
+
+
+def _most(array: Array) -> float:
+    return array.item(array.argmax())
+
+
 class Candidates:
     """`arrays` has a copy of each argument that was given. One of length one holds for all."""
 
@@ -72,7 +81,7 @@ class Candidates:
             return array.copy()
         # This runs in a search's loop, so the entries are compared one by one only after a fault.
         may_be_fractions = kind is not float and array.dtype.kind == "f"
-        if may_be_fractions or not (array.min() >= 0 and array.max() <= top):
+        if may_be_fractions or not (_least(array) >= 0 and _most(array) <= top):
             right = (array >= 0) & (array <= top)
             if may_be_fractions:
                 right &= array == np.floor(array)
@@ -85,7 +94,7 @@ class Candidates:
     def require_within_limit(self, name: str, direction: str, sent_mw: Floats) -> None:
         """`sent_mw` is (candidate, sender), and follows from the argument `name`."""
         limit_mw = getattr(self._config, direction).max_power_mw
-        if sent_mw.max() > limit_mw * _ROUNDING:
+        if _most(sent_mw) > limit_mw * _ROUNDING:
             sender = "UE" if direction == "uplink" else "AP"
             raise InputError(
                 f"{name}: {sender} {sent_mw.max(axis=0).argmax()} would send "

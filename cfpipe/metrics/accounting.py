@@ -1,7 +1,7 @@
 """From SINRs and powers to a `Result`, with its power consumption and its metrics."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from typing import Any, Self
 
@@ -13,7 +13,7 @@ from cfpipe.core.errors import SchemeError
 from cfpipe.core.registry import Kind, Registry
 from cfpipe.metrics.measures import Metric
 from cfpipe.metrics.power_model import PowerModelBlock
-from cfpipe.metrics.result import Result, member_fields
+from cfpipe.metrics.result import FIELDS, Result, field_of_member
 from cfpipe.schemes.definition import Processing
 from cfpipe.statistics.scoring import Transmission
 
@@ -119,7 +119,7 @@ class Accountant:
         """
         if not self.is_built_in:
             return self.account(batch, where).member(0)
-        return _AccountedLater.of(member_fields(batch, 0), partial(self.account, batch, where))
+        return _AccountedLater.of(batch, partial(self.account, batch, where))
 
     @cached_property
     def is_built_in(self) -> bool:
@@ -128,31 +128,30 @@ class Accountant:
 
 
 class _AccountedLater(Result):
-    """A `Result` whose power, EE and metrics are found on first use."""
+    """The only member of a batch. Each of its fields is found on first use."""
 
+    _batch: Result
     _account: Callable[[], Result]
 
     @classmethod
-    def of(cls, known: dict[str, Any], account: Callable[[], Result]) -> Self:
-        result = object.__new__(cls)  # `__init__` would set the three fields, and hide these
-        vars(result).update(known, _account=account)
+    def of(cls, batch: Result, account: Callable[[], Result]) -> Self:
+        result = object.__new__(cls)  # `__init__` would set the fields
+        vars(result).update(_batch=batch, _account=account)
         return result
 
     @cached_property
     def _accounted(self) -> Result:
-        return self._account().member(0)
+        return self._account()
 
-    @cached_property
-    def ee(self) -> Any:
-        return self._accounted.ee
-
-    @cached_property
-    def components_w(self) -> dict[str, Any]:
-        return self._accounted.components_w
-
-    @cached_property
-    def metrics(self) -> dict[str, Any]:
-        return self._accounted.metrics
+    def _field(self, name: str) -> Any:
+        is_accounted = name in ("ee", "components_w", "metrics")
+        return field_of_member(self._accounted if is_accounted else self._batch, name, index=0)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Result, tuple(getattr(self, each.name) for each in fields(Result))
+        return Result, tuple(getattr(self, name) for name in FIELDS)
+
+
+for _name in FIELDS:
+    _on_first_use = cached_property(partial(_AccountedLater._field, name=_name))
+    _on_first_use.__set_name__(_AccountedLater, _name)  # as a class's body would
+    setattr(_AccountedLater, _name, _on_first_use)

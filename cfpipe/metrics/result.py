@@ -1,7 +1,7 @@
 """What a method achieves on one network: the argument of a metric and of a power model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,20 +11,6 @@ from cfpipe.config.schema import Model
 from cfpipe.core.arrays import Bools, Complexes, Floats, Ints
 from cfpipe.schemes.definition import Processing
 
-_ALONG_THE_BATCH = (
-    "se",
-    "sinr",
-    "power_mw",
-    "pilot",
-    "serves",
-    "signal",
-    "interference",
-    "noise",
-    "weights",
-    "link_power_mw",
-    "link_bits",
-    "target_se",
-)
 _FOR_ALL_MEMBERS = ("link", "antennas", "config", "data_share", "processing")
 _FOR_BUILT_IN_BLOCKS = ("se", "power_mw", "serves", "target_se")
 _LEFT_OUT: Any = None
@@ -128,31 +114,29 @@ class Result:
 
     def member(self, index: int) -> "Result":
         """One of a batch, with arrays of its own."""
-        return Result(
-            **member_fields(self, index),
-            ee=_own(self.ee, index),
-            components_w={name: _own(x, index) for name, x in self.components_w.items()},
-            metrics={name: _own(x, index) for name, x in self.metrics.items()},
-        )
+        return Result(**{name: field_of_member(self, name, index) for name in FIELDS})
 
     def __repr__(self) -> str:
         return f"<{self.link} Result: mean SE {self.se.mean():.3f}, EE {np.mean(self.ee):.3f}>"
+
+
+FIELDS = tuple(each.name for each in fields(Result))
 
 
 def _own(values: Any, index: int) -> Any:
     return values[index % len(values)].copy() if isinstance(values, np.ndarray) else values
 
 
-def member_fields(batch: Result, index: int) -> dict[str, Any]:
-    """Those of one member, but for what an `Accountant` adds."""
-    given = vars(batch)
-    fields = {name: given[name] for name in _FOR_ALL_MEMBERS}
-    for name in _ALONG_THE_BATCH:
-        values = given[name]
-        fields[name] = None if values is None else values[index % len(values)].copy()
-    fields["gain"] = batch.gain.copy()
-    fields["parts"] = tuple(part.member(index) for part in batch.parts)
-    return fields
+def field_of_member(batch: Result, name: str, index: int) -> Any:
+    """Any array in it is a copy."""
+    values = getattr(batch, name)
+    if name == "gain":  # the only array with no axis for the batch
+        return values.copy()
+    if name == "parts":
+        return tuple(part.member(index) for part in values)
+    if isinstance(values, dict):
+        return {key: _own(each, index) for key, each in values.items()}
+    return _own(values, index)
 
 
 def slimmed(batch: Result) -> Result:
@@ -171,17 +155,17 @@ def slimmed(batch: Result) -> Result:
 def joined(batches: Sequence[Result]) -> Result:
     """One batch from `slimmed` ones of the same method, which may be of different networks."""
 
-    def stacked(arrays: Sequence[Mapping[str, Any]], name: str) -> Any:
-        if arrays[0][name] is None:
+    def stacked(by_batch: Sequence[Mapping[str, Any]], name: str) -> Any:
+        if by_batch[0][name] is None:
             return None
         # Row by row in memory, so that a sum along a row rounds alike in a batch of any size.
-        return np.ascontiguousarray(np.concatenate([each[name] for each in arrays]))
+        return np.ascontiguousarray(np.concatenate([each[name] for each in by_batch]))
 
-    first, fields = batches[0], list(map(vars, batches))
+    first, arrays = batches[0], list(map(vars, batches))
     watts, metrics = [x.components_w for x in batches], [x.metrics for x in batches]
     return replace(
         first,
-        **{name: stacked(fields, name) for name in _FOR_BUILT_IN_BLOCKS},
+        **{name: stacked(arrays, name) for name in _FOR_BUILT_IN_BLOCKS},
         components_w={name: stacked(watts, name) for name in first.components_w},
         metrics={name: stacked(metrics, name) for name in first.metrics},
         parts=tuple(map(joined, zip(*(x.parts for x in batches), strict=True))),
