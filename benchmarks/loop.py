@@ -79,9 +79,9 @@ def candidate_rows(combiner: str) -> Iterator[Row]:
         calls = [batch] if together else zip(*batch, strict=True)
         return [net.uplink(*each).se for each in calls]
 
-    def with_ee() -> None:
+    def with_ee() -> list[Floats]:
         net._by_pilots.clear()
-        sum(net.uplink(*each).ee for each in zip(*batch, strict=True))
+        return [net.uplink(*each).ee for each in zip(*batch, strict=True)]
 
     error = net.uplink(*batch).se - theirs()
     if combiner == "MR":

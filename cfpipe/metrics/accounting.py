@@ -112,19 +112,22 @@ class Accountant:
         return batch
 
     def account_one(self, batch: Result, where: str) -> Result:
-        """The only member of a batch. cfpipe's own blocks run when their values are first read.
+        """The only member of a batch. Blocks that `may_wait` run when their values are first read.
 
-        A search often reads only the SE, which takes a third of the time. Users' blocks may fail or
-        keep a state, so they run at once.
+        A search often reads only the SE, which takes less than half of the time.
         """
-        if not self.is_built_in:
+        if not self.may_wait:
             return self.account(batch, where).member(0)
         return _AccountedLater.of(batch, partial(self.account, batch, where))
 
     @cached_property
-    def is_built_in(self) -> bool:
-        """Then its blocks may run late, on a `slimmed` result, and on many networks at once."""
-        return not any(block.source_digest for block in self.blocks)
+    def may_wait(self) -> bool:
+        """Whether its blocks may run later, on `slimmed` results of many networks at once.
+
+        Only cfpipe's own `batched` ones may. Any other may read all of a result, fail, or keep a
+        state.
+        """
+        return all(block.batched and not block.source_digest for block in self.blocks)
 
 
 class _AccountedLater(Result):

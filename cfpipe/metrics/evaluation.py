@@ -35,7 +35,7 @@ class Evaluation:
     """Of one scheme, or of an uplink and a downlink one that share the frame.
 
     `config` has the `evaluation_keys`. For small networks, the power model and the metrics are
-    nearly all Python's overhead. So cfpipe's own wait for `variables`, and take many at once.
+    nearly all Python's overhead. So if they may, they wait for `variables`, and take many at once.
     """
 
     schemes: list[Scheme]
@@ -50,7 +50,7 @@ class Evaluation:
         """On one network, for `variables`: a `slimmed` batch over the grid."""
         parts = [self._of_scheme(scheme, runner, combiner) for scheme in self.schemes]
         result = in_one_frame(*parts) if len(parts) > 1 else parts[0]
-        if not self.accountant.is_built_in:
+        if not self.accountant.may_wait:
             result = self._accounted(result, f"on setup {runner.channels.network.setup}")
         return slimmed(result)
 
@@ -60,7 +60,7 @@ class Evaluation:
         It repeats along an axis that no scheme has.
         """
         batch = joined(results)
-        if self.accountant.is_built_in:
+        if self.accountant.may_wait:
             batch = self._accounted(batch, "on a batch of setups")
         target_se = np.full(batch.se.shape, np.nan) if batch.target_se is None else batch.target_se
         variables = batch.metrics | {

@@ -12,7 +12,7 @@ from cfpipe.core.arrays import Bools, Complexes, Floats, Ints
 from cfpipe.schemes.definition import Processing
 
 _FOR_ALL_MEMBERS = ("link", "antennas", "config", "data_share", "processing")
-_FOR_BUILT_IN_BLOCKS = ("se", "power_mw", "serves", "target_se")
+_FOR_BATCHED_BLOCKS = ("se", "power_mw", "serves", "target_se")
 _LEFT_OUT: Any = None
 
 
@@ -140,9 +140,9 @@ def field_of_member(batch: Result, name: str, index: int) -> Any:
 
 
 def slimmed(batch: Result) -> Result:
-    """Only what cfpipe's own metrics and power models read, which is small enough to keep."""
+    """Only what `batched` metrics and power models may read, which is small enough to keep."""
     return Result(
-        **{name: getattr(batch, name) for name in (*_FOR_ALL_MEMBERS, *_FOR_BUILT_IN_BLOCKS)},
+        **{name: getattr(batch, name) for name in (*_FOR_ALL_MEMBERS, *_FOR_BATCHED_BLOCKS)},
         sinr=_LEFT_OUT,
         pilot=_LEFT_OUT,
         gain=_LEFT_OUT,
@@ -165,7 +165,7 @@ def joined(batches: Sequence[Result]) -> Result:
     watts, metrics = [x.components_w for x in batches], [x.metrics for x in batches]
     return replace(
         first,
-        **{name: stacked(arrays, name) for name in _FOR_BUILT_IN_BLOCKS},
+        **{name: stacked(arrays, name) for name in _FOR_BATCHED_BLOCKS},
         components_w={name: stacked(watts, name) for name in first.components_w},
         metrics={name: stacked(metrics, name) for name in first.metrics},
         parts=tuple(map(joined, zip(*(x.parts for x in batches), strict=True))),

@@ -113,19 +113,19 @@ def woodbury(ue: Ints, inverse: Floats, factor: Complexes, size: Ints, power: Fl
                 for t in range(size[k]):
                     system[k, s, t] = 0
         for n in used[:count]:
-            k, scale = np.uintp(ue[n]), inverse[b, n]
-            for s in range(size[k]):
+            own, scale = np.uintp(ue[n]), inverse[b, n]
+            for s in range(size[own]):
                 left = complex(factor[n, s].real * scale, -factor[n, s].imag * scale)
-                for t in range(s, size[k]):
-                    system[k, s, np.uintp(t)] += left * factor[n, np.uintp(t)]
+                for t in range(s, size[own]):
+                    system[own, s, np.uintp(t)] += left * factor[n, np.uintp(t)]
         for k in range(ues):
             _solve_for_first(system[k], size[k], mix[k])
             for s in range(size[k]):
                 mix[k, s] *= np.sqrt(power[k])
         for n in used[:count]:
-            k, scale, value = np.uintp(ue[n]), inverse[b, n], 0j
-            for s in range(size[k]):
-                value += factor[n, s] * mix[k, s]
+            own, scale, value = np.uintp(ue[n]), inverse[b, n], 0j
+            for s in range(size[own]):
+                value += factor[n, s] * mix[own, s]
             weights[b, n] = complex(value.real * scale, value.imag * scale)
     return weights
 

@@ -182,5 +182,17 @@ def test_a_results_ee_is_that_of_its_call_whenever_it_is_read():
         assert result.metrics["sum_se"] == expected.se.sum()
 
 
+@pytest.mark.parametrize("direction", ["uplink", "downlink"])
+def test_one_candidate_has_every_field_of_its_place_in_a_batch(direction):
+    score = getattr(cfpipe.Evaluator(CONFIG, combiner="MR"), direction)
+    alone = score(**{name: values[2] for name, values in candidates(3).items()})
+    member = score(**candidates(3)).member(2)
+    for field in dataclasses.fields(cfpipe.Result):
+        np.testing.assert_equal(getattr(alone, field.name), getattr(member, field.name))
+    alone.gain[:] = 0  # its own copy, which it keeps
+    assert not alone.gain.any()
+    assert score(**one_candidate(2)).gain.all()
+
+
 def test_mrs_kernel_releases_the_gil():
     assert cfpipe.Evaluator(CONFIG, combiner="MR")._mr._kernel.targetoptions["nogil"]

@@ -4,6 +4,8 @@ import re
 import shlex
 import signal
 import stat
+import subprocess
+import sys
 
 import psutil
 import pytest
@@ -48,6 +50,18 @@ def test_nobody_gets_in_without_the_keys(tmp_path):
         sockets = [each for process in job.family() for each in process.net_connections("inet")]
         listening = [each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN]
         assert listening == ["127.0.0.1"] * 3  # scheduler, nanny and worker; no page is served
+
+
+def test_dask_takes_pythons_default_start_method_where_that_is_ours():
+    code = """
+import sys, dask, distributed.utils
+from cfpipe.core import system
+system.make_start_method_the_default()
+with dask.config.set({"distributed.worker.multiprocessing-method": system.start_method_for_dask()}):
+    assert distributed.utils.get_mp_context().get_start_method() == system.start_method()
+assert "pandas" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 #: Dask preloads this in each nanny. The first start fails, which makes a nanny give up for good.

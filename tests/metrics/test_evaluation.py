@@ -4,10 +4,14 @@ from helpers import dense_sinr, small, small_statistics
 
 import cfpipe
 from cfpipe.config.keys import resolve_model
-from cfpipe.core.registry import BUILT_IN
+from cfpipe.core.registry import BUILT_IN, Kind
 from cfpipe.metrics.accounting import Accountant, in_one_frame, result_of
+from cfpipe.metrics.evaluation import Evaluation
+from cfpipe.metrics.measures import Metric
+from cfpipe.schemes.runner import Runner
 from cfpipe.statistics.quadratic import quadratic
 from cfpipe.statistics.scoring import Transmission
+from cfpipe.study.catalogue import catalogue
 
 
 def test_a_shared_frame_by_hand():
@@ -69,3 +73,34 @@ def test_as_deployed_rebuilds_the_combiners_on_the_sparse_association():
     assert deployed.aps_per_ue.equals(paper.aps_per_ue)
     for unchanged in {"combiner": "MR"}, {"scheme": ["O-LSFD", "P-LSFD"]}:
         assert deployed.se.sel(unchanged).equals(paper.se.sel(unchanged))
+
+
+@pytest.mark.parametrize("power_model", ["paper", "o-ran-8", "o-ran-7.2"])
+def test_a_chunk_accounted_at_once_has_the_bytes_of_its_networks_one_by_one(
+    monkeypatch, power_model
+):
+    config = small(
+        network__ues=9,  # NumPy sums eight or more numbers in another order than fewer
+        schemes=["O-LSFD", "S-LSFD", "T-LSFD", "FPA", "S-LSFP", "P-MMSE"],
+        frame__uplink_share=0.3,
+        power_model__name=power_model,
+    )
+    at_once = cfpipe.simulate(config)["default"]
+    monkeypatch.setattr(Accountant, "may_wait", False)
+    one_by_one = cfpipe.simulate(config)["default"]
+    for store in "uplink", "downlink", "joint":
+        assert np.isfinite(at_once[store].ee).any()
+        for name, values in one_by_one[store].data_vars.items():
+            np.testing.assert_array_equal(at_once[store][name], values, err_msg=name)
+
+
+def test_a_plain_metric_that_is_added_to_the_package_gets_the_whole_result(monkeypatch):
+    def strongest(result):
+        return (result.gain * (result.weights != 0)).max()
+
+    added = Metric(kind=Kind.METRIC, name="top", function=strongest, units="1", long_name="top")
+    stats, blocks = small_statistics(combiner="MR"), catalogue()
+    monkeypatch.setitem(blocks.kinds[Kind.METRIC], "top", added)
+    evaluation = Evaluation([blocks["O-LSFD"]], stats.config, Accountant.of(stats.config, blocks))
+    result = evaluation.result(Runner(stats.channels, stats.config, blocks), "MR")
+    assert (evaluation.variables([result])["top"] == stats.network.gain.max()).all()

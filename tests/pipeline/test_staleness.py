@@ -1,6 +1,7 @@
 """No edit of a user's code or data, or of cfpipe's own code, leaves a stale result."""
 
 import ast
+import itertools
 import sys
 from collections import defaultdict
 from pathlib import Path
@@ -114,8 +115,9 @@ def files_that_run(root, config, monkeypatch):
     """For each entry of each store, the package's files whose functions its computation calls."""
     ran, package = defaultdict(set), str(digests._PACKAGE)
     kinds = {"Networks": "topology", "MomentsOf": "statistics", "WeightsOf": "weights"}
-    for name, kind in (kinds | {"ResultsOf": "uplink"}).items():
-        original = getattr(stages, name).compute
+    kinds["ResultsOf"] = "uplink"
+    for (name, kind), method in itertools.product(kinds.items(), ["compute", "columns"]):
+        original = getattr(getattr(stages, name), method)
 
         def traced(entry, *arguments, kind=kind, original=original):
             files = ran[kind, entry.label]
@@ -125,7 +127,7 @@ def files_that_run(root, config, monkeypatch):
             finally:
                 sys.setprofile(None)
 
-        monkeypatch.setattr(getattr(stages, name), "compute", traced)
+        monkeypatch.setattr(getattr(stages, name), method, traced)
     build(root, config)
     ours = {kind: {Path(x) for x in files if x.startswith(package)} for kind, files in ran.items()}
     # The progress bar hears of a compilation from inside a stage, but gives nothing back.

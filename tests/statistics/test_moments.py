@@ -122,6 +122,33 @@ def test_kernels_equal_their_numpy_twin(antennas, realizations, monkeypatch):
             np.testing.assert_allclose(value, reference, rtol=rtol, atol=1e-15)
 
 
+def test_one_antenna_with_many_pilots_equals_the_twin():
+    keys = {"network.antennas": 1, "network.aps": 3, "network.ues": 40, "frame.pilots": 33}
+    stats = small_statistics(**keys, realizations=16)  # 561 pairs of pilots, in three products
+    estimates, power_mw = stats.channels.estimates, stats.channels.power_mw["all"]
+    (white,) = white_blocks(0, 0, 16, estimates.pilots, 1)
+    assert estimates.pilots == 33
+    expected = twin(estimates, np.ones((3, 40), bool), power_mw, white.reshape(16, 33, 1))
+    ours = stats.moments()
+    for value, reference in zip((ours.dense_mean(), ours.second, ours.norm), expected, strict=True):
+        np.testing.assert_allclose(value, reference, rtol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_mr_on_one_antenna_has_its_closed_form(seed):
+    stats = small_statistics(seed, "MR", network__antennas=1, network__ues=7, frame__pilots=3)
+    gain, pilot = stats.network.gain, stats.network.pilot
+    serves = np.random.default_rng(seed).random(gain.shape) < 0.6
+    same = pilot == pilot[:, None]
+    received = 300 * gain @ same + 1  # τp p_p is 3 × 100 mW
+    mean = 300 * gain[:, :, None] * gain[:, None] / received[..., None] * same * serves[..., None]
+    norm = np.einsum("lkk->lk", mean)
+    ours = Moments(stats.channels.moments(serves, "MR", "uplink"), stats.network.sharers)
+    np.testing.assert_allclose(ours.dense_mean(), mean, rtol=1e-12)
+    np.testing.assert_allclose(ours.norm, norm, rtol=1e-12)
+    np.testing.assert_allclose(ours.second, mean**2 + norm[..., None] * gain[:, None], rtol=1e-12)
+
+
 @pytest.mark.parametrize("combiner", ["L-MMSE", "MR"])
 def test_compact_delta_equals_its_definition(combiner):
     stats = small_statistics(0, combiner)
