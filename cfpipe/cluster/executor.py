@@ -27,7 +27,7 @@ class Executor:
 
     def __init__(self) -> None:
         self.stop = threading.Event()
-        #: Calls that save this process time later. They may be made while it waits for workers.
+        #: Optional calls that save time later, such as imports, to make while the workers are busy.
         self.chores: list[Callable[[], object]] = []
 
     def prepare(self) -> None:

@@ -117,7 +117,10 @@ def make_start_method_the_default() -> None:
 
 
 def start_method_for_dask() -> str | None:
-    """None stands for Python's default. Asked for a fork server by name, Dask imports pandas."""
+    """None, if ours is already Python's default.
+
+    Asked for a fork server by name, Dask first imports pandas, which holds up the workers' start.
+    """
     is_default = multiprocessing.get_start_method(allow_none=True) == start_method()
     return None if is_default else start_method()
 

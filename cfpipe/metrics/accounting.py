@@ -1,6 +1,5 @@
 """From SINRs and powers to a `Result`, with its power consumption and its metrics."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from typing import Any, Self
@@ -11,9 +10,10 @@ from cfpipe.config.schema import Model
 from cfpipe.core.arrays import Floats, Ints, ratio
 from cfpipe.core.errors import SchemeError
 from cfpipe.core.registry import Kind, Registry
+from cfpipe.metrics.lazy_result import LazyResult
 from cfpipe.metrics.measures import Metric
 from cfpipe.metrics.power_model import PowerModelBlock
-from cfpipe.metrics.result import FIELDS, Result, field_of_member
+from cfpipe.metrics.result import Result
 from cfpipe.schemes.definition import Processing
 from cfpipe.statistics.scoring import Transmission
 
@@ -112,49 +112,19 @@ class Accountant:
         return batch
 
     def account_one(self, batch: Result, where: str) -> Result:
-        """The only member of a batch. Blocks that `may_wait` run when their values are first read.
+        """The only member of a batch. If they can be deferred, the blocks run on first use.
 
         A search often reads only the SE, which takes less than half of the time.
         """
-        if not self.may_wait:
+        if not self.can_be_deferred:
             return self.account(batch, where).member(0)
-        return _AccountedLater.of(batch, partial(self.account, batch, where))
+        return LazyResult.of(batch, partial(self.account, batch, where))
 
     @cached_property
-    def may_wait(self) -> bool:
-        """Whether its blocks may run later, on `slimmed` results of many networks at once.
+    def can_be_deferred(self) -> bool:
+        """Whether its blocks may run later, on one `SlimResult` of many networks.
 
         Only cfpipe's own `batched` ones may. Any other may read all of a result, fail, or keep a
         state.
         """
         return all(block.batched and not block.source_digest for block in self.blocks)
-
-
-class _AccountedLater(Result):
-    """The only member of a batch. Each of its fields is found on first use."""
-
-    _batch: Result
-    _account: Callable[[], Result]
-
-    @classmethod
-    def of(cls, batch: Result, account: Callable[[], Result]) -> Self:
-        result = object.__new__(cls)  # `__init__` would set the fields
-        vars(result).update(_batch=batch, _account=account)
-        return result
-
-    @cached_property
-    def _accounted(self) -> Result:
-        return self._account()
-
-    def _field(self, name: str) -> Any:
-        is_accounted = name in ("ee", "components_w", "metrics")
-        return field_of_member(self._accounted if is_accounted else self._batch, name, index=0)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Result, tuple(getattr(self, name) for name in FIELDS)
-
-
-for _name in FIELDS:
-    _on_first_use = cached_property(partial(_AccountedLater._field, name=_name))
-    _on_first_use.__set_name__(_AccountedLater, _name)  # as a class's body would
-    setattr(_AccountedLater, _name, _on_first_use)

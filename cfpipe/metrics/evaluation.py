@@ -9,7 +9,8 @@ from cfpipe.config.schema import Model
 from cfpipe.core.arrays import Array, Ints
 from cfpipe.core.registry import GRID_AXES, Kind, Registry
 from cfpipe.metrics.accounting import Accountant, in_one_frame, result_of
-from cfpipe.metrics.result import Result, joined, slimmed
+from cfpipe.metrics.result import Result
+from cfpipe.metrics.slim_result import SlimResult
 from cfpipe.schemes.definition import Scheme
 from cfpipe.schemes.power_control import KINDS, PowerControl
 from cfpipe.schemes.runner import Runner
@@ -35,7 +36,7 @@ class Evaluation:
     """Of one scheme, or of an uplink and a downlink one that share the frame.
 
     `config` has the `evaluation_keys`. For small networks, the power model and the metrics are
-    nearly all Python's overhead. So if they may, they wait for `variables`, and take many at once.
+    nearly all Python's overhead. So where they can, they run in `variables`, on many at once.
     """
 
     schemes: list[Scheme]
@@ -47,20 +48,20 @@ class Evaluation:
         return {axis for scheme in self.schemes for axis in scheme.axes}
 
     def result(self, runner: Runner, combiner: str) -> Result:
-        """On one network, for `variables`: a `slimmed` batch over the grid."""
+        """On one network, for `variables`: a `SlimResult` with a batch over the grid."""
         parts = [self._of_scheme(scheme, runner, combiner) for scheme in self.schemes]
         result = in_one_frame(*parts) if len(parts) > 1 else parts[0]
-        if not self.accountant.may_wait:
+        if not self.accountant.can_be_deferred:
             result = self._accounted(result, f"on setup {runner.channels.network.setup}")
-        return slimmed(result)
+        return SlimResult.of(result)
 
     def variables(self, results: list[Result]) -> dict[str, Array]:
         """What the stores have of these. Every array starts with the axes (result, lam, gamma).
 
         It repeats along an axis that no scheme has.
         """
-        batch = joined(results)
-        if self.accountant.may_wait:
+        batch = SlimResult.joined(results)
+        if self.accountant.can_be_deferred:
             batch = self._accounted(batch, "on a batch of setups")
         target_se = np.full(batch.se.shape, np.nan) if batch.target_se is None else batch.target_se
         variables = batch.metrics | {

@@ -24,7 +24,7 @@ _TAKEN = (
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Metric(Block):
-    """A `batched` one gets many `slimmed` results at once, on a first axis, and is trusted.
+    """A `batched` one gets a `SlimResult` with many results on a first axis, and is trusted.
 
     One `of_targets` is stored only beside a scheme that has targets.
     """

@@ -16,7 +16,7 @@ from cfpipe.network.topology import Network
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PowerModelBlock(Block):
-    """A `batched` one gets many `slimmed` results at once, on a first axis, and is trusted.
+    """A `batched` one gets a `SlimResult` with many results on a first axis, and is trusted.
 
     `bandwidth_mhz` is that of the carrier which its constants describe, if they describe only one.
     """

@@ -1,7 +1,6 @@
 """What a method achieves on one network: the argument of a metric and of a power model."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -10,10 +9,6 @@ import numpy as np
 from cfpipe.config.schema import Model
 from cfpipe.core.arrays import Bools, Complexes, Floats, Ints
 from cfpipe.schemes.definition import Processing
-
-_FOR_ALL_MEMBERS = ("link", "antennas", "config", "data_share", "processing")
-_FOR_BATCHED_BLOCKS = ("se", "power_mw", "serves", "target_se")
-_LEFT_OUT: Any = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -137,39 +132,6 @@ def field_of_member(batch: Result, name: str, index: int) -> Any:
     if isinstance(values, dict):
         return {key: _own(each, index) for key, each in values.items()}
     return _own(values, index)
-
-
-def slimmed(batch: Result) -> Result:
-    """Only what `batched` metrics and power models may read, which is small enough to keep."""
-    return Result(
-        **{name: getattr(batch, name) for name in (*_FOR_ALL_MEMBERS, *_FOR_BATCHED_BLOCKS)},
-        sinr=_LEFT_OUT,
-        pilot=_LEFT_OUT,
-        gain=_LEFT_OUT,
-        components_w=batch.components_w,
-        metrics=batch.metrics,
-        parts=tuple(map(slimmed, batch.parts)),
-    )
-
-
-def joined(batches: Sequence[Result]) -> Result:
-    """One batch from `slimmed` ones of the same method, which may be of different networks."""
-
-    def stacked(by_batch: Sequence[Mapping[str, Any]], name: str) -> Any:
-        if by_batch[0][name] is None:
-            return None
-        # Row by row in memory, so that a sum along a row rounds alike in a batch of any size.
-        return np.ascontiguousarray(np.concatenate([each[name] for each in by_batch]))
-
-    first, arrays = batches[0], list(map(vars, batches))
-    watts, metrics = [x.components_w for x in batches], [x.metrics for x in batches]
-    return replace(
-        first,
-        **{name: stacked(arrays, name) for name in _FOR_BATCHED_BLOCKS},
-        components_w={name: stacked(watts, name) for name in first.components_w},
-        metrics={name: stacked(metrics, name) for name in first.metrics},
-        parts=tuple(map(joined, zip(*(x.parts for x in batches), strict=True))),
-    )
 
 
 def example(model: Model, direction: str = "uplink", serves: Bools | None = None) -> Result:

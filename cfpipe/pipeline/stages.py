@@ -52,9 +52,9 @@ class Computation:
     """A large network is built in `phase`s: its topology, then slices of its APs, then the rest."""
 
     phase: ClassVar[int] = LAST_PHASE
-    #: Whether `columns` gets all of a batch's networks at once. Else it gets each as it is done,
-    #: so that the next computation can read its rows.
-    waits: ClassVar[bool] = False
+    #: The most that `columns` gets in one call. It must be one if a later computation on the same
+    #: network reads these rows.
+    networks_at_once: ClassVar[int] = 1
 
     @property
     def label(self) -> str:
@@ -67,7 +67,7 @@ class Computation:
         return False
 
     def compute(self, setup: Setup, combiner: str, aps: slice) -> Any:
-        """The arrays of one network, unless it has its own `columns` to make them of this."""
+        """One network's arrays. A subclass with its own `columns` returns what that takes."""
         raise NotImplementedError
 
     def columns(self, inputs: Inputs, computed: list[list[Any]]) -> Columns:
@@ -198,7 +198,7 @@ class ResultsOf(Computation):
     schemes: tuple[str, ...]
     names: tuple[str, ...] = ()
     per_combiner = True
-    waits = True
+    networks_at_once = 10  # more would save little time, and take memory
 
     @property
     def label(self) -> str:

@@ -232,7 +232,7 @@ def _columns(inputs: Inputs, first: Setup, items: list[WorkItem], work: Work) ->
         for i in due:
             computation, step = items[i].entry.computation, items[i].step
             computed[i].append(rows.pop(i))
-            if not computation.waits or index == inputs.stop - 1:
+            if len(computed[i]) == computation.networks_at_once or index == inputs.stop - 1:
                 with _timed(items[i], work, timings[i]):
                     made = computation.columns(inputs, computed[i])
                 computed[i] = []

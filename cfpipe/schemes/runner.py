@@ -23,7 +23,7 @@ from cfpipe.statistics.scoring import Transmission
 #: A scheme's arrays at some points of its grid, by the values of λ and γ.
 GridPoints = dict[tuple[float, ...], Output]
 _RETURNED = tuple(kind.returned for kind in RESULT_KINDS if kind.returned)
-#: As any other kind, their arrays would be lost, or missed.
+#: A scheme that returns one of these must say so with `returns=`, or its arrays would be misread.
 _TO_BE_DECLARED = {Decoded: "decoded", Quantised: "quantised"}
 
 

@@ -10,7 +10,8 @@ from cfpipe.core.arrays import abs2
 from cfpipe.statistics.draws import Draws
 from cfpipe.statistics.local_sums import LocalCombining, Sums
 
-#: Of pilots. A matrix product of few is slow, and those of a hundred pilots would take 40 MB.
+#: Pairs of pilots in one matrix product. Small products are slow, and all the pairs of a hundred
+#: pilots would take 40 MB.
 _PAIRS_AT_ONCE = 256
 
 

@@ -189,9 +189,18 @@ def test_one_candidate_has_every_field_of_its_place_in_a_batch(direction):
     member = score(**candidates(3)).member(2)
     for field in dataclasses.fields(cfpipe.Result):
         np.testing.assert_equal(getattr(alone, field.name), getattr(member, field.name))
-    alone.gain[:] = 0  # its own copy, which it keeps
-    assert not alone.gain.any()
-    assert score(**one_candidate(2)).gain.all()
+    np.testing.assert_equal(
+        vars(score(**one_candidate(2))), vars(score(**candidates(1, 2)).member(0))
+    )
+    alone.weights[:] = 0  # it is read once, and so keeps the change
+    assert not alone.weights.any()
+
+
+def test_a_result_keeps_the_gains_of_its_call():
+    net = cfpipe.Evaluator(CONFIG, combiner="MR")
+    result, gain = net.uplink(), net.network.gain.copy()
+    net.network.gain[0] *= 2
+    np.testing.assert_array_equal(result.gain, gain)
 
 
 def test_mrs_kernel_releases_the_gil():

@@ -80,13 +80,14 @@ def test_a_chunk_accounted_at_once_has_the_bytes_of_its_networks_one_by_one(
     monkeypatch, power_model
 ):
     config = small(
+        setups=12,  # more than are accounted at once
         network__ues=9,  # NumPy sums eight or more numbers in another order than fewer
         schemes=["O-LSFD", "S-LSFD", "T-LSFD", "FPA", "S-LSFP", "P-MMSE"],
         frame__uplink_share=0.3,
         power_model__name=power_model,
     )
     at_once = cfpipe.simulate(config)["default"]
-    monkeypatch.setattr(Accountant, "may_wait", False)
+    monkeypatch.setattr(Accountant, "can_be_deferred", False)
     one_by_one = cfpipe.simulate(config)["default"]
     for store in "uplink", "downlink", "joint":
         assert np.isfinite(at_once[store].ee).any()
