@@ -25,7 +25,7 @@ class LazyResult(Result):
         _set(result, "gain", batch.gain.copy())  # the only array that the user has too
         return result
 
-    def _first_read(self, name: str) -> Any:
+    def read_field(self, name: str) -> Any:
         if name in _ACCOUNTED and (account := self._account):
             _set(self, "_batch", account())
             _set(self, "_account", None)
@@ -48,7 +48,7 @@ class _Unread:
         self._name = name
 
     def __get__(self, result: LazyResult | None, owner: type) -> Any:
-        return self if result is None else result._first_read(self._name)
+        return self if result is None else result.read_field(self._name)
 
 
 for _name in FIELDS:
