@@ -26,10 +26,13 @@ class LazyResult(Result):
         return result
 
     def read_field(self, name: str) -> Any:
-        if name in _ACCOUNTED and (account := self._account):
+        """Copy a field from the batch, and keep it. The first of `_ACCOUNTED` runs the blocks."""
+        account = self._account  # read once, since another thread may clear it
+        if name in _ACCOUNTED and account is not None:
             _set(self, "_batch", account())
             _set(self, "_account", None)
-        _set(self, name, value := field_of_member(self._batch, name, index=0))
+        value = field_of_member(self._batch, name, index=0)
+        _set(self, name, value)
         return value
 
     @property
@@ -38,7 +41,8 @@ class LazyResult(Result):
         return {name: getattr(self, name) for name in FIELDS}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Result, tuple(vars(self).values())
+        """A copy or a pickle is a plain `Result`, with every field read."""
+        return Result, tuple(getattr(self, name) for name in FIELDS)
 
 
 class _Unread:

@@ -45,8 +45,10 @@ class SlimResult(Result):
     @classmethod
     def joined(cls, batches: Sequence[Result]) -> Result:
         """One batch from several of the same method, which may be of different networks."""
-        first, fields = batches[0], [vars(batch) for batch in batches]
-        watts, metrics = [x.components_w for x in batches], [x.metrics for x in batches]
+        first = batches[0]
+        fields = [vars(batch) for batch in batches]
+        watts = [batch.components_w for batch in batches]
+        metrics = [batch.metrics for batch in batches]
         arrays = "se", "power_mw", "target_se", "ues_per_ap"
         return replace(
             first,

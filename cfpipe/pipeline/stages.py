@@ -73,8 +73,10 @@ class Computation:
     def columns(self, inputs: Inputs, computed: list[list[Any]]) -> Columns:
         """From what `compute` gave, by network and then by combiner, to the rows of each array."""
         (by_combiner,) = computed
-        by_array = zip(*by_combiner, strict=True)
-        return [[list(arrays) if self.per_combiner else arrays[0]] for arrays in by_array]
+        if not self.per_combiner:  # it was computed with the first combiner alone
+            return [[array] for array in by_combiner[0]]
+        # Each array gets one row, which is a list over the combiners.
+        return [[list(arrays)] for arrays in zip(*by_combiner, strict=True)]
 
 
 @dataclass(frozen=True)
