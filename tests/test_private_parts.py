@@ -41,7 +41,7 @@ def test_a_library_whose_private_parts_are_used_is_bounded_at_a_minor_version(li
 #: The modules that these libraries' manuals describe. Those in `USES` are bounded instead.
 DOCUMENTED = """
 bs4 cvxpy filelock geopandas h5py jinja2 numcodecs numpy numpy.typing pandas psutil pydantic
-threadpoolctl tqdm xarray yaml zarr zict scipy scipy.io scipy.special scipy.stats
+threadpoolctl toolz tqdm xarray yaml zarr zict scipy scipy.io scipy.special scipy.stats
 matplotlib matplotlib.backends.backend_agg matplotlib.figure matplotlib.mathtext matplotlib.pyplot
 matplotlib.style matplotlib.transforms
 """

@@ -91,7 +91,7 @@ class StoredMethod:
         found = {name: np.array([row[name] for row in rows]) for name in rows[0]}
         again = found.pop("se")
         for name in ("se", "ee", "target_se") if entry.planned else ("se", "ee"):
-            stored = point.rows(entry.link, name, start, stop, **point.place_of(entry.name))
+            stored = point.rows(entry.link, name, start, stop, **entry.place)
             found[name] = stored[(slice(None), *place)]
         if not np.allclose(again, found["se"], rtol=0, atol=_AGREEMENT):
             raise ResultsError(

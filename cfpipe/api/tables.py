@@ -11,6 +11,8 @@ import pandas as pd
 from cfpipe.api.datasets import StoredMethod
 from cfpipe.api.networks import check_setup, chosen
 from cfpipe.api.studies import Results, tree_of
+from cfpipe.cluster.executor import Executor
+from cfpipe.cluster.progress import Progress
 from cfpipe.config.expand import ReportKeys
 from cfpipe.config.keys import column
 from cfpipe.core.errors import InputError
@@ -26,7 +28,7 @@ def _comparison(results: Results, baseline: str | None = None) -> Comparison:
     points, config = tree_results(tree_of(results))
     keys = ReportKeys(**config.get("report", {}))
     comparison = Comparison(points, baseline or config.get("baseline"), keys)
-    comparison.reduce()
+    comparison.reduce(Executor(), Progress())
     return comparison
 
 
@@ -177,7 +179,7 @@ def chosen_links(
     check_setup(setup, point.model.setups)
     needed = [x for x in points if x is point or x.scenario == point.model.sparsity.baseline]
     comparison = Comparison(needed, next(iter(point.entries)), ReportKeys())
-    comparison.reduce()
+    comparison.reduce(Executor(), Progress())
     method = links.chosen_method(comparison, point, scheme, combiner)
     if method is None:
         raise InputError(

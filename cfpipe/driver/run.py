@@ -18,7 +18,7 @@ from cfpipe.core.digests import digest, digest_code
 from cfpipe.core.errors import CfpipeError
 from cfpipe.core.reads import changed_during_the_run, content_of
 from cfpipe.driver import terminal
-from cfpipe.driver.solver_figures import SOLVER_FIGURES, write_solver_figures
+from cfpipe.driver.solver_figures import SOLVER_CLAIMS, SOLVER_FIGURES, write_solver_figures
 from cfpipe.pipeline import sizing
 from cfpipe.pipeline.backstop import drop_changed_blocks
 from cfpipe.pipeline.builder import Builder
@@ -27,9 +27,9 @@ from cfpipe.pipeline.product import products_of, write_products
 from cfpipe.pipeline.stages import STAGE_OF, STAGES
 from cfpipe.report.answer import terminal_lines
 from cfpipe.report.assemble import Report
+from cfpipe.report.claims import read_claims
 from cfpipe.report.drawing import FORMATS
 from cfpipe.report.page import page_template, write_page
-from cfpipe.report.solver_claims import SOLVER_CLAIMS, read_claims
 from cfpipe.report.summary_files import write_csv
 from cfpipe.storage.cache import Damaged
 from cfpipe.storage.files import read_json, remove, write_json
@@ -78,7 +78,9 @@ class Run:
             MORE_FIGURES: _figure_files(report.more_figures),
             SOLVERS: [f"figures/{name}" for name in SOLVER_FIGURES],
         }
-        code = digest_code(*ALL_CODE, "report/*.py", "report/*.html", "driver/solver_figures.py")
+        code = digest_code(
+            *ALL_CODE, "report/*.py", "report/*.html", "report/*.yaml", "driver/solver_figures.py"
+        )
         own_code = [content_of(Path(file)) for file in copies_of(study)]
         self._digest = digest(code, report.config, own_code)
         first = self.builder.plans[0]
@@ -216,7 +218,7 @@ class Run:
         self.executor.check_stop()
         if stage == SOLVERS and self.folder.current({"claims.csv": versions.get("claims.csv")}):
             # claims.csv cannot wait for Figures 8 and 9, which few runs ask for.
-            earlier = [row for row in read_claims(self.root / "claims.csv") if row["figure"] < 8]
+            earlier = [row for row in read_claims(self.root / "claims.csv") if row["figure"] < "8"]
             write_csv(built / "claims.csv", earlier + read_claims(built / _SOLVER_CLAIMS))
             own["claims.csv"] = versions["claims.csv"]
         if stage == SUMMARY and self.folder.current({"summary.zarr": own["summary.zarr"]}):

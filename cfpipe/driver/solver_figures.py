@@ -11,11 +11,11 @@ from cfpipe.core.errors import InputError
 from cfpipe.core.registry import BUILT_IN, Registry
 from cfpipe.pipeline.inputs import Inputs, Setup
 from cfpipe.report.drawing import FORMATS, save_chart
-from cfpipe.report.solver_claims import SOLVER_CLAIMS, solver_claim_rows
 from cfpipe.report.summary_files import write_csv
 from cfpipe.solvers.problem import Penalty, Problem
 from cfpipe.study.loading import Point, Study
 
+SOLVER_CLAIMS = "solver_claims.csv"
 SOLVER_FIGURES = [
     *(f"{name}.{kind}" for name in ("fig8_convergence", "fig9_solver_time") for kind in FORMATS),
     SOLVER_CLAIMS,
@@ -42,7 +42,12 @@ def write_solver_figures(
     folder: Path, study: Study, executor: Executor, progress: Progress
 ) -> None:
     """Runs in this process, one solve at a time, so that the times are comparable."""
-    from cfpipe.report.convergence import SETTINGS, convergence_charts, trace_solvers
+    from cfpipe.report.convergence import (
+        SETTINGS,
+        convergence_charts,
+        solver_claim_rows,
+        trace_solvers,
+    )
     from cfpipe.solvers.conic import require_cvxpy
 
     if study.points[0].model.network.ue_antennas > 1:
@@ -62,4 +67,4 @@ def write_solver_figures(
     (folder / "figures").mkdir(parents=True, exist_ok=True)
     for chart in convergence_charts(traces):
         save_chart(chart, folder / "figures")
-    write_csv(folder / "figures" / SOLVER_CLAIMS, solver_claim_rows(traces))
+    write_csv(folder / "figures" / SOLVER_CLAIMS, solver_claim_rows(traces["Random"]))

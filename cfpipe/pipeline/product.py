@@ -102,18 +102,13 @@ class Product:
         lengths = reduce(or_, (part.stored.recorded() for part in parts.values()))
         own |= {name: variables.recorded(name, length) for name, length in lengths.items()}
         models = [plan.point.model for plan in self.plans]
-        aps, ues = (max(getattr(x.network, key) for x in models) for key in ("aps", "ues"))
-        antennas = max(x.network.antennas * x.network.ue_antennas for x in models)
-        streams = max(x.network.ue_antennas for x in models)
-        labels = {"setup": range(max(x.setups for x in models)), "ap": range(aps), "ue": range(ues)}
-        labels["iteration"] = range(max(lengths.values(), default=0))
-        sizes = {"other_ue": ues, "row": antennas, "column": antennas}
-        sizes |= {"stream": streams, "other_stream": streams}
+        sizes = reduce(or_, (Counter(variables.sizes_of(x), setup=x.setups) for x in models))
+        sizes["iteration"] = max(lengths.values(), default=0)
         for dim in dict.fromkeys(dim for variable in own.values() for dim in variable.dims):
             named = union(dim, (part.labels.get(dim, ()) for part in parts.values()))
-            if values := labels.get(dim, named):
+            if dim in variables.COORDINATES and (values := named or range(sizes[dim])):
                 layout.add_coordinate(dim, variables.COORDINATES[dim], values)
-        layout.sizes = _measured(parts.values()) | sizes | layout.sizes
+        layout.sizes = {**_measured(parts.values()), **sizes, **layout.sizes}
         layout.variables |= {name: replace(x, dims=sweep + x.dims) for name, x in own.items()}
 
         row_bytes = sum(
@@ -123,8 +118,8 @@ class Product:
         rows = max(int(_REGION_BYTES / max(row_bytes, 1)), 1)
         if kind == "statistics" and any(step.is_slice for step in steps):
             rows, per_slice = 1, min(map(aps_per_slice, models))
-            layout.chunks = {"ap": per_slice, "link": per_slice * ues}
-            layout.chunks["link"] = min(layout.chunks["link"], layout.sizes["link"])
+            links = min(per_slice * sizes["ue"], layout.sizes["link"])
+            layout.chunks = {"ap": per_slice, "link": links}
         for dim in reversed([*sweep, "setup"]):
             wanted = dim == "setup" and builder.study.cluster.setups_per_chunk
             layout.chunks[dim] = min(wanted or rows, layout.sizes.get(dim, 1))

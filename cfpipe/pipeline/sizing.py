@@ -12,6 +12,7 @@ from cfpipe.core.errors import InputError
 from cfpipe.pipeline.builder import Builder
 from cfpipe.pipeline.plans import Plan
 from cfpipe.pipeline.stages import Step
+from cfpipe.pipeline.variables import sizes_of
 from cfpipe.statistics.chain import Traits
 from cfpipe.statistics.channels import ap_slices
 from cfpipe.study.loading import Study
@@ -52,10 +53,8 @@ def _row_bytes(step: Step, plan: Plan) -> float:
     first, last = step.place.get("ap", (0, keys.aps))
     sizes = {dim: len(labels) for dim, labels in plan.contents[step.kind]["labels"].items()}
     sizes |= dict.fromkeys([*step.place, "setup", "lam", "gamma"], 1)
-    sizes |= {"ap": last - first, "ue": keys.ues, "other_ue": keys.ues}
+    sizes |= sizes_of(model) | {"ap": last - first}
     sizes |= {"link": (last - first) * min(model.frame.pilots, keys.ues)}
-    sizes |= dict.fromkeys(["row", "column"], keys.antennas * keys.ue_antennas)
-    sizes |= dict.fromkeys(["stream", "other_stream"], keys.ue_antennas)
     sizes |= {"sharer": math.ceil(_sharers(model)), "place": model.tracing.pool}
     size = sum(
         np.dtype(x.dtype).itemsize * math.prod(sizes.get(dim, 1) for dim in x.dims)

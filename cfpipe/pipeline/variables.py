@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from cfpipe.config.schema import Model
 from cfpipe.core.records import RUNTIME
 from cfpipe.schemes.definition import Scheme
 from cfpipe.statistics.combiners import Combiner
@@ -95,6 +96,21 @@ SE_ERROR = {
 
 _METHODS = "scheme", "combiner", "lam", "gamma", "setup"
 TIMINGS = {RUNTIME: Variable(_METHODS, "run time", "ms")}
+
+
+def sizes_of(model: Model) -> dict[str, int]:
+    """The lengths of the dimensions that follow from a network's size."""
+    keys = model.network
+    antennas = keys.antennas * keys.ue_antennas
+    return {
+        "ap": keys.aps,
+        "ue": keys.ues,
+        "other_ue": keys.ues,
+        "row": antennas,
+        "column": antennas,
+        "stream": keys.ue_antennas,
+        "other_stream": keys.ue_antennas,
+    }
 
 
 def recorded(name: str, length: int) -> Variable:

@@ -7,6 +7,7 @@ from cfpipe.metrics.measures import TARGET_TOLERANCE
 from cfpipe.report import tables
 from cfpipe.report.comparison import Comparison
 from cfpipe.report.methods import GRID_KEYS, Method, held, varying
+from cfpipe.report.summary import read
 from cfpipe.report.words import NAMING, capital, number
 from cfpipe.study.references import REFERENCE
 
@@ -44,7 +45,7 @@ def headline(comparison: Comparison, methods: Sequence[Method]) -> str:
 def _shortfalls(method: Method) -> Iterator[str]:
     """The targets that `targets.share` caps, and those that a plan does not reach."""
     point = method.point
-    se, target = (point.read(method.entry.name, x, [method.place])[0] for x in ("se", "target_se"))
+    se, target = read([method], "se"), read([method], "target_se")
     asked = point.model.targets.se
     if asked is not None and (capped := target[(target > 0) & (target < asked)]).size:
         yield (
@@ -81,7 +82,7 @@ def notes(comparison: Comparison) -> list[str]:
             f"The SE of {', '.join(forgetting)} is the use-and-then-forget bound under any "
             "estimates but perfect ones, or MMSE ones of Gaussian channels with no distortion."
         )
-    shares = list(comparison.out_of_coverage.values())
+    shares = [point.out_of_coverage for point in comparison.points]
     if max(shares) > 0:
         found.append(
             f"{'Up to ' if len(shares) > 1 else ''}{max(shares):.1%} of the UEs are out of "

@@ -1,14 +1,13 @@
 """From the points' results to the summary, the claims, the tables and the figures."""
 
 import json
-import math
 import re
 from collections.abc import Callable, Collection
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from cfpipe.cluster.executor import Task
+from cfpipe.cluster.executor import Executor, Task
 from cfpipe.cluster.progress import Progress
 from cfpipe.core.errors import InputError, suggest
 from cfpipe.core.records import OUR_NAMES
@@ -21,7 +20,6 @@ from cfpipe.report.entries import figure_of, table_of
 from cfpipe.report.figures import is_the_papers, usual_figures
 from cfpipe.report.parameters import parameter_rows, parameters_latex
 from cfpipe.report.results import LINKS, PointResults
-from cfpipe.report.summary import Wanted, reduce_all
 from cfpipe.report.summary_files import budget_rows, summary_layout, summary_rows, write_csv
 from cfpipe.report.tables import overview
 from cfpipe.storage.stores import create_store, seal
@@ -30,7 +28,6 @@ from cfpipe.study.references import REFERENCE
 #: Fewer schemes than this are summarised in the run's own process, which may have no workers yet.
 #: A scheme counts once more for each 300 networks.
 _LEAST_FOR_WORKERS = 60
-_TASKS_PER_WORKER, _MOST_IN_A_TASK = 4, 400
 
 
 class Report:
@@ -106,19 +103,11 @@ class Report:
 
     def summarise(self, progress: Progress) -> None:
         """It reads only what the study keeps, so no figure depends on what else is cached."""
-        builder, executor = self.builder, self.builder.executor
+        builder = self.builder
         kinds = builder.kept - {"statistics"}
         cached = [builder.stored(plan, plan.of_kinds(kinds)) for plan in builder.plans]
         for point, stored in zip(self.points, cached, strict=True):
             point.stored = stored
-
-        def on_the_workers(wanted: list[Wanted]) -> list[Any]:
-            size = math.ceil(len(wanted) / min(len(wanted), _TASKS_PER_WORKER * executor.workers()))
-            size = min(size, _MOST_IN_A_TASK)
-            parts = [wanted[first : first + size] for first in range(0, len(wanted), size)]
-            tasks = [Task(reduce_all, (part,)) for part in parts]
-            done = dict(executor.map(tasks, progress))
-            return [result for task in tasks for result in done[task]]
 
         if not self.comparison.reduced:
             recorded = sorted(set().union(*(stored.recorded() for stored in cached)))
@@ -127,11 +116,12 @@ class Report:
                     point.contents[link]["recorded"] = recorded
             self._prepare()
             work = sum(len(x.entries) * (1 + x.model.setups / 300) for x in self.points)
-            self.comparison.reduce(on_the_workers if work > _LEAST_FOR_WORKERS else reduce_all)
+            executor = builder.executor if work > _LEAST_FOR_WORKERS else Executor()
+            self.comparison.reduce(executor, progress)
 
     @cached_property
     def claims(self) -> list[dict[str, Any]]:
-        return claim_rows(self.points) + self.solver_claims
+        return [*claim_rows(self.points), *self.solver_claims]
 
     def chart(self, name: str) -> Chart:
         if name not in self._charts:

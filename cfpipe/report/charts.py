@@ -13,7 +13,7 @@ from cfpipe.report.comparison import Comparison
 from cfpipe.report.intervals import Estimate
 from cfpipe.report.methods import GRID_KEYS, Method, distinct, held, moving_with, values_of, varying
 from cfpipe.report.results import PointResults
-from cfpipe.report.summary import per_network
+from cfpipe.report.summary import per_network, traces
 from cfpipe.report.words import NAMING, capital
 
 _CDF_LEVELS = np.linspace(0, 1, 201)
@@ -110,9 +110,9 @@ class _Drawing:
 
     def _traces(self, panel: Panel, lines: list[list[Method]], y: str) -> Panel:
         """Means over the networks, on each of which a trace that has ended keeps its last value."""
-        traces = [x.point.traces(x.entry.name, y, [x.place])[0] for x, *_ in lines]
-        steps, series = np.arange(max(each.shape[1] for each in traces)), []
-        for blank, each in zip(panel.series, traces, strict=True):
+        found = [traces(line[:1], y)[0] for line in lines]
+        steps, series = np.arange(max(each.shape[1] for each in found)), []
+        for blank, each in zip(panel.series, found, strict=True):
             means = Estimate.mean(each.T[np.minimum(steps, each.shape[1] - 1)]).bounded
             bounds = means[:, 1:] if self.plot.intervals else None
             series.append(replace(blank, x=steps, y=means[:, 0], y_bounds=bounds))
@@ -120,9 +120,8 @@ class _Drawing:
 
     def _cdfs(self, panel: Panel, lines: list[list[Method]], y: str) -> Panel:
         series = []
-        for blank, (method, *_) in zip(panel.series, lines, strict=True):
-            values = per_network(method.point, method.entry.name, y, [method.place])
-            quantiles = np.quantile(values, _CDF_LEVELS)
+        for blank, line in zip(panel.series, lines, strict=True):
+            quantiles = np.quantile(per_network(line[:1], y), _CDF_LEVELS)
             series.append(replace(blank, x=quantiles, y=_CDF_LEVELS, kind="cdf"))
         measure = self.comparison.measures[y]
         label = self.words.heading(y, measure._replace(long_name=_PER_UE.get(y, measure.long_name)))
@@ -241,7 +240,7 @@ def power_breakdown(name: str, comparison: Comparison, point: PointResults) -> C
     methods = [method for method in methods if method.entry.link != "joint"]
     words, panels = comparison.words.for_print, []
     for title, own in _Drawing(comparison, Plot()).groups(methods, "combiner"):
-        watts = np.array([comparison.reduced[x.point, x.entry.name].power_w[x.place] for x in own])
+        watts = np.array([comparison.reduced[method].power_w for method in own])
         components, series = own[0].point.components, []
         for component, values, colour in zip(components, watts.T, itertools.cycle(COLOURS)):
             first, *rest = component.split("_")

@@ -1,27 +1,31 @@
 """The table of a study's methods and metrics. Every figure, table and sentence is made from it."""
 
+import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from toolz import groupby, partition_all
 
+from cfpipe.cluster.executor import Executor, Task
+from cfpipe.cluster.progress import Progress
 from cfpipe.config.expand import ReportKeys
 from cfpipe.config.keys import column
 from cfpipe.core.arrays import Floats
 from cfpipe.core.errors import InputError, suggest
 from cfpipe.core.records import RUNTIME
 from cfpipe.report.intervals import Estimate
-from cfpipe.report.methods import Baselines, Method, distinct, methods_of
-from cfpipe.report.results import Entry, Measure, PointResults
-from cfpipe.report.summary import Wanted, estimate, measures, paired, reduce_all
-from cfpipe.report.words import Words, capital, require_mathematics
+from cfpipe.report.methods import Baselines, Method, distinct, methods_of, select
+from cfpipe.report.results import PIECE_BYTES, Entry, Measure, PointResults
+from cfpipe.report.summary import Piece, Reduced, estimate, measures, paired, reduce_all
+from cfpipe.report.words import NAMING, Words, capital, require_mathematics
 from cfpipe.study.references import REFERENCE
 
-_MISSING = np.full(3, np.nan)
+_TASKS_PER_WORKER, _MOST_PIECES = 4, 400
 _NUMBERS = "value", "ci_low", "ci_high", "difference", "difference_ci_low", "difference_ci_high"
 _COSTS = "total_power_w", "aps_per_ue", "active_aps", "fronthaul_load", "steps", RUNTIME
 #: The first ending sets a metric against the baseline, and the others against the reference.
@@ -33,20 +37,13 @@ _ENDINGS = {
 }
 
 
-@dataclass(frozen=True)
-class Budgeted:
+class Budgeted(NamedTuple):
     """The `best` EE of a sparse scheme and combiner within the loss of SE, if any setting fits."""
 
     entry: Entry
     combiner: str
-    reference: Method | None
+    reference: Method
     best: Method | None
-    se_loss_percent: float = math.nan
-    ee_ratio: float = math.nan
-
-
-def _of_metric(rows: Floats, metrics: tuple[str, ...], metric: str) -> Floats:
-    return rows[metrics.index(metric)] if metric in metrics else _MISSING
 
 
 class Comparison:
@@ -83,9 +80,7 @@ class Comparison:
             for names in point.model.combiners, *([x.name for x in point.on(y)] for y in REFERENCE):
                 if len(set(map(self.words.name, names))) < len(names):
                     raise InputError("report.labels: two methods share a label; change one")
-        self.out_of_coverage: dict[PointResults, float] = {}
-        self.reduced: dict[tuple[PointResults, str], Any] = {}
-        self._budgets: dict[PointResults, list[Budgeted]] = {}
+        self.reduced: dict[Method, Reduced] = {}
 
     def known_metric(self, name: Any, key: str) -> str:
         if name not in self.measures:
@@ -102,67 +97,49 @@ class Comparison:
         is_known = self.parts(metric)[0] not in self.recorded - self.costs - {self.metric}
         return values * (self.sign(metric) if is_known else np.nan)
 
-    def reduce(self, work: Callable[[list[Wanted]], list[Any]] = reduce_all) -> None:
-        """`work` may spread `reduce_all` over workers."""
-        wanted: list[Wanted] = []
-        for point in self.points:
-            wanted.append((point, "", {}))
-            for name, entry in point.entries.items():
-                pairs = ((x, self.baselines.of(x)) for x in methods_of(point, [entry]))
-                bases = {x.place: None if base == x else base for x, base in pairs}
-                wanted.append((point, name, bases))
-        for (point, name, _), found in zip(wanted, work(wanted), strict=True):
-            if name:
-                self.reduced[point, name] = found
-            else:
-                self.out_of_coverage[point] = found
+    def reduce(self, executor: Executor, progress: Progress) -> None:
+        """Read the networks. A piece has few methods, which bounds the memory."""
+        pieces: list[Piece] = []
+        for (point, _), methods in itertools.groupby(self.methods, lambda x: (x.point, x.entry)):
+            width = max(point.model.network.ues, len(self.filed))
+            size = math.ceil(PIECE_BYTES / (8 * point.model.setups * width))
+            pieces += [(x, list(map(self.baselines.of, x))) for x in partition_all(size, methods)]
+        size = min(math.ceil(len(pieces) / (_TASKS_PER_WORKER * executor.workers())), _MOST_PIECES)
+        tasks = (Task(reduce_all, (x, list(self.filed))) for x in partition_all(size, pieces))
+        for task, found in executor.map(tasks, progress):
+            theirs = (method for methods, _ in task.arguments[0] for method in methods)
+            self.reduced.update(zip(theirs, found, strict=True))
         for keys in self.points[0].axes:
             for moving in {keys, *((key,) for key in keys)}:
                 self._find_unaffected(moving)
 
     def _find_unaffected(self, keys: tuple[str, ...]) -> None:
         """By the numbers, since a key of the cache may name more than a block turns out to use."""
-        lines: dict[Any, dict[Any, list[bytes]]] = defaultdict(lambda: defaultdict(list))
-        for (point, name), found in self.reduced.items():
-            others = tuple(value for key, value in point.swept.items() if key not in keys)
-            for combiner, values in enumerate(found.values):
-                lines[point.scenario, name, combiner][others].append(values.tobytes())
-        flat = {
-            method
-            for method, along in lines.items()
-            if all(len(line) > 1 and len(set(line)) == 1 for line in along.values())
-        }
-        for (point, name), found in self.reduced.items():
-            # A parameter of its own may change only its time, or its way to the same numbers.
-            for key in set(keys).difference(point.entries[name].parameters):
-                combiners = (
-                    c for c in range(len(found.values)) if (point.scenario, name, c) in flat
-                )
-                point.unaffected.update((name, c, column(key)) for c in combiners)
+        lines = groupby(lambda x: (x.point.scenario, x.entry.name, x.place[0]), self.methods)
+        for (_, name, combiner), methods in lines.items():
+            along = defaultdict(list)
+            for method in methods:
+                others = (value for key, value in method.point.swept.items() if key not in keys)
+                along[method.place, *others].append(self.reduced[method].numbers[:, :3].tobytes())
+            if all(len(line) > 1 and len(set(line)) == 1 for line in along.values()):
+                # A parameter of its own may change only its time, or its way to the same numbers.
+                for method, key in itertools.product(methods, keys):
+                    if key not in method.entry.parameters:
+                        method.point.unaffected.add((name, combiner, column(key)))
 
     @cached_property
     def methods(self) -> list[Method]:
         return [method for point in self.points for method in methods_of(point)]
 
     def value(self, method: Method, metric: str) -> Floats:
-        """With its bounds, as are the next two."""
+        """With its bounds, as is the next."""
         if metric == RUNTIME:
-            return estimate(method.point, method.entry.name, metric, [method.place]).bounded[0]
-        found = self.reduced[method.point, method.entry.name]
-        return _of_metric(found.values[method.place], found.metrics, metric)
-
-    def difference(self, method: Method, metric: str) -> Floats:
-        """From its baseline."""
-        if (base := self.baselines.of(method)) == method:  # also where the value has no interval
-            return 0 * self.value(method, metric)[[0, 0, 0]]
-        if base and metric == RUNTIME:
-            return self.between(method, base, metric)
-        found = self.reduced[method.point, method.entry.name]
-        return _of_metric(found.differences[method.place], found.metrics, metric)
+            return estimate([method], metric).bounded[0]
+        return self.reduced[method].numbers[list(self.filed).index(metric), :3]
 
     def between(self, one: Method, other: Method, metric: str, ratio: bool = False) -> Floats:
         """The difference or the ratio of any two methods, which reads their networks again."""
-        ours, theirs = (estimate(x.point, x.entry.name, metric, [x.place]) for x in (one, other))
+        ours, theirs = estimate([one], metric), estimate([other], metric)
         is_paired = paired(one.point, other.point)
         if not ratio:
             return ours.less(theirs, is_paired)[0]
@@ -195,11 +172,9 @@ class Comparison:
         metric, ending = self.parts(name)
         if not ending:
             return self.value(method, metric)
-        if ending == "_difference":
-            return self.difference(method, metric)
-        if (reference := self.reference(method)) is None:
-            return _MISSING
-        found = self.between(method, reference, metric, ratio=ending != "_lead")
+        if (other := self.against(method, name)) is None:
+            return np.full(3, np.nan)
+        found = self.between(method, other, metric, ratio=ending in ("_ratio", "_change"))
         return 100 * (found - 1) if ending == "_change" else found
 
     def ranked(self, methods: Iterable[Method]) -> list[Method]:
@@ -223,18 +198,16 @@ class Comparison:
         """Those of comparison.csv."""
         for method in distinct(replace(x, against=self.baselines.of(x)) for x in self.methods):
             base = method.against
-            is_base, keys = base == method, method.columns
-            names = [base.keys[x] for x in ("scenario", "scheme", "combiner")] if base else []
+            keys = method.columns
+            names = [base.keys[x] for x in NAMING] if base else []
             about = {
                 "paired": base is not None and paired(method.point, base.point),
                 "baseline": ", ".join(filter(None, names)) or None,
             }
-            found = self.reduced[method.point, method.entry.name]
-            numbers = (x[method.place].tolist() for x in (found.values, found.differences))
-            for metric, value, difference in zip(found.metrics, *numbers, strict=True):
-                difference = [0 * value[0]] * 3 if is_base else difference
-                named = dict(zip(_NUMBERS, value + difference, strict=True))
-                yield {**keys, "metric": metric, **named, **about}
+            for metric, row in zip(self.filed, self.reduced[method].numbers.tolist(), strict=True):
+                if base in (None, method):  # its own is zero, also if the value has no interval
+                    row[3:] = [0 * row[0] if base else math.nan] * 3
+                yield {**keys, "metric": metric, **dict(zip(_NUMBERS, row, strict=True)), **about}
 
     def reference(self, method: Method, combiner: str | None = None) -> Method | None:
         """O-LSFD or V-LSFP, in the scenario that `sparsity.baseline` names or else in its own."""
@@ -246,32 +219,20 @@ class Comparison:
                 return Method(other, other.entries[name], place)
         return None
 
-    def budgets(self, point: PointResults) -> list[Budgeted]:
-        """For each sparse scheme and combiner."""
-        if point not in self._budgets:
-            self._budgets[point] = [
-                self._budget(point, entry, combiner)
-                for entry in point.entries.values()
-                for combiner in point.model.combiners
-                if entry.sparse and entry.link in REFERENCE
-            ]
-        return self._budgets[point]
-
-    def _budget(self, point: PointResults, entry: Entry, combiner: str) -> Budgeted:
-        grid = [x for x in methods_of(point, [entry]) if x.keys["combiner"] in (combiner, None)]
-        se, ee = (np.array([self.value(x, metric)[0] for x in grid]) for metric in ("se", "ee"))
-        reference = self.reference(grid[0], combiner)
-        if reference is None:  # stored results may lack it, and then their loss is not known
-            return Budgeted(entry, combiner, None, None)
-        best_se, base_ee = (self.value(reference, metric)[0] for metric in ("se", "ee"))
-        loss = 100 * (1 - se / best_se) if best_se > 0 else np.zeros_like(se)
-        fits = (loss <= point.model.sparsity.max_se_loss_percent + 1e-9) & np.isfinite(ee)
-        fits &= se > 0  # a setting that serves nobody is no answer
-        if not fits.any():
-            return Budgeted(entry, combiner, reference, None)
-        best = np.where(fits, ee, -1).argmax()
-        ratio = float(ee[best] / (base_ee or np.nan))
-        return Budgeted(entry, combiner, reference, grid[best], float(loss[best]), ratio)
+    def budgets(self, point: PointResults) -> Iterator[Budgeted]:
+        """For each sparse scheme and combiner. Old stores may lack the reference, and so these."""
+        share = 1 - (point.model.sparsity.max_se_loss_percent + 1e-9) / 100
+        sparse = (entry for entry in point.entries.values() if entry.sparse)
+        for entry, combiner in itertools.product(sparse, point.model.combiners):
+            grid = select(methods_of(point, [entry]), {"combiner": combiner})
+            if reference := self.reference(grid[0], combiner):
+                least_se, fitting = share * self.value(reference, "se")[0], {}
+                for method in grid:
+                    se, ee = self.value(method, "se")[0], self.value(method, "ee")[0]
+                    if se >= least_se and ee > 0:  # a setting that serves nobody is no answer
+                        fitting[method] = ee
+                best = max(fitting, key=fitting.__getitem__, default=None)
+                yield Budgeted(entry, combiner, reference, best)
 
     @cached_property
     def shown(self) -> list[Method]:

@@ -4,19 +4,22 @@ import itertools
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from cfpipe.core.arrays import Floats, adjoint
 from cfpipe.report.chart import COLOURS, DASHES, MARKERS, Chart, Kind, Panel, Series
+from cfpipe.report.claims import claim_row, stated
 from cfpipe.report.words import MATH
 from cfpipe.solvers.conic import solve_cvxpy
 from cfpipe.solvers.newton import solve_newton
 from cfpipe.solvers.problem import Penalty, Problem, Solution
 from cfpipe.solvers.proximal import solve_proximal
 
+_PAPERS = "Algorithms 1–3"
 SOLVERS: dict[str, Callable[..., Solution]] = {
-    "Algorithms 1–3": solve_proximal,
+    _PAPERS: solve_proximal,
     "Newton": solve_newton,
     "CVXPY": solve_cvxpy,
 }
@@ -64,7 +67,7 @@ def trace_solvers(problem: Problem, penalty: Penalty) -> dict[str, Trace]:
     best = min(min(run.values()) for run in runs.values())
     return {
         name: Trace(
-            np.array(list(run)),
+            np.array(list(run), float),
             np.maximum((np.array(list(run.values())) - best) / (abs(best) or 1), _FLOOR),
             seconds[name],
         )
@@ -98,3 +101,17 @@ def convergence_charts(traces: dict[str, list[dict[str, Trace]]]) -> list[Chart]
         Chart("fig8_convergence", "Figure 8. Accuracy against iterations.", accuracy),
         Chart("fig9_solver_time", "Figure 9. Time to reach Δf / |f*| ≤ 1e-4.", timing, 2, 2.5),
     ]
+
+
+def solver_claim_rows(runs: list[dict[str, Trace]]) -> list[dict[str, Any]]:
+    """From the traces of one problem, for each of `SETTINGS`. They have no intervals."""
+    paper = [run[_PAPERS] for run in runs]
+    steps = [x.iterations[x.accuracy <= PAPER_ACCURACY].min(initial=np.inf) for x in paper]
+    lead = [run["CVXPY"].seconds / run[_PAPERS].seconds for run in runs]
+    ours = {
+        "error": max(x.accuracy[-1] for x in paper),
+        "iterations": steps[SETTINGS.index((0.1, 0))] / steps[0],
+        "lead": min(lead),
+        "change_of_lead": lead[0] / lead[-1],
+    }
+    return [claim_row(claim, ours[name]) for name, claim in stated("solvers").items()]

@@ -51,7 +51,7 @@ def _of_scenario(
     has_lam = any("lam" in entry.axes for entry in entries)
     chosen = {"scenario": stem, "link": link}
     relative = REFERENCE[link] in point.entries
-    ys = [*_MAIN, "se_lead"] if relative and point.grid[0] == 1 else _MAIN
+    ys = [*_MAIN, "se_lead"] if relative and len(point.model.combiners) == 1 else _MAIN
     if has_lam:
         entry = {"x": "lam", "y": ys, "panels": "combiner", "gamma": gammas[:_MOST_GAMMAS]}
         yield f"{stem}_{link}", chosen | _at(point) | entry, shows_lam

@@ -44,10 +44,6 @@ class Estimate:
     own_bounds: Floats | None = None
     smooth: Floats | None = None
 
-    def __getitem__(self, rows: Any) -> "Estimate":
-        smooth = None if self.smooth is None else self.smooth[rows]
-        return Estimate(self.value[rows], self.influence[rows], smooth=smooth)
-
     @classmethod
     def mean(cls, samples: Floats) -> Self:
         """Of (figure, setup)."""

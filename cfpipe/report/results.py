@@ -1,7 +1,6 @@
 """A point's results, as the report reads them: from a run's cache, or from a tree of stores."""
 
 import json
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -16,13 +15,15 @@ from cfpipe.config.schema import Model
 from cfpipe.core.arrays import Array
 from cfpipe.core.digests import digest_arrays
 from cfpipe.core.errors import InputError
-from cfpipe.core.records import RUNTIME
 from cfpipe.core.registry import BUILT_IN, GRID_AXES, Kind
+from cfpipe.network.coverage import uncovered
 from cfpipe.pipeline.plans import describe
 from cfpipe.pipeline.product import sweep_layout
 from cfpipe.pipeline.stored import Cached, Opened, Stored, loaded_values
+from cfpipe.pipeline.variables import sizes_of
 
-_PIECE_BYTES = 3e7
+#: About so much is read at a time.
+PIECE_BYTES = 3e7
 LINKS = "uplink", "downlink", "joint"
 _NOT_METRICS = "power_w", "power_mw", "target_se", "se_error", "se_error_per_ue"
 #: Indices of the combiner, λ and γ.
@@ -50,6 +51,11 @@ class Entry:
     own_sinr: bool = False
     forgets: bool = False
     parameters: tuple[str, ...] = ()
+
+    @property
+    def place(self) -> dict[str, Any]:
+        """In its store."""
+        return {"pair" if self.link == "joint" else "scheme": self.name}
 
 
 @dataclass(eq=False)
@@ -87,12 +93,6 @@ class PointResults:
         self.grid_values = {dim: tuple(labels[dim]) for dim in ("combiner", *GRID_AXES)}
 
     @property
-    def grid(self) -> GridPoint:
-        """The lengths of the axes combiner, lam and gamma."""
-        combiners, lams, gammas = map(len, self.grid_values.values())
-        return combiners, lams, gammas
-
-    @property
     def recorded(self) -> list[str]:
         return [name for link in LINKS for name in self.contents.get(link, {}).get("recorded", ())]
 
@@ -101,19 +101,12 @@ class PointResults:
 
     def distinct(self, name: str) -> GridPoint:
         """The shape of the part of the grid in which a scheme does not just repeat."""
-        entry, (combiners, lams, gammas) = self.entries[name], self.grid
+        entry, (combiners, lams, gammas) = self.entries[name], map(len, self.grid_values.values())
         return (
             1 if entry.own_combiner else combiners,
             lams if "lam" in entry.axes else 1,
             gammas if "gamma" in entry.axes else 1,
         )
-
-    def pieces(self, name: str) -> Iterator[list[Any]]:
-        """That part's grid points, a few at a time, to bound memory."""
-        places = list(np.ndindex(self.distinct(name)))
-        width = max(self.model.network.ues, len(self.metrics))
-        step = max(1, int(_PIECE_BYTES / (8 * self.model.setups * width)))
-        return (places[first : first + step] for first in range(0, len(places), step))
 
     def rows(self, kind: str, name: str, start: int = 0, stop: int = 1, **place: Any) -> Any:
         """A variable for these setups, which are on its first axis. None if it is not stored."""
@@ -121,31 +114,16 @@ class PointResults:
 
     def blocks(self, kind: str, name: str, row_size: int, **place: Any) -> Iterator[Array]:
         """All of it, a few setups at a time. A row has about `row_size` entries."""
-        setups, step = self.model.setups, max(1, int(_PIECE_BYTES / (8 * row_size)))
+        setups, step = self.model.setups, max(1, int(PIECE_BYTES / (8 * row_size)))
         for start in range(0, setups, step):
             yield self.rows(kind, name, start, min(start + step, setups), **place)
 
-    def place_of(self, name: str) -> dict[str, Any]:
-        """Of a scheme or a pair in its store."""
-        return {"pair" if self.entries[name].link == "joint" else "scheme": name}
-
-    def read(self, name: str, variable: str, places: list[GridPoint]) -> Array:
-        """A scheme's variable as (grid point, setup, ...)."""
-        index: Any = slice(None), *zip(*places, strict=True)
-        size = math.prod(self.grid) * self.model.network.ues
-        kind = "timings" if variable == RUNTIME else self.entries[name].link
-        blocks = self.blocks(kind, variable, size, **self.place_of(name))
-        return np.ascontiguousarray(np.concatenate([x[index] for x in blocks]).swapaxes(0, 1))
-
-    def traces(self, name: str, variable: str, places: list[GridPoint]) -> Array:
-        """What was recorded, as (grid point, setup, iteration). Each keeps its last value."""
-        link, setups = self.entries[name].link, self.model.setups
-        rows = self.rows(link, variable, 0, setups, **self.place_of(name))
-        if rows is None:
-            return np.full((len(places), setups, 1), np.nan)
-        traces = np.atleast_3d(rows[:, *zip(*places, strict=True)]).swapaxes(0, 1)
-        last = np.maximum.accumulate(np.arange(traces.shape[2]) * ~np.isnan(traces), axis=2)
-        return np.take_along_axis(traces, last[..., : last.max() + 1], axis=2)
+    @cached_property
+    def out_of_coverage(self) -> float:
+        """The share of the UEs."""
+        keys = self.model.network
+        gains_db = self.blocks("topology", "gain_db", keys.aps * keys.ues)
+        return np.concatenate([uncovered(gain_db, self.model) for gain_db in gains_db]).mean()
 
     @cached_property
     def identities(self) -> set[str]:
@@ -191,13 +169,11 @@ def tree_results(tree: Any) -> tuple[list[PointResults], dict[str, Any]]:
     stores = {name: {k: x.to_dataset() for k, x in tree[name].children.items()} for name in tree}
     for number, (case, own) in enumerate(zip(cases, described, strict=True)):
         model = stored_model(case.model.flat() | flatten(own["config"], MODEL_KEYS))
-        keys, datasets, has = model.network, stores[case.scenario], contents[own["contents"]]
+        datasets, has = stores[case.scenario], contents[own["contents"]]
         if attrs["format_version"] < 4:
             _complete(has, model, datasets.get("weights"))
-        sizes = {"ap": keys.aps, "ue": keys.ues, "other_ue": keys.ues}
-        sizes |= dict.fromkeys(["row", "column"], keys.antennas * keys.ue_antennas)
-        sizes |= dict.fromkeys(["stream", "other_stream"], keys.ue_antennas)
         at: dict[str, Any] = dict(zip(sweep, places[number % len(places)], strict=True))
-        opened = Opened(datasets, at | {dim: slice(sizes[dim]) for dim in sizes}, has, loaded)
+        at |= {dim: slice(size) for dim, size in sizes_of(model).items()}
+        opened = Opened(datasets, at, has, loaded)
         points.append(PointResults(case.scenario, case.swept, case.axes, model, has, opened))
     return points, config

@@ -32,6 +32,11 @@ _BUDGET = {
     **{metric: METRICS[metric] for metric in ("se", "ee", "aps_per_ue", "se_95_likely")},
     "ee_ratio": ("EE over the reference's", "1"),
 }
+_BUDGET_VARIABLES = {
+    f"budget_{name}": (f"{title} of the best setting within the budget", units)
+    for name, (title, units) in _BUDGET.items()
+}
+_COVERAGE = {"out_of_coverage": ("share of the UEs out of coverage", "1")}
 
 
 @lru_cache(4096)
@@ -53,22 +58,23 @@ def write_csv(path: Path, rows: Iterable[Row]) -> None:
         writer.writerows(cells(row.values()) for row in itertools.chain([first], rows))
 
 
-def _every_measure(comparison: Comparison, point: PointResults, name: str) -> Any:
-    """Of the study: (combiner, lam, gamma, measure, bound)."""
-    found, measures = comparison.reduced[point, name], list(comparison.filed)
-    values = np.full((*point.distinct(name), len(measures), 3), np.nan)
-    values[..., list(map(measures.index, found.metrics)), :] = found.values
-    return values
+def _with_bounds(comparison: Comparison, prefix: str = "") -> dict[str, tuple[str, str]]:
+    """The name of each measure and of its bounds, with the long name and the units."""
+    return {
+        prefix + metric + bound: (title + note, units)
+        for metric, (title, units) in comparison.filed.items()
+        for bound, note in _BOUNDS.items()
+    }
 
 
 def summary_rows(comparison: Comparison, joint: bool = False) -> Iterator[Row]:
     """One row for each method, or with `joint` for each pair."""
-    columns = [metric + bound for metric in comparison.filed for bound in _BOUNDS]
+    columns = _with_bounds(comparison)
     for method in distinct(x for x in comparison.methods if (x.entry.link == "joint") == joint):
         row = {"pair" if joint and x == "scheme" else x: y for x, y in method.columns.items()}
         if joint:
             del row["link"]
-        values = _every_measure(comparison, method.point, method.entry.name)[method.place]
+        values = comparison.reduced[method].numbers[:, :3]
         yield row | dict(zip(columns, values.ravel().tolist(), strict=True))
 
 
@@ -76,82 +82,71 @@ def budget_rows(comparison: Comparison, points: Iterable[PointResults]) -> Itera
     """Each sparse scheme's best setting within the budget. NaN where none fits."""
     for point in points:
         keys = point.model.sparsity
-        for budget in comparison.budgets(point):
-            assert budget.reference is not None  # a run always computes it
-            other = budget.reference.point
+        for entry, combiner, reference, best in comparison.budgets(point):
+            other = reference.point
             row = {"scenario": point.scenario, **{column(x): y for x, y in point.swept.items()}}
             row |= {
-                "scheme": budget.entry.name,
-                "combiner": budget.combiner,
-                "reference": budget.reference.entry.name
-                + f" ({other.scenario})" * (other != point),
+                "scheme": entry.name,
+                "combiner": combiner,
+                "reference": reference.entry.name + f" ({other.scenario})" * (other != point),
                 "max_se_loss_percent": keys.max_se_loss_percent,
                 **dict.fromkeys(_BUDGET, math.nan),
             }
-            if best := budget.best:
+            if best:
                 row |= {"lam": keys.lam[best.place[1]], "gamma": keys.gamma[best.place[2]]}
-                row |= {"se_loss_percent": budget.se_loss_percent, "ee_ratio": budget.ee_ratio}
-                row |= {x: float(comparison.value(best, x)[0]) for x in METRICS if x in row}
+                row |= {x: comparison.value(best, x)[0] for x in METRICS if x in row}
+                se, ee = (row[x] / comparison.value(reference, x)[0] for x in ("se", "ee"))
+                row |= {"se_loss_percent": 100 * (1 - se), "ee_ratio": ee}
             yield row
-
-
-def _labels(point: PointResults) -> dict[str, Any]:
-    return {
-        "scheme": [entry.name for entry in point.entries.values() if entry.link != "joint"],
-        "pair": [entry.name for entry in point.on("joint")],
-        **point.grid_values,
-        "component": point.components,
-    }
 
 
 def summary_layout(comparison: Comparison, study: Study, config: dict[str, Any]) -> Layout:
     """Where scenarios differ in their schemes or grids, what one lacks is NaN."""
     points, layout = comparison.points, sweep_layout(comparison.points)
-    outer = "scenario", *layout.sizes
-    layout.add_coordinate(
-        "scenario", COORDINATES["scenario"], union("", ([x.scenario] for x in points))
-    )
-    own_labels, index = list(map(_labels, points)), {}
+    outer, index = ("scenario", *layout.sizes), {}
+    own_labels = [
+        {
+            "scenario": [point.scenario],
+            "scheme": [entry.name for entry in point.entries.values() if entry.link != "joint"],
+            "pair": [entry.name for entry in point.on("joint")],
+            **point.grid_values,
+            "component": point.components,
+        }
+        for point in points
+    ]
     for dim in own_labels[0]:
-        labels = union(dim, (own[dim] for own in own_labels))
-        if labels := tuple(sorted(labels)) if dim in ("lam", "gamma") else labels:
+        if labels := union(dim, (own[dim] for own in own_labels)):
             layout.add_coordinate(dim, COORDINATES[dim], labels)
             index[dim] = {label: i for i, label in enumerate(labels)}
+    places = dict(zip(points, np.ndindex(*(layout.sizes[x] for x in outer)), strict=True))
+    tables: dict[tuple[str, ...], Any] = {}
 
-    def put(name: str, about: tuple[str, str], dims: Any, where: Any, values: Any) -> None:
-        if name not in layout.values:
-            layout.variables[name] = Variable((*outer, *dims), *about)
-            layout.values[name] = np.full([layout.sizes[dim] for dim in (*outer, *dims)], np.nan)
-        layout.values[name][where] = values
+    def put(point: PointResults, described: Row, labels: Row, values: Any) -> None:
+        """The `described` variables lie side by side on a last axis, which is quick to fill."""
+        dims, names = (*outer, *labels), tuple(described)
+        if names not in tables:
+            tables[names] = np.full([*map(layout.sizes.__getitem__, dims), len(names)], np.nan)
+            for i, name in enumerate(names):
+                layout.variables[name] = Variable(dims, *described[name])
+                layout.values[name] = tables[names][..., i]
+        where = np.ix_(*([index[dim][label] for label in own] for dim, own in labels.items()))
+        tables[names][*places[point], *where] = values
 
-    def places(labels: dict[str, Any]) -> tuple[Any, ...]:
-        return np.ix_(*([index[dim][label] for label in own] for dim, own in labels.items()))
-
-    tables: dict[str, Any] = {}  # with all the measures side by side, which is far quicker to fill
-    for point, at in zip(points, np.ndindex(*(layout.sizes[x] for x in outer)), strict=True):
-        share = comparison.out_of_coverage[point]
-        put("out_of_coverage", ("share of the UEs out of coverage", "1"), (), at, share)
-        for entry in point.entries.values():
-            prefix, dim = ("joint_", "pair") if entry.link == "joint" else ("", "scheme")
-            own = {dim: [entry.name]} | point.grid_values
-            reduced, where = comparison.reduced[point, entry.name], (*at, *places(own))
-            if prefix not in tables:
-                shape = [layout.sizes[dim] for dim in (*outer, *own)]
-                tables[prefix] = np.full((*shape, len(comparison.filed), 3), np.nan)
-                for m, (metric, (title, units)) in enumerate(comparison.filed.items()):
-                    for i, (bound, note) in enumerate(_BOUNDS.items()):
-                        name = prefix + metric + bound
-                        layout.variables[name] = Variable((*outer, *own), title + note, units)
-                        layout.values[name] = tables[prefix][..., m, i]
-            tables[prefix][where] = _every_measure(comparison, point, entry.name)
-            own["component"] = point.components
-            put(f"{prefix}power_w", ("mean power", "W"), own, (*at, *places(own)), reduced.power_w)
+    measures = {prefix: _with_bounds(comparison, prefix) for prefix in ("", "joint_")}
+    for method in comparison.methods:
+        numbers, power_w = comparison.reduced[method]
+        point, prefix = method.point, "joint_" * (method.entry.link == "joint")
+        own = {dim: [name] for dim, name in method.entry.place.items()}
+        for dim, every in point.grid_values.items():  # it repeats along what it ignores
+            own[dim] = [method.keys[dim]] if method.has(dim) else every
+        put(point, measures[prefix], own, numbers[:, :3].ravel())
+        own["component"] = point.components
+        put(point, {f"{prefix}power_w": ("mean power", "W")}, own, power_w[:, None])
+    for point in points:
+        put(point, _COVERAGE, {}, point.out_of_coverage)
         for row in budget_rows(comparison, [point]):
-            dims = "scheme", "combiner"
-            where = *at, *(index[dim][row[dim]] for dim in dims)
-            for name, (title, units) in _BUDGET.items():
-                about = f"{title} of the best setting within the budget", units
-                put(f"budget_{name}", about, dims, where, row[name])
+            own = {dim: [row[dim]] for dim in ("scheme", "combiner")}
+            put(point, _BUDGET_VARIABLES, own, [row[name] for name in _BUDGET])
 
     # So that a report can be made from the stores, with neither the config nor the users' code.
     contents = {id(point.contents): point.contents for point in points}

@@ -171,7 +171,9 @@ def by_metrics(
         heading, places = comparison.heading(words, methods[0], metric), decimals(values[:, 0], 3)
         bold = _bold(comparison.score(metric, values[:, 0]), contests, places)
         columns.append(Column([heading], values, places, bold, metric))
-    values = np.array([comparison.difference(method, metrics[0]) for method in methods])
+    values = np.array(
+        [comparison.quantity(method, f"{metrics[0]}_difference") for method in methods]
+    )
     varied = varying(methods, words.keys)
     for row, method in zip(values, methods, strict=True):
         base = comparison.baselines.of(method)

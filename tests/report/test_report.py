@@ -11,7 +11,7 @@ from scipy.stats import ttest_rel
 import cfpipe
 from cfpipe.cluster.progress import Progress
 from cfpipe.pipeline.product import Product, in_memory
-from cfpipe.report import results
+from cfpipe.report import comparison, results
 from cfpipe.report.intervals import Estimate
 from cfpipe.report.page import write_page
 
@@ -36,7 +36,8 @@ def rows(path):
 
 @pytest.mark.parametrize("piece_bytes", [1, 1e6])
 def test_the_summary_equals_what_xarray_and_scipy_make_of_the_stores(monkeypatch, piece_bytes):
-    monkeypatch.setattr(results, "_PIECE_BYTES", piece_bytes)
+    monkeypatch.setattr(results, "PIECE_BYTES", piece_bytes)
+    monkeypatch.setattr(comparison, "PIECE_BYTES", piece_bytes)
     tree = cfpipe.simulate(small(setups=7, cluster__setups_per_chunk=3))
     store = tree["default/downlink"].dataset
     summary = tree["summary"].dataset.sel(scenario="default", scheme=store.scheme)
