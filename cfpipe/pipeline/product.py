@@ -102,7 +102,8 @@ class Product:
         lengths = reduce(or_, (part.stored.recorded() for part in parts.values()))
         own |= {name: variables.recorded(name, length) for name, length in lengths.items()}
         models = [plan.point.model for plan in self.plans]
-        sizes = reduce(or_, (Counter(variables.sizes_of(x), setup=x.setups) for x in models))
+        sizes = reduce(or_, (Counter(variables.sizes_of(model)) for model in models))
+        sizes["setup"] = max(model.setups for model in models)
         sizes["iteration"] = max(lengths.values(), default=0)
         for dim in dict.fromkeys(dim for variable in own.values() for dim in variable.dims):
             named = union(dim, (part.labels.get(dim, ()) for part in parts.values()))

@@ -2,10 +2,12 @@
 
 import json
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+
+from toolz import dissoc, unique
 
 from cfpipe.cluster.executor import Executor, Task
 from cfpipe.cluster.progress import Progress
@@ -20,7 +22,7 @@ from cfpipe.report.entries import figure_of, table_of
 from cfpipe.report.figures import is_the_papers, usual_figures
 from cfpipe.report.parameters import parameter_rows, parameters_latex
 from cfpipe.report.results import LINKS, PointResults
-from cfpipe.report.summary_files import budget_rows, summary_layout, summary_rows, write_csv
+from cfpipe.report.summary_files import Row, budget_rows, summary_layout, summary_rows, write_csv
 from cfpipe.report.tables import overview
 from cfpipe.storage.stores import create_store, seal
 from cfpipe.study.references import REFERENCE
@@ -57,9 +59,9 @@ class Report:
         except InputError as error:
             raise InputError(f"{study.origin}: {error}") from None
         self.comparison.largest_lam = is_the_papers(self.points)
-        shown, every = usual_figures(self.comparison)
+        shown, others = usual_figures(self.comparison)
         self.figures = {"overview": shown["overview"]} | authors | shown | authors
-        self.more_figures = {name: every[name] for name in every if name not in self.figures}
+        self.more_figures = dissoc(others, *authors)
 
     def _entries(self, make: Callable[..., Any], kind: str) -> dict[str, Any]:
         found = {}
@@ -70,18 +72,28 @@ class Report:
                 raise InputError(f"report.{kind}.{name}.{error}") from None
         return found
 
+    def _csv_files(self) -> dict[str, Callable[[], Iterable[Row]]]:
+        """Those that the study has, each with what gives its rows."""
+        comparison, words = self.comparison, self.comparison.words
+        entries = {entry for point in self.points for entry in point.entries.values()}
+        files: dict[str, Any] = {
+            "summary.csv": lambda: summary_rows(comparison),
+            "comparison.csv": comparison.rows,
+            "tables/parameters.csv": lambda: parameter_rows(self.study, words),
+        }
+        if paper_points(self.points):
+            files["claims.csv"] = lambda: self.claims
+        if any(entry.sparse and entry.link != "joint" for entry in entries):
+            files["budget.csv"] = lambda: budget_rows(comparison, self.points)
+        if any(entry.link == "joint" for entry in entries):
+            files["joint.csv"] = lambda: summary_rows(comparison, joint=True)
+        return files
+
     @cached_property
     def tables(self) -> list[str]:
-        tables = ["summary.zarr", "summary.csv", "comparison.csv", "comparison.tex"]
-        entries = [entry for point in self.points for entry in point.entries.values()]
-        if paper_points(self.points):
-            tables.append("claims.csv")
-        if any(entry.sparse and entry.link != "joint" for entry in entries):
-            tables.append("budget.csv")
-        if any(entry.link == "joint" for entry in entries):
-            tables.append("joint.csv")
-        names = dict.fromkeys(["parameters", *self.own_tables])
-        return tables + [f"tables/{x}.{kind}" for x in names for kind in ("tex", "csv")]
+        own = (f"tables/{name}.{kind}" for name in self.own_tables for kind in ("tex", "csv"))
+        usual = "summary.zarr", *self._csv_files(), "comparison.tex", "tables/parameters.tex"
+        return list(unique([*usual, *own]))
 
     @cached_property
     def warnings(self) -> list[str]:
@@ -132,16 +144,9 @@ class Report:
         comparison, words = self.comparison, self.comparison.words
         create_store(folder / "summary.zarr", summary_layout(comparison, self.study, self.config))
         seal(folder / "summary.zarr")
-        write_csv(folder / "summary.csv", summary_rows(comparison))
-        write_csv(folder / "comparison.csv", comparison.rows())
-        if "claims.csv" in self.tables:
-            write_csv(folder / "claims.csv", self.claims)
-        if "budget.csv" in self.tables:
-            write_csv(folder / "budget.csv", budget_rows(comparison, self.points))
-        if "joint.csv" in self.tables:
-            write_csv(folder / "joint.csv", summary_rows(comparison, joint=True))
         (folder / "tables").mkdir(exist_ok=True)
-        write_csv(folder / "tables" / "parameters.csv", parameter_rows(self.study, words))
+        for name, rows in self._csv_files().items():
+            write_csv(folder / name, rows())
         latex = {"comparison": overview(comparison, words.for_print, LINKS).latex()}
         latex["tables/parameters"] = parameters_latex(parameter_rows(self.study, words.for_print))
         for name, table in self.own_tables.items():

@@ -1,11 +1,11 @@
 """A figure as data. The same description is drawn, and saved as CSV."""
 
+import itertools
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
-
-import numpy as np
 
 from cfpipe.core.arrays import Array
 
@@ -22,7 +22,7 @@ Kind = Literal["curve", "level", "cdf", "dots", "bars", "stack", "links", "shade
 
 @dataclass(frozen=True)
 class Series:
-    """Points, with the bounds of their 95% intervals as (point, 2) on either axis.
+    """Points, with the bounds of their 95% intervals as (point, 2).
 
     curve: markers, a line and error bars.   level: a plain line.   dots: markers alone.
     bars: grouped at each x.   stack: horizontal bars, end to end.   links: segments split by NaN.
@@ -38,11 +38,10 @@ class Series:
     marker: str = "o"
     dash: Any = "-"
     y_bounds: Array | None = None
-    x_bounds: Array | None = None
     shades: Array | None = None
 
 
-@dataclass(frozen=True)
+@dataclass
 class Panel:
     """`ticks` labels the positions 0, 1, … of an axis of categories. `options` go to the axes.
 
@@ -81,13 +80,10 @@ class Chart:
                 columns |= {f"{stem}_x": series.x, f"{stem}_y": series.y}
                 if series.shades is not None:
                     columns[f"{stem}_value"] = series.shades
-                for axis, bounds in ("x", series.x_bounds), ("y", series.y_bounds):
-                    if bounds is not None:
-                        columns[f"{stem}_{axis}_low"], columns[f"{stem}_{axis}_high"] = bounds.T
-        values = np.full((max(map(len, columns.values())), len(columns)), np.nan)
-        for i, column in enumerate(columns.values()):
-            values[: len(column), i] = column
-        return [dict(zip(columns, row, strict=True)) for row in values.tolist()]
+                if series.y_bounds is not None:
+                    columns[f"{stem}_y_low"], columns[f"{stem}_y_high"] = series.y_bounds.T
+        rows = itertools.zip_longest(*columns.values(), fillvalue=math.nan)
+        return [dict(zip(columns, map(float, row), strict=True)) for row in rows]
 
 
 def panel_letter(index: int) -> str:

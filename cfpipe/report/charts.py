@@ -6,13 +6,23 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from toolz import groupby
 
-from cfpipe.core.arrays import Floats
+from cfpipe.core.arrays import Array, Floats
 from cfpipe.report.chart import COLOURS, DASHES, MARKERS, Chart, Kind, Panel, Series
 from cfpipe.report.comparison import Comparison
 from cfpipe.report.intervals import Estimate
-from cfpipe.report.methods import GRID_KEYS, Method, distinct, held, moving_with, values_of, varying
-from cfpipe.report.results import PointResults
+from cfpipe.report.methods import (
+    GRID_KEYS,
+    Method,
+    distinct,
+    held,
+    moving_with,
+    select,
+    values_of,
+    varying,
+)
+from cfpipe.report.results import Measure, PointResults
 from cfpipe.report.summary import per_network, traces
 from cfpipe.report.words import NAMING, capital
 
@@ -21,7 +31,7 @@ _MAX_LINES, _MAX_PANELS = 6, 12
 _PER_UE = {"se": "SE per UE", "throughput_mbps": "throughput per UE"}
 _PER_UE |= {"se_95_likely": _PER_UE["se"], "throughput_95_likely_mbps": _PER_UE["throughput_mbps"]}
 #: The words of a panel's title, and its methods.
-_Group = tuple[list[str], list[Method]]
+_Group = tuple[list[str], Sequence[Method]]
 
 
 @dataclass(frozen=True)
@@ -53,14 +63,20 @@ class _Drawing:
     def label(self, method: Method, name: str) -> str:
         return self.comparison.heading(self.words, method, name)
 
-    def style(self, method: Method, keys: Sequence[str]) -> list[Any]:
-        """The colour, marker and dash. The first key gives the colour, and the others the dash."""
+    def styled(self, series: Series, method: Method, keys: Sequence[str]) -> Series:
+        """With its label. The first key gives the colour, and the others the dash."""
         colour = self._colours.setdefault(self.words.method(method, keys[:1]), len(self._colours))
         rest = self.words.settings(method, filter(method.depends_on, keys[1:]))
         dash = self._dashes.setdefault(rest, len(self._dashes)) if rest else colour
         marker = colour + colour // len(COLOURS) + (dash if rest else 0)  # parts lines of a colour
-        cycles = (COLOURS, colour), (MARKERS, marker), (DASHES, dash)
-        return [choices[i % len(choices)] for choices, i in cycles]
+        is_on_the_axis = self.plot.x == "scheme" and not any(map(method.depends_on, keys))
+        return replace(
+            series,
+            label="" if is_on_the_axis else self.words.method(method, keys) + series.label,
+            colour=COLOURS[colour % len(COLOURS)],
+            marker=MARKERS[marker % len(MARKERS)],
+            dash=DASHES[dash % len(DASHES)],
+        )
 
     def lines(self, methods: Sequence[Method]) -> tuple[list[str], list[list[Method]]]:
         """The keys that tell the lines apart, and each line's methods."""
@@ -77,116 +93,99 @@ class _Drawing:
         keys = [key for key in keys if key not in (*along, *self.plot.hidden)]
         if keys and keys[0] not in NAMING and x in GRID_KEYS:
             keys.insert(0, "scheme")
-        lines: dict[tuple[Any, ...], list[Method]] = {}
-        for method in methods:
-            lines.setdefault(method.identity(keys), []).append(method)
-        return keys, list(lines.values())
+        return keys, list(groupby(lambda method: method.identity(keys), methods).values())
 
     def panel(self, title: str, methods: Sequence[Method], y: str) -> Panel:
         (keys, lines), plot = self.lines(methods), self.plot
-        series, empty = [], np.empty(0)
-        for method, *_ in lines:
-            label = self.words.method(method, keys)
-            if plot.x == "scheme" and not any(map(method.depends_on, keys)):
-                label = ""  # the axis names it
-            series.append(Series(label, empty, empty, "curve", *self.style(method, keys)))
-        panel = Panel(title, "", self.label(methods[0], y), series)
+        panel, intervals = Panel(title, "", self.label(methods[0], y), []), plot.intervals
         if plot.x is None:
-            panel = self._cdfs(panel, lines, y)
+            self._cdfs(panel, lines, y)
         elif plot.x == "iteration":
-            panel = self._traces(panel, lines, y)
+            self._traces(panel, lines, y)
         elif plot.x in methods[0].keys:
-            panel = self._against_key(panel, lines, y, plot.x)
-        else:
-            panel = self._against_metric(panel, lines, y, plot.x)
-        series = [x for x in panel.series if np.isfinite(x.x + x.y).any()] or panel.series
-        if plot.intervals is False:
-            series = [replace(x, y_bounds=None) for x in series]
-        panel = replace(panel, series=series)
+            self._against_key(panel, lines, y, plot.x)
+            intervals = intervals is not False
+        else:  # a mean's own interval would hide a difference that is certain
+            self._against_metric(panel, lines, y, plot.x)
+            intervals = y not in self.comparison.measures if intervals is None else intervals
+        series = [
+            self.styled(each if intervals else replace(each, y_bounds=None), line[0], keys)
+            for each, line in zip(panel.series, lines, strict=True)
+        ]
+        panel.series = [x for x in series if np.isfinite(x.x + x.y).any()] or series
         for name, scale in ("xscale", plot.xscale), ("yscale", plot.yscale):
             if scale and not (name == "xscale" and panel.ticks):
                 panel.options[name] = scale
         return panel
 
-    def _traces(self, panel: Panel, lines: list[list[Method]], y: str) -> Panel:
+    def _traces(self, panel: Panel, lines: list[list[Method]], y: str) -> None:
         """Means over the networks, on each of which a trace that has ended keeps its last value."""
-        found = [traces(line[:1], y)[0] for line in lines]
-        steps, series = np.arange(max(each.shape[1] for each in found)), []
-        for blank, each in zip(panel.series, found, strict=True):
-            means = Estimate.mean(each.T[np.minimum(steps, each.shape[1] - 1)]).bounded
-            bounds = means[:, 1:] if self.plot.intervals else None
-            series.append(replace(blank, x=steps, y=means[:, 0], y_bounds=bounds))
-        return replace(panel, x_label="Iteration", series=series)
+        found = [traces(line[:1], y)[0].T for line in lines]
+        steps, panel.x_label = np.arange(max(map(len, found))), "Iteration"
+        for each in found:
+            means = Estimate.mean(each.take(steps, axis=0, mode="clip"))
+            panel.series.append(_bounded(steps, means.bounded))
 
-    def _cdfs(self, panel: Panel, lines: list[list[Method]], y: str) -> Panel:
-        series = []
-        for blank, line in zip(panel.series, lines, strict=True):
+    def _cdfs(self, panel: Panel, lines: list[list[Method]], y: str) -> None:
+        for line in lines:
             quantiles = np.quantile(per_network(line[:1], y), _CDF_LEVELS)
-            series.append(replace(blank, x=quantiles, y=_CDF_LEVELS, kind="cdf"))
-        measure = self.comparison.measures[y]
-        label = self.words.heading(y, measure._replace(long_name=_PER_UE.get(y, measure.long_name)))
-        return Panel(panel.title, label, "CDF", series, options={"ylim": (0, 1)})
+            panel.series.append(Series("", quantiles, _CDF_LEVELS, "cdf"))
+        name, units = self.comparison.measures[y]
+        panel.x_label = self.words.heading(y, Measure(_PER_UE.get(y, name), units))
+        panel.y_label, panel.options["ylim"] = "CDF", (0, 1)
 
-    def _against_metric(self, panel: Panel, lines: list[list[Method]], y: str, x: str) -> Panel:
-        """A mean's own interval would hide a difference that is certain, so it is left out."""
-        points = [
-            [np.array([self.values(each, name) for each in distinct(line)]) for name in (x, y)]
-            for line in lines
-        ]
-        every_x = np.concatenate([xs[:, 0] for xs, _ in points])
-        every_x, series = every_x[np.isfinite(every_x)], []
-        for blank, (xs, ys) in zip(panel.series, points, strict=True):
-            kind: Kind = "curve" if len(xs) > 1 else "dots"
-            own = replace(blank, x=xs[:, 0], y=ys[:, 0], kind=kind)
-            if self.plot.intervals or y not in self.comparison.measures:
-                own = replace(own, y_bounds=ys[:, 1:])
-            if np.isnan(xs[:, 0]).all() and every_x.size:  # as a centralized scheme has no EE
-                span, label = np.array([every_x.min(), every_x.max()]), self.label(lines[0][0], x)
-                label = f"{blank.label} (no {label.partition(' (')[0]})"
-                own = replace(blank, label=label, x=span, y=ys[[0, 0], 0], kind="level")
-            series.append(own)
-        options = {"xscale": "log"} if self.comparison.parts(x)[0] == "ee" else {}
-        return replace(panel, x_label=self.label(lines[0][0], x), series=series, options=options)
+    def _against_metric(self, panel: Panel, lines: list[list[Method]], y: str, x: str) -> None:
+        panel.x_label = self.label(lines[0][0], x)
+        for line in map(distinct, lines):
+            xs, ys = (np.array([self.values(each, name) for each in line]) for name in (x, y))
+            panel.series.append(_bounded(xs[:, 0], ys, "curve" if len(line) > 1 else "dots"))
+        known = [value for series in panel.series for value in series.x if np.isfinite(value)]
+        for i, series in enumerate(panel.series if known else []):
+            if np.isnan(series.x).all():  # as a centralized scheme has no EE
+                note, span = f" (no {panel.x_label.partition(' (')[0]})", [min(known), max(known)]
+                panel.series[i] = Series(note, np.array(span), series.y[[0, 0]], "level")
+        if self.comparison.parts(x)[0] == "ee":
+            panel.options["xscale"] = "log"
 
-    def _against_key(self, panel: Panel, lines: list[list[Method]], y: str, x: str) -> Panel:
-        values = values_of([method for line in lines for method in line], x)
-        if x == "lam" and not values:  # every scheme is a level across the grid
-            values = list(lines[0][0].point.model.sparsity.lam)
-        numbers = [v for v in values if isinstance(v, int | float) and not isinstance(v, bool)]
-        is_numeric = len(numbers) == len(values)
+    def _against_key(self, panel: Panel, lines: list[list[Method]], y: str, x: str) -> None:
+        methods = [method for line in lines for method in line]
+        values = values_of(methods, x) or list(methods[0].point.grid_values[x])
+        numbers = [value for value in values if type(value) in (int, float)]
         # A null has no place on an axis of numbers, so they are then spaced evenly, as given.
         is_curve = bool(numbers) and len(numbers) == len(values) - (None in values)
-        values = sorted(values) if is_numeric else values
-        places, series = np.array(values if is_numeric else range(len(values)), float), []
-        for blank, line in zip(panel.series, lines, strict=True):
-            at = {each.keys[x]: self.values(each, y) for each in line}
-            is_level = not line[0].has(x)
-            ys = np.array([at.get(None if is_level else v, np.full(3, np.nan)) for v in values])
+        if numbers == values:
+            values.sort()
+            places = np.array(values, float)
+            panel.options = _scale(places, x in GRID_KEYS)
+        else:
+            places = np.arange(len(values), dtype=float)
+            panel.ticks = [self.words.value(x, value) for value in values]
+        for line in lines:
             kind: Kind = "bars" if not is_curve else "curve" if line[0].depends_on(x) else "level"
-            series.append(replace(blank, x=places, y=ys[:, 0], kind=kind, y_bounds=ys[:, 1:]))
-        ticks = None if is_numeric else [self.words.value(x, value) for value in values]
-        options = _scale(places, x in GRID_KEYS) if is_numeric else {}
-        label, ends = self.words.axis(x), [values[0], values[-1]]
-        methods = [method for line in lines for method in line]
+            panel.series.append(_bounded(places, self.comparison.along(line, y, x, values), kind))
+        panel.x_label = self.words.axis(x)
         for other in varying(methods, moving_with(methods, x)):
-            first, last = (next(m.keys[other] for m in methods if m.keys[x] == v) for v in ends)
-            label += f" ({self.words.setting(other, first)} to {self.words.value(other, last)})"
-        return Panel(panel.title, label, panel.y_label, series, ticks, options)
+            beside = {method.keys[x]: method.keys[other] for method in methods}
+            first = self.words.setting(other, beside[values[0]])
+            panel.x_label += f" ({first} to {self.words.value(other, beside[values[-1]])})"
 
     def groups(self, methods: Sequence[Method], key: str | None) -> list[_Group]:
         """A group for each value of a key. "auto" splits by what varies least, while it must."""
         if key == "auto":
             keys = [x for x in varying(methods, ["combiner", "scenario"]) if x != self.plot.x]
             if len(self.lines(methods)[1]) <= _MAX_LINES or not keys:
-                return [([], list(methods))]
+                return [([], methods)]
             keys += varying(methods, ["scheme"])
             groups = self.groups(methods, min(keys, key=lambda x: len(values_of(methods, x))))
             return [(first + rest, own) for first, x in groups for rest, own in self.groups(x, key)]
-        groups = []
-        for value in values_of(methods, key) if key else ():
-            own = [x for x in methods if not x.has(str(key)) or x.keys[str(key)] == value]
-            groups.append(([self.words.setting(str(key), value)], own))
-        return groups or [([], list(methods))]
+        if key is None or not (values := values_of(methods, key)):
+            return [([], methods)]
+        return [([self.words.setting(key, x)], select(methods, {key: x})) for x in values]
+
+
+def _bounded(x: Array, ys: Floats, kind: Kind = "curve") -> Series:
+    """From values with their bounds."""
+    return Series("", x, ys[:, 0], kind, y_bounds=ys[:, 1:])
 
 
 def _scale(places: Floats, is_penalty: bool) -> dict[str, Any]:
@@ -234,7 +233,7 @@ def chart(name: str, comparison: Comparison, methods: Sequence[Method], plot: Pl
     return Chart(name, caption, panels, columns)
 
 
-def power_breakdown(name: str, comparison: Comparison, point: PointResults) -> Chart:
+def power_breakdown(point: PointResults, comparison: Comparison, name: str) -> Chart:
     """Where the power goes, with a panel for each combiner."""
     methods = [x for x in comparison.shown if x.point is point and x.entry.has_ee]
     methods = [method for method in methods if method.entry.link != "joint"]
@@ -243,9 +242,7 @@ def power_breakdown(name: str, comparison: Comparison, point: PointResults) -> C
         watts = np.array([comparison.reduced[method].power_w for method in own])
         components, series = own[0].point.components, []
         for component, values, colour in zip(components, watts.T, itertools.cycle(COLOURS)):
-            first, *rest = component.split("_")
-            usual = " ".join([first.upper() if len(first) <= 3 else first.capitalize(), *rest])
-            label = words.labels.get(component, usual)
+            label = words.key(component)[0]
             series.append(Series(label, values, np.arange(len(own)), "stack", colour))
         labels = [words.name(method.entry.name) for method in own]
         title += [words.setting(key, own[0].keys[key]) for key in held(own)]

@@ -25,6 +25,7 @@ from cfpipe.report.summary import Piece, Reduced, estimate, measures, paired, re
 from cfpipe.report.words import NAMING, Words, capital, require_mathematics
 from cfpipe.study.references import REFERENCE
 
+_MISSING = np.full(3, np.nan)
 _TASKS_PER_WORKER, _MOST_PIECES = 4, 400
 _NUMBERS = "value", "ci_low", "ci_high", "difference", "difference_ci_low", "difference_ci_high"
 _COSTS = "total_power_w", "aps_per_ue", "active_aps", "fronthaul_load", "steps", RUNTIME
@@ -173,9 +174,14 @@ class Comparison:
         if not ending:
             return self.value(method, metric)
         if (other := self.against(method, name)) is None:
-            return np.full(3, np.nan)
+            return _MISSING
         found = self.between(method, other, metric, ratio=ending in ("_ratio", "_change"))
         return 100 * (found - 1) if ending == "_change" else found
+
+    def along(self, line: Sequence[Method], name: str, key: str, values: Iterable[Any]) -> Floats:
+        """A quantity at each of these values of a key. It repeats if the key does not apply."""
+        at = {method.keys[key]: self.quantity(method, name) for method in line}
+        return np.array([at.get(x if line[0].has(key) else None, _MISSING) for x in values])
 
     def ranked(self, methods: Iterable[Method]) -> list[Method]:
         """Those that have the study's metric, with the best first."""

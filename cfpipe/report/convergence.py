@@ -1,9 +1,10 @@
 """Figures 8 and 9: the accuracy of each solver against its iterations, and its time."""
 
 import itertools
-import time
+import timeit
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -58,12 +59,8 @@ def trace_solvers(problem: Problem, penalty: Penalty) -> dict[str, Trace]:
         limits = np.unique(np.geomspace(1, max(final.iterations, 1), points).round().astype(int))
         early = {n: solve(problem, penalty, _FINAL_ACCURACY, int(n)).objective for n in limits[:-1]}
         runs[name] = early | {limits[-1]: final.objective}
-        times: list[float] = []
-        while len(times) < 5 and sum(times) < 0.2:
-            began = time.perf_counter()
-            solve(problem, penalty, PAPER_ACCURACY)
-            times.append(time.perf_counter() - began)
-        seconds[name] = min(times)
+        timed = partial(solve, problem, penalty, PAPER_ACCURACY)
+        seconds[name] = min(timeit.repeat(timed, number=1, repeat=3))
     best = min(min(run.values()) for run in runs.values())
     return {
         name: Trace(

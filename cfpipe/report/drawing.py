@@ -13,8 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from cfpipe.core.arrays import Array
-from cfpipe.report.chart import DASHES, Chart, Panel, Series, panel_letter
+from cfpipe.report.chart import DASHES, Chart, Panel, panel_letter
 from cfpipe.report.summary_files import write_csv
 from cfpipe.report.words import MATH
 
@@ -145,7 +144,7 @@ def draw_panel(axes: Any, panel: Panel) -> dict[str, Any]:
     if panel.backdrop:
         mask, extent = panel.backdrop
         axes.imshow(mask, "Greys", extent=extent, origin="lower", vmax=4, interpolation="none")
-    handles = {series.label: _series(axes, series, panel) for series in panel.series}
+    handles = {x.label: _series(axes, panel, place) for place, x in enumerate(panel.series)}
     if panel.ticks is not None:
         sideways = panel.series[0].kind == "stack"
         axis = axes.yaxis if sideways else axes.xaxis
@@ -165,45 +164,34 @@ def draw_panel(axes: Any, panel: Panel) -> dict[str, Any]:
     return handles
 
 
-def _errors(values: Array, bounds: Array | None) -> Array | None:
-    return None if bounds is None else np.nan_to_num(np.abs(bounds.T - values))
-
-
-def _series(axes: Any, series: Series, panel: Panel) -> Any:
-    x, y, colour = series.x, series.y, series.colour
-    if series.kind in ("bars", "stack"):
-        place = next(i for i, other in enumerate(panel.series) if other is series)
-        if series.kind == "stack":
-            left = sum((other.x for other in panel.series[:place]), np.zeros(len(x)))
-            return axes.barh(y, series.x, 0.7, left=left, color=colour)
+def _series(axes: Any, panel: Panel, place: int) -> Any:
+    series = panel.series[place]
+    x, y, colour, kind = series.x, series.y, series.colour, series.kind
+    errors = None if series.y_bounds is None else np.nan_to_num(np.abs(series.y_bounds.T - y))
+    if kind == "stack":
+        return axes.barh(y, x, 0.7, sum(other.x for other in panel.series[:place]), color=colour)
+    if kind == "bars":
         width = 0.8 / len(panel.series)
         return axes.bar(
             x - 0.4 + (place + 0.5) * width, y, 0.92 * width, color=colour, edgecolor="white",
             hatch=_HATCHES[DASHES.index(series.dash)],
-            yerr=_errors(y, series.y_bounds), ecolor="0.45", capsize=1.5, error_kw={"lw": 0.7},
+            yerr=errors, ecolor="0.45", capsize=1.5, error_kw={"lw": 0.7},
         )  # fmt: skip
-    if series.kind == "shaded":
+    if kind == "shaded":
         dots = axes.scatter(x, y, 9, series.shades, cmap="viridis", lw=0, zorder=1.5)
         bar = axes.inset_axes((1.03, 0.15, 0.035, 0.7))
         axes.figure.colorbar(dots, cax=bar, label="Total gain over the noise (dB)")
         return dots
-    if series.kind == "links":
-        return axes.plot(x, y, color=colour, lw=0.45, alpha=0.55, zorder=1)[0]
-    if series.kind == "cdf":
-        place = next(i for i, other in enumerate(panel.series) if other is series)
-        return axes.plot(
-            x, y, color=colour, ls=series.dash, marker=series.marker, mfc="white", mew=0.8,
-            markevery=(10 + 7 * place % 40, 40), label=series.label,
-        )[0]  # fmt: skip
-    if series.kind == "level" and len(x) > 1:
-        return axes.plot(x, y, color=colour, ls=series.dash, label=series.label)[0]
-    drawn = axes.errorbar(
-        x, y, _errors(y, series.y_bounds), _errors(x, series.x_bounds), color=colour,
-        marker=series.marker if len(x) <= 40 or series.kind == "dots" else "",
-        ls=series.dash if series.kind == "curve" else "", ms=4.5 if series.kind == "dots" else 3.5,
-        mfc=colour if series.dash == "-" else "white", mew=0.8, elinewidth=0.5,
-    )  # fmt: skip
-    for bars in drawn[2]:
-        bars.set_alpha(0.6)
-    drawn[0].set_label(series.label)
-    return drawn[0]
+    (line,) = axes.plot(x, y, color=colour, ls=series.dash, mew=0.8, label=series.label)
+    if kind == "links":
+        line.set(lw=0.45, alpha=0.55, zorder=1)
+    elif kind == "cdf":
+        line.set(marker=series.marker, mfc="white", markevery=(10 + 7 * place % 40, 40))
+    elif kind != "level" or len(x) == 1:
+        axes.errorbar(x, y, errors, fmt="none", ecolor=colour, elinewidth=0.5, alpha=0.6)
+        line.set(marker=series.marker, mfc=colour if series.dash == "-" else "white", zorder=2.1)
+        if kind == "dots":
+            line.set(ls="", ms=4.5)
+        elif len(x) > 40:
+            line.set(marker="")
+    return line

@@ -88,6 +88,8 @@ def table_of(comparison: Comparison, entry: Mapping[str, Any]) -> Callable[[Word
             found = tables.by_metrics(comparison, words, methods, metrics)
         else:
             found = tables.by_key(comparison, words, methods, metrics[0], key, given.hidden)
-        return found.with_intervals() if given.looks.intervals else found
+        for each in found.columns:
+            each.has_interval = bool(given.looks.intervals)
+        return found
 
     return table

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+from toolz import take, unique
+
 from cfpipe.config.keys import column
 from cfpipe.report.chart import Chart
 from cfpipe.report.charts import power_breakdown
@@ -19,8 +21,8 @@ from cfpipe.study.references import REFERENCE
 
 _MOST_SCENARIOS, _SCENARIOS_ON_THE_PAGE, _MOST_GAMMAS = 12, 3, 4
 _MAIN = ["se", "ee", "aps_per_ue"]
-#: A figure's name, its entry, and whether the page has it.
-Figure = tuple[str, dict[str, Any], bool]
+#: A figure's name, its entry or the function that draws it, and whether the page has it.
+Figure = tuple[str, Any, bool]
 
 
 def _at(point: PointResults, *free: str) -> dict[str, Any]:
@@ -92,7 +94,7 @@ def is_the_papers(points: list[PointResults]) -> bool:
     )
 
 
-def _paper(points: list[PointResults]) -> dict[str, dict[str, Any]]:
+def _paper(points: list[PointResults]) -> list[Figure]:
     """Its Figures 2–7."""
     multi, single = (paper_points(points)[size] for size in (L40, L160))
     ys = [*_MAIN, "se_lead"] if set(REFERENCE.values()) <= set(multi.entries) else _MAIN
@@ -101,7 +103,7 @@ def _paper(points: list[PointResults]) -> dict[str, dict[str, Any]]:
     plain = [entry.name for entry in multi.on("downlink") if not entry.axes]
     # Figure 7 leaves out the two that Figure 5 has shown to be behind.
     ahead = [x.name for x in multi.on("downlink") if x.name not in ("FPA", "H-FPA")]
-    return {
+    entries = {
         "fig2_uplink_lmmse": uplink | {"combiner": "L-MMSE"},
         "fig3_uplink_mr": uplink | {"combiner": "MR"},
         "fig4_uplink_single_antenna": uplink
@@ -113,35 +115,35 @@ def _paper(points: list[PointResults]) -> dict[str, dict[str, Any]]:
         "fig7_downlink_sparse": against_lam
         | {"scheme": ahead or plain, "combiner": "L-MMSE", "gamma": multi.model.sparsity.gamma[0]},
     }
+    return [(name, entry, True) for name, entry in entries.items()]
 
 
-def _drawn(comparison: Comparison, entry: dict[str, Any], name: str) -> Chart:
-    return figure_of(comparison, entry)(name)
+def _usual(comparison: Comparison) -> Iterator[Figure]:
+    points, is_paper = comparison.points, comparison.largest_lam
+    links = [link for link in REFERENCE if any(point.on(link) for point in points)]
+    comparing = [figure for link in links for figure in _comparing(comparison, link)]
+    yield "overview", comparing[0][1] | {"y": comparison.metric}, True
+    yield from _paper(points) if is_paper else comparing
+    for i, point in enumerate(take(_MOST_SCENARIOS, unique(points, lambda x: x.scenario))):
+        on_the_page, stem = i < _SCENARIOS_ON_THE_PAGE and not is_paper, point.scenario
+        yield from _deployed(point, on_the_page)
+        for link in filter(point.on, REFERENCE):
+            yield from _of_scenario(point, link, on_the_page, on_the_page or i == 0)
+        if point.model.network.scene:
+            yield f"{stem}_site", partial(site_map, point), i == 0
+        if any(entry.has_ee for entry in point.entries.values()):
+            yield f"{stem}_power", partial(power_breakdown, point), i == 0
+        yield f"{stem}_map", partial(network_map, point), i == 0
+
+
+def _drawn(comparison: Comparison, what: Any, name: str) -> Chart:
+    return what(comparison, name) if callable(what) else figure_of(comparison, what)(name)
 
 
 def usual_figures(comparison: Comparison) -> tuple[dict[str, Maker], dict[str, Maker]]:
-    """Those of the page, with the opening one first, and then all that there are."""
-    points, is_paper = comparison.points, comparison.largest_lam
-    firsts = {point.scenario: point for point in reversed(points)}
-    scenarios = list(reversed(firsts.values()))[:_MOST_SCENARIOS]
-    links = [link for link in REFERENCE if any(point.on(link) for point in points)]
-    figures = [figure for link in links for figure in _comparing(comparison, link)]
-    overview = figures[0][1] | {"y": comparison.metric}
-    if is_paper:
-        figures = [(name, entry, True) for name, entry in _paper(points).items()]
-    figures.insert(0, ("overview", overview, True))
+    """Those of the page, with the opening one first, and then the others."""
+    shown: dict[str, Maker] = {}
     others: dict[str, Maker] = {}
-    for i, point in enumerate(scenarios):
-        on_the_page = i < _SCENARIOS_ON_THE_PAGE and not is_paper
-        figures += _deployed(point, on_the_page)
-        for link in filter(point.on, REFERENCE):
-            figures += _of_scenario(point, link, on_the_page, on_the_page or i == 0)
-        kinds = {"site": site_map} if point.model.network.scene else {}
-        if any(entry.has_ee for entry in point.entries.values()):
-            kinds["power"] = power_breakdown
-        for kind, draw in (kinds | {"map": network_map}).items():
-            others[f"{point.scenario}_{kind}"] = partial(draw, comparison=comparison, point=point)
-    every = {name: partial(_drawn, comparison, entry) for name, entry, _ in figures} | others
-    shown = [name for name, _, on_the_page in figures if on_the_page]
-    shown += [f"{points[0].scenario}_{kind}" for kind in ("site", "power", "map")]
-    return {name: every[name] for name in shown if name in every}, every
+    for name, what, on_the_page in _usual(comparison):
+        (shown if on_the_page else others)[name] = partial(_drawn, comparison, what)
+    return shown, others

@@ -1,6 +1,6 @@
 """A network's chosen links and sleeping APs: a plan's, or those of the budget's setting."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -28,24 +28,18 @@ def chosen_method(
     return max((method for method in methods if method in allowed), key=rank, default=None)
 
 
-def link_rows(network: Mapping[str, Array]) -> list[dict[str, Any]]:
+def link_rows(network: Mapping[str, Array]) -> Iterator[dict[str, Any]]:
     """From one setup of a data set: a row for each link, and one with no UE for a sleeping AP."""
-    serves, aps, ues = (network[name] for name in ("serves", "ap_position_m", "ue_position_m"))
+    serves = network["serves"]
     power_mw = np.broadcast_to(network.get("link_power_mw", network["power_mw"]), serves.shape)
-    rows = []
-    for ap, served in enumerate(serves):
-        place = {"ap_x_m": aps[ap, 0], "ap_y_m": aps[ap, 1]}
-        for ue in np.flatnonzero(served).tolist():
-            row = {"ap": ap, "ue": ue, "asleep": False, "gain_db": network["gain_db"][ap, ue]}
-            row |= place | {
-                "ue_x_m": ues[ue, 0],
-                "ue_y_m": ues[ue, 1],
-                "power_mw": power_mw[ap, ue],
-            }
+    for ap, (x, y) in enumerate(network["ap_position_m"]):
+        site = {"ap": ap, "ue": None, "asleep": True, "gain_db": np.nan, "ap_x_m": x, "ap_y_m": y}
+        if not serves[ap].any():
+            yield site
+        for ue in np.flatnonzero(serves[ap]):
+            row = site | {"ue": ue, "asleep": False, "gain_db": network["gain_db"][ap, ue]}
+            row["ue_x_m"], row["ue_y_m"] = network["ue_position_m"][ue]
+            row["power_mw"] = power_mw[ap, ue]
             if "link_bits" in network:
                 row["link_bits"] = network["link_bits"][ap, ue]
-            row |= {x: network[x][ue] for x in ("pilot", "se", "target_se") if x in network}
-            rows.append(row)
-        if not served.any():
-            rows.append({"ap": ap, "ue": None, "asleep": True, "gain_db": np.nan} | place)
-    return rows
+            yield row | {x: network[x][ue] for x in ("pilot", "se", "target_se") if x in network}

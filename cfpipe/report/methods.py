@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from toolz import unique
 
 from cfpipe.config.fields import known_spelling
 from cfpipe.config.keys import column
@@ -74,10 +75,7 @@ class Method:
 
 def distinct(methods: Iterable[Method]) -> list[Method]:
     """Each once, also if a sweep repeats it."""
-    found: dict[tuple[Any, ...], Method] = {}
-    for method in methods:
-        found.setdefault(method.identity(method.keys), method)
-    return list(found.values())
+    return list(unique(methods, key=lambda method: method.identity(method.keys)))
 
 
 def methods_of(point: PointResults, entries: Iterable[Entry] | None = None) -> list[Method]:
@@ -159,45 +157,39 @@ class Baselines:
     def __init__(self, points: Sequence[PointResults], name: str | None = None) -> None:
         self._points = {(x.scenario, *x.swept.values()): x for x in points}
         known = {
-            "scenario": list(dict.fromkeys(x.scenario for x in points)),
-            "scheme": list(dict.fromkeys(name for x in points for name in x.entries)),
-            "combiner": list(dict.fromkeys(name for x in points for name in x.model.combiners)),
+            "scenario": [x.scenario for x in points],
+            "scheme": [name for x in points for name in x.entries],
+            "combiner": [name for x in points for name in x.model.combiners],
         }
         if name is None:
-            several = [key for key, names in known.items() if len(names) > 1]
-            name = known[several[0] if several else "scheme"][0]
-        every = [each for names in known.values() for each in names]
-        self.name = name if name in every else known_spelling(name, every)
-        if self.name not in every:
-            fix = suggest(name, every)
+            name = next((x for x in known.values() if len(set(x)) > 1), known["scheme"])[0]
+        key_of = {each: key for key, names in reversed(known.items()) for each in names}
+        self.name = name if name in key_of else known_spelling(name, key_of)
+        if self.name not in key_of:
+            fix = suggest(name, key_of)
             raise InputError(f"baseline: there is no scenario or scheme {name!r}; {fix}")
-        self.key = next(key for key, names in known.items() if self.name in names)
+        self.key = key_of[self.name]
 
     def beside(self, point: PointResults, scenario: str | None) -> PointResults | None:
         """Another scenario at the same point of the sweep."""
         return self._points.get((scenario, *point.swept.values()))
 
     def of(self, method: Method) -> Method | None:
-        point, entry, keys = method.point, method.entry, dict(method.keys)
-        if self.key == "scenario":
-            point = self._points[self.name, *point.swept.values()]
-            alone = point.on(entry.link)[:1] if len(point.on(entry.link)) == 1 else []
-            found = [point.entries[entry.name]] if entry.name in point.entries else alone
-        elif self.key == "scheme":
-            # The other link counts from the twin of a reference scheme, or from its own first.
-            twin = REFERENCE.get(entry.link) if self.name in REFERENCE.values() else ""
-            found = [
-                x for name in (self.name, twin) for x in point.on(entry.link) if x.name == name
-            ]
-            found = found or point.on(entry.link)
-        else:
-            found, keys["combiner"] = [entry], self.name
-        if not found:
+        keys = method.keys | {self.key: self.name}
+        point = self._points[keys["scenario"], *method.point.swept.values()]
+        entries = {entry.name: entry for entry in point.on(method.entry.link)}
+        # The other link counts from the twin of a reference scheme, or from its own first.
+        twin = REFERENCE.get(method.entry.link) if self.name in REFERENCE.values() else None
+        first = next(iter(entries), None) if self.key == "scheme" or len(entries) == 1 else None
+        name = next((x for x in (keys["scheme"], twin, first) if x in entries), None)
+        if name is None:
             return None
-        entry, place = found[0], []
-        sizes = point.distinct(entry.name)
-        for (key, values), size in zip(point.grid_values.items(), sizes, strict=True):
-            if size > 1 and keys[key] is not None and keys[key] not in values:
+        place: Any = ()
+        for (key, values), size in zip(
+            point.grid_values.items(), point.distinct(name), strict=True
+        ):
+            wanted = values[0] if size == 1 or keys[key] is None else keys[key]
+            if wanted not in values:
                 return None
-            place.append(values.index(keys[key]) if size > 1 and keys[key] is not None else 0)
-        return Method(point, entry, (place[0], place[1], place[2]))
+            place += (values.index(wanted),)
+        return Method(point, entries[name], place)

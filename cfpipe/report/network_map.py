@@ -1,6 +1,5 @@
 """A map of one network, with the links of the heuristic association and of one scheme."""
 
-from dataclasses import replace
 
 import numpy as np
 
@@ -32,15 +31,15 @@ def _chosen_links(comparison: Comparison, point: PointResults) -> dict[str, Bool
     return {}
 
 
-def network_map(name: str, comparison: Comparison, point: PointResults) -> Chart:
+def network_map(point: PointResults, comparison: Comparison, name: str) -> Chart:
     """The first setup."""
     usual = {"Heuristic association": point.rows("topology", "serves")[0]}
     return links_map(name, point, 0, usual | _chosen_links(comparison, point))
 
 
-def site_map(name: str, comparison: Comparison, point: PointResults) -> Chart:
+def site_map(point: PointResults, comparison: Comparison, name: str) -> Chart:
     """A scene from above, with the coverage of its pool and the links of the first setup."""
-    chart = network_map(name, comparison, point)
+    chart = network_map(point, comparison, name)
     aps, panel = point.model.network.aps, chart.panels[-1]
     scattered, direct = (read_paths(point.stored, name, aps) for name in ("scattered", "direct"))
     gain = (np.einsum("lkaa->lk", scattered.real) + abs2(direct).sum(axis=2)) / direct.shape[2]
@@ -54,50 +53,49 @@ def site_map(name: str, comparison: Comparison, point: PointResults) -> Chart:
         Series("Covered place", x[~lost], y[~lost], "shaded", shades=total_db[~lost]),
         Series("Out of coverage", x[lost], y[lost], "dots", "#000000", "x"),
     ]
-    series = [*(each for each in pool if len(each.x)), *panel.series]
+    panel.series[:0] = [each for each in pool if len(each.x)]
     caption = (
         f"The site from above, with buildings in grey: {lost.mean():.0%} of the {len(x)} traced "
         f"places are out of coverage. {chart.caption}"
     )
-    return Chart(name, caption, [replace(panel, series=series)], 1, 4.0, 4.65)
+    return Chart(name, caption, [panel], 1, 4.0, 4.65)
 
 
 def links_map(name: str, point: PointResults, setup: int, associations: dict[str, Bools]) -> Chart:
     """Without positions, the links are shown as a matrix."""
-    keys, is_traced = point.model.network, "paths" in point.contents
+    keys = point.model.network
     aps, ues = (
         point.rows("topology", f"{x}_position_m", setup, setup + 1)[0] for x in ("ap", "ue")
     )
-    located = np.isfinite(aps).all() and np.isfinite(ues).all()
+    sites = np.vstack([aps, ues])
     period_m = keys.side_m if keys.wrap_around and not keys.file else None
-    panels = [
-        _map(title, aps, ues, links, period_m, not is_traced) if located else _matrix(title, links)
-        for title, links in associations.items()
-    ]
-    note = " Links that leave the square wrap around." if period_m else ""
-    if is_traced:
+    low, high, note, backdrop = sites.min(axis=0), sites.max(axis=0), "", None
+    side_m = period_m or 1.06 * max(*(high - low), 1)
+    corner = (low + high - side_m) / 2
+    if period_m:
+        note = " Links that leave the square wrap around."
+        if 0 <= low.min() <= high.max() <= period_m:
+            corner[:] = 0
+    x, y = np.transpose([corner, corner + side_m])
+    if "paths" in point.contents:
         x, y = (point.rows("paths", name)[0, [0, -1]] for name in ("x_m", "y_m"))
-        view = {"xlim": tuple(x), "ylim": tuple(y), "aspect": "equal"}
         backdrop = point.rows("paths", "building")[0], (*x, *y)
-        panels = [replace(panel, options=view, backdrop=backdrop) for panel in panels]
         note = f" {point.contents['topology']['credit']}".rstrip()
+    view, panels = {"xlim": tuple(x), "ylim": tuple(y), "aspect": "equal"}, []
+    for title, links in associations.items():
+        title, (ap, ue) = f"{title}: {links.sum()} links", np.nonzero(links)
+        if np.isfinite(sites).all():
+            series = _on_the_ground(aps, ues, links, period_m)
+            panels.append(Panel(title, "x (m)", "y (m)", series, None, view, backdrop))
+        else:
+            series = [Series("Link", ue, ap, "dots", COLOURS[2], "s")]
+            panels.append(Panel(title, "UE", "AP", series))
     which = "the first network" if setup == 0 else f"network {setup}"
     caption = f"The links of {which} of {point.scenario}: {keys.aps} APs and {keys.ues} UEs.{note}"
     return Chart(name, caption, panels, 2, 3.75)
 
 
-def _map(
-    title: str, aps: Floats, ues: Floats, links: Bools, period_m: float | None, shift: bool
-) -> Panel:
-    sites = np.vstack([aps, ues])
-    low, high = sites.min(axis=0), sites.max(axis=0)
-    # Far from zero, the origin moves, which keeps the ticks short.
-    origin = np.where(shift & (np.abs(low) > 1e4), np.floor(low / 100) * 100, 0)
-    aps, ues, centre = aps - origin, ues - origin, (low + high) / 2 - origin
-    half = period_m / 2 if period_m else 0.53 * max((high - low).max(), 1)
-    if period_m and low.min() >= 0 and high.max() <= period_m:
-        centre = np.full(2, half)
-
+def _on_the_ground(aps: Floats, ues: Floats, links: Bools, period_m: float | None) -> list[Series]:
     ap, ue = np.nonzero(links)
     step = offsets(aps, ues, period_m)[ap, ue]
     wrapped = ~np.isclose(aps[ap] + step, ues[ue]).all(axis=1)
@@ -111,13 +109,4 @@ def _map(
         Series("Sleeping AP", aps[~awake, 0], aps[~awake, 1], "dots", COLOURS[2], "^", "--"),
         Series("UE", ues[:, 0], ues[:, 1], "dots", COLOURS[4]),
     ]
-    x, y = [f"{a} − {o:.0f} (m)" if o else f"{a} (m)" for a, o in zip("xy", origin, strict=True)]
-    options = {f"{a}lim": (c - half, c + half) for a, c in zip("xy", centre, strict=True)}
-    drawn = [each for each in series if len(each.x)]
-    return Panel(f"{title}: {len(ap)} links", x, y, drawn, options=options | {"aspect": "equal"})
-
-
-def _matrix(title: str, links: Bools) -> Panel:
-    ap, ue = np.nonzero(links)
-    series = [Series("Link", ue, ap, "dots", COLOURS[2], "s")]
-    return Panel(f"{title}: {len(ap)} links", "UE", "AP", series)
+    return [each for each in series if len(each.x)]

@@ -1,7 +1,7 @@
 """A point's results, as the report reads them: from a run's cache, or from a tree of stores."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -35,13 +35,13 @@ class Measure(NamedTuple):
     units: str
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Entry:
     """A scheme, or a pair of them. Its `link` names its store."""
 
     link: str
     name: str
-    axes: tuple[str, ...]
+    axes: Sequence[str]
     sparse: bool
     has_ee: bool = True
     deployed: bool = False
@@ -50,7 +50,7 @@ class Entry:
     chooses_bits: bool = False
     own_sinr: bool = False
     forgets: bool = False
-    parameters: tuple[str, ...] = ()
+    parameters: Sequence[str] = ()
 
     @property
     def place(self) -> dict[str, Any]:
@@ -77,16 +77,12 @@ class PointResults:
 
     def __post_init__(self) -> None:
         own = {link: self.contents[link] for link in LINKS if link in self.contents}
-        self.entries = {
-            x["name"]: Entry(
-                link, **x | {key: tuple(x.get(key, ())) for key in ("axes", "parameters")}
-            )
-            for link in own
-            for x in own[link]["schemes"]
-        }
-        variables = {name: x for link in own.values() for name, x in link["variables"].items()}
+        self.entries = {x["name"]: Entry(link, **x) for link in own for x in own[link]["schemes"]}
         self.metrics = {
-            name: Measure(*variables[name]) for name in variables if name not in _NOT_METRICS
+            name: Measure(*about)
+            for store in own.values()
+            for name, about in store["variables"].items()
+            if name not in _NOT_METRICS
         }
         labels = next(iter(own.values()))["labels"]
         self.components = tuple(labels["component"])

@@ -136,7 +136,7 @@ def summary_layout(comparison: Comparison, study: Study, config: dict[str, Any])
     for method in comparison.methods:
         numbers, power_w = comparison.reduced[method]
         point, prefix = method.point, "joint_" * (method.entry.link == "joint")
-        own = {dim: [name] for dim, name in method.entry.place.items()}
+        own: Row = {dim: [name] for dim, name in method.entry.place.items()}
         for dim, every in point.grid_values.items():  # it repeats along what it ignores
             own[dim] = [method.keys[dim]] if method.has(dim) else every
         put(point, measures[prefix], own, numbers[:, :3].ravel())
@@ -150,9 +150,9 @@ def summary_layout(comparison: Comparison, study: Study, config: dict[str, Any])
 
     # So that a report can be made from the stores, with neither the config nor the users' code.
     contents = {id(point.contents): point.contents for point in points}
-    numbers = {key: number for number, key in enumerate(contents)}
+    order = {key: number for number, key in enumerate(contents)}
     described = [
-        {"config": keys, "contents": numbers[id(point.contents)]}
+        {"config": keys, "contents": order[id(point.contents)]}
         for point, keys in zip(points, own_keys(study.points), strict=True)
     ]
     attrs = {"config": config, "points": described, "contents": list(contents.values())}

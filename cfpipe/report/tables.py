@@ -3,14 +3,14 @@
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
+from toolz import groupby, partition_all
 
-from cfpipe.config.keys import column
 from cfpipe.core.arrays import Floats
 from cfpipe.report.comparison import Comparison
-from cfpipe.report.methods import GRID_KEYS, Method, distinct, moving_with, values_of, varying
+from cfpipe.report.methods import GRID_KEYS, Method, distinct, moving_with, varying
 from cfpipe.report.results import LINKS
 from cfpipe.report.words import MATH, Words, decimals, fixed
 
@@ -27,7 +27,7 @@ for _mark, _name in zip("αβγδεζηθικλμνξπρστυφχψωΓΔΘΛ�
 _ACCENTED = "[A-Za-z][\u0300-\u0304\u0306-\u0308\u030a-\u030c\u0327]"
 
 
-@dataclass(frozen=True)
+@dataclass
 class Column:
     """`values` is (row, 3), with the bounds. `key` is its metric, or its value of a key."""
 
@@ -56,11 +56,11 @@ class Column:
 
 @dataclass(frozen=True)
 class Table:
-    """`rows` has the methods' labels, and `links` the direction of each."""
+    """`rows` has the labels of the `methods`."""
 
     title: str
     rows: list[str]
-    links: list[str]
+    methods: list[Method]
     columns: list[Column]
 
     def records(self) -> Iterator[dict[str, object]]:
@@ -71,14 +71,6 @@ class Table:
                 endings = ("", ", low", ", high") if each.has_interval else ("",)
                 row |= {each.heading + x: float(each.values[i, j]) for j, x in enumerate(endings)}
             yield row
-
-    def with_intervals(self) -> "Table":
-        return replace(self, columns=[replace(x, has_interval=True) for x in self.columns])
-
-    def parts(self, width: int) -> list["Table"]:
-        """Of at most so many columns each."""
-        starts = range(0, len(self.columns), width)
-        return [replace(self, columns=self.columns[i : i + width]) for i in starts]
 
     def lines(self) -> list[str]:
         """For a terminal."""
@@ -95,7 +87,8 @@ class Table:
             cells = [rf"\textbf{{{text}}}" if is_bold else text for text, is_bold in texts]
             lines.append([escaped(label), *cells])
         remark = "% Bold is the best method's value, and ± is half of a 95% interval.\n"
-        return remark + tabular(lines, self.links, "l" + "r" * len(self.columns))
+        links = [method.entry.link for method in self.methods]
+        return remark + tabular(lines, links, "l" + "r" * len(self.columns))
 
 
 def tabular(cells: list[list[str]], groups: Sequence[str], alignment: str) -> str:
@@ -153,11 +146,9 @@ def _contests(methods: Sequence[Method], swept: Iterable[str]) -> list[object]:
 def _bold(scores: Floats, contests: Sequence[object], places: int) -> list[bool]:
     """Whether each score is, as it is printed, the highest of several in its contest."""
     pairs = list(zip(contests, scores.round(places).tolist(), strict=True))
-    rivals: dict[object, list[float]] = {contest: [] for contest in contests}
-    for contest, score in pairs:
-        if np.isfinite(score):
-            rivals[contest].append(score)
-    return [len(rivals[contest]) > 1 and score == max(rivals[contest]) for contest, score in pairs]
+    rivals = groupby(0, (pair for pair in pairs if np.isfinite(pair[1])))
+    best = {max(each) for each in rivals.values() if len(each) > 1}
+    return [pair in best for pair in pairs]
 
 
 def by_metrics(
@@ -184,7 +175,7 @@ def by_metrics(
         columns.insert(1, Column(["Difference"], values, places, plain, is_difference=True))
     keys = [key for key in varying(methods) if key not in GRID_KEYS] or ["scheme"]
     labels = [words.method(method, [*keys, *GRID_KEYS]) for method in methods]
-    return Table("Method", labels, [method.entry.link for method in methods], columns)
+    return Table("Method", labels, methods, columns)
 
 
 def by_key(
@@ -196,38 +187,30 @@ def by_key(
     hidden: Sequence[str] = (),
 ) -> Table:
     """A row for each method, and a column for each value of a key. Labels omit the `hidden`."""
-    key, methods = column(key), _by_link(methods)
-    across = {value: i for i, value in enumerate(values_of(methods, key))}
-    along = [key, *moving_with(methods, key)]
+    methods, along = _by_link(methods), [key, *moving_with(methods, key)]
+    across = {x.keys[key]: x for x in methods if x.has(key)}
     keys = [each for each in varying(methods) if each not in (*along, *hidden)]
-    rows: dict[tuple[object, ...], tuple[Method, Floats]] = {}
-    for method in methods:
-        identity = method.identity(["link", *keys])
-        _, row = rows.setdefault(identity, (method, np.full((len(across), 3), np.nan)))
-        place = across[method.keys[key]] if method.has(key) else slice(None)
-        row[place] = comparison.quantity(method, metric)
-    values = np.array([row for _, row in rows.values()])
+    rows = groupby(lambda method: method.identity(["link", *keys]), methods).values()
+    values = np.hstack([comparison.along(row, metric, key, across)[:, None] for row in rows])
+    firsts, places = [row[0] for row in rows], decimals(values[..., 0], 3)
     # Methods compete at one point of the sweep: down a column, unless the columns are the schemes.
-    points = _contests(
-        [method for method, _ in rows.values()], [x for x in keys if x in words.keys]
-    )
+    points = _contests(firsts, [x for x in keys if x in words.keys])
     contests = [(x, None if key == "scheme" else value) for value in across for x in points]
-    places, columns = decimals(values[..., 0], 3), []
-    bold = _bold(comparison.score(metric, values[..., 0].T.ravel()), contests, places)
-    firsts = {method.keys[key]: method for method in reversed(methods)}
-    for value, i in across.items():
-        heading = [words.setting(each, firsts[value].keys[each]) for each in along]
-        own = bold[i * len(rows) : (i + 1) * len(rows)]
-        columns.append(Column(heading, values[:, i], places, own, value))
+    bold = _bold(comparison.score(metric, values[..., 0].ravel()), contests, places)
+    columns = [
+        Column([words.setting(x, method.keys[x]) for x in along], own, places, is_bold, value)
+        for (value, method), own, is_bold in zip(
+            across.items(), values, partition_all(len(rows), bold), strict=True
+        )
+    ]
     title = comparison.heading(words, methods[0], metric)
-    labels = [words.method(method, keys) for method, _ in rows.values()]
-    return Table(title, labels, [method.entry.link for method, _ in rows.values()], columns)
+    return Table(title, [words.method(method, keys) for method in firsts], firsts, columns)
 
 
 def overview(comparison: Comparison, words: Words, links: Collection[str]) -> Table:
     """The `shown` methods of these links: by the points of a sweep, or by their main metrics."""
     methods = [method for method in comparison.shown if method.entry.link in links]
-    if swept := comparison.points[0].swept:
+    if swept := words.keys:
         return by_key(comparison, words, methods, comparison.metric, next(iter(swept)), GRID_KEYS)
     return main_metrics(comparison, words, methods)
 
