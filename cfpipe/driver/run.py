@@ -246,7 +246,7 @@ class Run:
             write_json(built / MANIFEST, manifest)
         elif stage == PAGE:
             pictures = {name: self.root / f"figures/{name}.png" for name in report.figures}
-            write_page(built / "report.html", report, pictures, self._recorded(), self.warnings)
+            write_page(built / "report.html", report, pictures, self._recorded())
         else:
             names = report.figures if stage == FIGURES else report.more_figures
             report.draw(built / "figures", names, self.progress)

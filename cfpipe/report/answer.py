@@ -53,11 +53,11 @@ def _shortfalls(method: Method) -> Iterator[str]:
             f"{number(capped.min(), 2)} bit/s/Hz. Remove it to ask {asked:g} for all."
         )
     if (missed := se < target - TARGET_TOLERANCE).any():
-        cause = "Part of that is Monte Carlo error, which more `realizations` would lower."
-        if (point.model.targets.share or math.inf) > 1:  # then a target may be out of reach
-            cause = "A large miss means that a target cannot be reached, even with every AP."
-        worst = f"by up to {number((target - se).max(), 2)} bit/s/Hz"
-        yield f"{missed.sum()} of {se.size} UEs miss their targets, {worst}. {cause}"
+        yield (
+            f"{missed.sum()} of {se.size} UEs miss their targets, by up to "
+            f"{number((target - se).max(), 2)} bit/s/Hz. A small miss is Monte Carlo error, which "
+            "more `realizations` would lower. A large one means that a target cannot be reached."
+        )
 
 
 def notes(comparison: Comparison) -> list[str]:

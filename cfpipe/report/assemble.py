@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Callable, Collection, Iterable
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +43,7 @@ class Report:
             for x in builder.plans
         ]
         self.solver_claims: list[dict[str, Any]] = []
-        self._charts: dict[str, Chart] = {}
+        self.chart = cache(self._chart)
         # What a block records shows only as it runs, but its code has the names.
         code = [x.reach.words for x in self.study.blocks if x.source_digest]
         words = set(OUR_NAMES).union(*(each for each in code if "record" in each))
@@ -97,19 +97,14 @@ class Report:
 
     @cached_property
     def warnings(self) -> list[str]:
-        known = {
-            *self.comparison.measures,
-            *self.study.points[0].model.flat(),
-            *self.comparison.words.keys,
-            "lam",
-            "gamma",
-        }
-        for point in self.points if self.study.report.labels else ():
-            known |= {point.scenario, *point.entries, *point.model.combiners, *point.components}
-            known |= set(map(self.comparison.words.plain, point.swept.values()))
+        words = self.comparison.words
+        known = {*self.comparison.measures, *self.points[0].model.flat()}
+        for method in self.comparison.methods if words.labels else ():
+            known |= {*method.keys, *map(words.plain, method.keys.values())}
+            known |= set(method.point.components)
         return [
             f"report.labels: nothing in this study is called {name}; {suggest(name, sorted(known))}"
-            for name in self.comparison.words.labels
+            for name in words.labels
             if name not in known and name.rpartition("_")[0] not in self.comparison.measures
         ]
 
@@ -120,7 +115,6 @@ class Report:
         cached = [builder.stored(plan, plan.of_kinds(kinds)) for plan in builder.plans]
         for point, stored in zip(self.points, cached, strict=True):
             point.stored = stored
-
         if not self.comparison.reduced:
             recorded = sorted(set().union(*(stored.recorded() for stored in cached)))
             for point in self.points:
@@ -135,10 +129,8 @@ class Report:
     def claims(self) -> list[dict[str, Any]]:
         return [*claim_rows(self.points), *self.solver_claims]
 
-    def chart(self, name: str) -> Chart:
-        if name not in self._charts:
-            self._charts[name] = (self.figures | self.more_figures)[name](name)
-        return self._charts[name]
+    def _chart(self, name: str) -> Chart:
+        return (self.figures | self.more_figures)[name](name)
 
     def write_tables(self, folder: Path) -> None:
         comparison, words = self.comparison, self.comparison.words

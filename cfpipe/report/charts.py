@@ -1,13 +1,14 @@
 """Methods on the same axes: as distributions, against a key or a metric, and side by side."""
 
-import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from itertools import cycle, product
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from toolz import groupby
 
+from cfpipe.config.fields import Section
 from cfpipe.core.arrays import Array, Floats
 from cfpipe.report.chart import COLOURS, DASHES, MARKERS, Chart, Kind, Panel, Series
 from cfpipe.report.comparison import Comparison
@@ -34,21 +35,24 @@ _PER_UE |= {"se_95_likely": _PER_UE["se"], "throughput_95_likely_mbps": _PER_UE[
 _Group = tuple[list[str], Sequence[Method]]
 
 
-@dataclass(frozen=True)
-class Plot:
+class Looks(Section):
+    xscale: Literal["linear", "log"] | None = None
+    yscale: Literal["linear", "log"] | None = None
+    intervals: bool | None = None
+
+
+class Plot(NamedTuple):
     """What `cfpipe.plot` takes.
 
     panels  a key with a panel for each value, or "auto" to split only where the lines are many
     hidden  keys that the labels leave out
     """
 
-    y: Sequence[str] = ("se",)
-    x: str | None = None
-    panels: str | None = None
-    hidden: Sequence[str] = ()
-    xscale: str | None = None
-    yscale: str | None = None
-    intervals: bool | None = None
+    y: Sequence[str]
+    x: str | None
+    panels: str | None
+    hidden: Sequence[str]
+    looks: Looks
 
 
 class _Drawing:
@@ -97,7 +101,7 @@ class _Drawing:
 
     def panel(self, title: str, methods: Sequence[Method], y: str) -> Panel:
         (keys, lines), plot = self.lines(methods), self.plot
-        panel, intervals = Panel(title, "", self.label(methods[0], y), []), plot.intervals
+        panel, intervals = Panel(title, "", self.label(methods[0], y), []), plot.looks.intervals
         if plot.x is None:
             self._cdfs(panel, lines, y)
         elif plot.x == "iteration":
@@ -113,9 +117,8 @@ class _Drawing:
             for each, line in zip(panel.series, lines, strict=True)
         ]
         panel.series = [x for x in series if np.isfinite(x.x + x.y).any()] or series
-        for name, scale in ("xscale", plot.xscale), ("yscale", plot.yscale):
-            if scale and not (name == "xscale" and panel.ticks):
-                panel.options[name] = scale
+        unused = {"intervals", "xscale"} if panel.ticks else {"intervals"}
+        panel.options |= plot.looks.model_dump(exclude=unused, exclude_none=True)
         return panel
 
     def _traces(self, panel: Panel, lines: list[list[Method]], y: str) -> None:
@@ -208,28 +211,28 @@ def chart(name: str, comparison: Comparison, methods: Sequence[Method], plot: Pl
     drawn = groups[: max(_MAX_PANELS // len(ys), 1)]
     pairs = [(group, y) for y in ys for group in drawn]
     if x in GRID_KEYS:  # a row of panels for each group
-        pairs = list(itertools.product(drawn, ys))
+        pairs = list(product(drawn, ys))
     at = drawing.words.settings(methods[0], held(methods))
     panels = [
         drawing.panel(", ".join(filter(None, [*title, at])), own, y) for (title, own), y in pairs
     ]
 
     links = " and ".join(values_of(methods, "link"))
-    metrics = [comparison.parts(y)[0] for y in ys]
-    about = ", ".join(dict.fromkeys(words.metric(y, comparison.measures[y]) for y in metrics))
-    caption = f"{capital(links)}: {about}" if x else f"{capital(links)}: CDF of {panels[0].x_label}"
+    about = ", ".join(comparison.heading(words, methods[0], y) for y in ys)
+    caption = f"{capital(links)}: " + (about if x else f"CDF of {panels[0].x_label}")
     same = [key for key in ("scenario", "combiner") if key not in varying(methods)]
-    if fixed := words.settings(methods[0], [*same, *held(methods)]).removeprefix("default, "):
-        caption += f" ({fixed})"
-    caption += "."
-    if x in methods[0].keys and plot.intervals is not False:
+    fixed = words.settings(methods[0], [*same, *held(methods)]).removeprefix("default, ")
+    caption += f"; {fixed}." if fixed else "."
+    if x in methods[0].keys and plot.looks.intervals is not False:
         caption += " Bars are 95% intervals; a difference is often far surer than the means."
     if plot.hidden and any(method.entry.axes for method in methods):
         caption += f" {comparison.setting_note}"
     if len(drawn) < len(groups):
         caption += f" It shows {len(drawn)} of {len(groups)} groups of methods."
-    is_a_column = len(drawn) == 1 and len(ys) <= 3 and x not in (*GRID_KEYS, "ee")
-    columns = 1 if is_a_column else 3 if len(ys) == 3 and x in (*GRID_KEYS, "ee") else 2
+    if x in (*GRID_KEYS, "ee"):
+        columns = 3 if len(ys) == 3 else 2
+    else:
+        columns = 1 if len(drawn) == 1 and len(ys) <= 3 else 2
     return Chart(name, caption, panels, columns)
 
 
@@ -238,14 +241,15 @@ def power_breakdown(point: PointResults, comparison: Comparison, name: str) -> C
     methods = [x for x in comparison.shown if x.point is point and x.entry.has_ee]
     methods = [method for method in methods if method.entry.link != "joint"]
     words, panels = comparison.words.for_print, []
-    for title, own in _Drawing(comparison, Plot()).groups(methods, "combiner"):
+    for combiner in values_of(methods, "combiner") or [None]:
+        own = select(methods, {"combiner": combiner})
         watts = np.array([comparison.reduced[method].power_w for method in own])
-        components, series = own[0].point.components, []
-        for component, values, colour in zip(components, watts.T, itertools.cycle(COLOURS)):
-            label = words.key(component)[0]
-            series.append(Series(label, values, np.arange(len(own)), "stack", colour))
+        series = [
+            Series(words.key(component)[0], values, np.arange(len(own)), "stack", colour)
+            for component, values, colour in zip(point.components, watts.T, cycle(COLOURS))
+        ]
         labels = [words.name(method.entry.name) for method in own]
-        title += [words.setting(key, own[0].keys[key]) for key in held(own)]
-        panels.append(Panel(", ".join(title), "Power (W)", "", series, labels))
+        title = words.settings(max(own, key=lambda x: x.has("combiner")), ["combiner", *held(own)])
+        panels.append(Panel(title, "Power (W)", "", series, labels))
     caption = f"Mean power consumption by component. {comparison.setting_note}"
     return Chart(name, caption, panels, 2, 1.2 + 0.17 * len(labels))

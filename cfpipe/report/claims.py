@@ -16,25 +16,27 @@ import numpy as np
 import yaml
 
 from cfpipe.config.keys import resolve_model
-from cfpipe.report.intervals import Estimate, rounded
+from cfpipe.report.intervals import Estimate
 from cfpipe.report.methods import GRID_KEYS, methods_of
 from cfpipe.report.results import PointResults
 from cfpipe.report.summary import estimate
+from cfpipe.report.words import decimals
 
-L40, L160 = (40, 4), (160, 1)
+#: The paper's two deployments, by their numbers of APs. Both have 160 antennas in all.
+L40, L160 = 40, 160
 _FREE_KEYS = {
     *("preset", "seed", "setups", "realizations", "combiners", "schemes"),
     *("network.aps", "network.antennas", "frame.uplink_share", "frame.pairs"),
     *(f"sparsity.{key}" for key in ("lam", "gamma", "solver", "tolerance", "max_se_loss_percent")),
     *("sparsity.utility", "sparsity.baseline"),
 }
-_USUAL = {"aps": L40[0], "combiner": "L-MMSE", "lam": None, "gamma": 0}
+_USUAL = {"aps": L40, "combiner": "L-MMSE", "lam": None, "gamma": 0}
 _NOT_RUN = Estimate(np.array([math.nan]), np.array([[math.nan]]))
 NUMBERS = "ours", "ci_low", "ci_high"
 
 Keys = dict[str, Any]
-#: By the numbers of APs and of their antennas.
-Points = dict[tuple[int, int], PointResults]
+#: By their numbers of APs.
+Points = dict[int, PointResults]
 
 
 def paper_points(points: list[PointResults]) -> Points:
@@ -44,9 +46,10 @@ def paper_points(points: list[PointResults]) -> Points:
     fixed = set(papers[0]) - _FREE_KEYS
     found: Points = {}
     for point in points:
-        flat, size = point.model.flat(), (point.model.network.aps, point.model.network.antennas)
-        if size in (L40, L160) and any(all(flat[k] == paper[k] for k in fixed) for paper in papers):
-            found.setdefault(size, point)
+        flat, keys = point.model.flat(), point.model.network
+        has_the_size = keys.aps in (L40, L160) and keys.aps * keys.antennas == 160
+        if has_the_size and any(all(flat[key] == paper[key] for key in fixed) for paper in papers):
+            found.setdefault(keys.aps, point)
     return found
 
 
@@ -58,7 +61,7 @@ def stated(kind: str) -> Any:
 
 def _best(points: Points, of: Keys) -> Estimate:
     """Of the methods that have these keys. What the run lacks is NaN, as is all that follows."""
-    point = points.get(L40 if of["aps"] == L40[0] else L160)
+    point = points.get(of["aps"])
     if not point or point.model.setups != points.get(L40, point).model.setups:
         return _NOT_RUN
     methods = methods_of(point)
@@ -105,7 +108,9 @@ def claim_row(claim: Keys, value: float, *interval: float) -> dict[str, Any]:
     inside, outside = least < low and high < most, high < least or most < low
     holds = "yes" if inside else "no" if outside else "undecided"
     limits = [f"{side} {claim[side]}" for side in ("above", "below") if side in claim]
-    shown = rounded(value, *(interval or (math.nan, math.nan)))
+    # To the second digit of the interval's half-width, or without one to three digits.
+    places = decimals((high - low) / 2, 2) if high > low else decimals(value, 3)
+    shown = np.round([value, *(interval or (math.nan, math.nan))], places).tolist()
     return {
         **{key: claim[key] for key in ("figure", "claim", "paper")},
         **dict(zip(NUMBERS, shown, strict=True)),

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from toolz import groupby, partition_all
+from toolz import groupby, partition_all, valfilter
 
 from cfpipe.cluster.executor import Executor, Task
 from cfpipe.cluster.progress import Progress
@@ -56,14 +56,14 @@ class Comparison:
 
     def __init__(
         self,
-        points: Sequence[PointResults],
+        points: list[PointResults],
         baseline: str | None,
         keys: ReportKeys,
         expected: Iterable[str] = (),
     ) -> None:
-        self.points, self.keys, self.largest_lam = list(points), keys, False
+        self.points, self.largest_lam = points, False
         self.baselines, self.filed = Baselines(points, baseline), measures(points)
-        self.recorded = {*expected, *(name for point in points for name in point.recorded)}
+        self.recorded = {*expected, *points[0].recorded}
         self.measures = {name: Measure(name, "1") for name in sorted(self.recorded)} | self.filed
         if "timings" in points[0].contents:
             self.measures[RUNTIME] = Measure("median run time", "ms")
@@ -185,8 +185,8 @@ class Comparison:
 
     def ranked(self, methods: Iterable[Method]) -> list[Method]:
         """Those that have the study's metric, with the best first."""
-        scores = {x: -self.sign(self.metric) * self.value(x, self.metric)[0] for x in methods}
-        return sorted((x for x in scores if math.isfinite(scores[x])), key=scores.__getitem__)
+        scores = {x: self.score(self.metric, self.value(x, self.metric))[0] for x in methods}
+        return sorted(valfilter(math.isfinite, scores), key=scores.__getitem__, reverse=True)
 
     def heading(self, words: Words, method: Method, name: str) -> str:
         metric, ending = self.parts(name)

@@ -51,25 +51,17 @@ class Trace:
 
 
 def trace_solvers(problem: Problem, penalty: Penalty) -> dict[str, Trace]:
-    """f* is the least objective that any solver reaches. Times are to the paper's accuracy."""
-    runs, seconds = {}, {}
+    """f* is the least objective that any solver ends with. Times are to the paper's accuracy."""
+    finals = {name: solve(problem, penalty, _FINAL_ACCURACY) for name, solve in SOLVERS.items()}
+    best, traces = min(final.objective for final in finals.values()), {}
     for name, solve in SOLVERS.items():
-        final = solve(problem, penalty, _FINAL_ACCURACY)
-        points = 30 if solve is solve_proximal else 5
-        limits = np.unique(np.geomspace(1, max(final.iterations, 1), points).round().astype(int))
-        early = {n: solve(problem, penalty, _FINAL_ACCURACY, int(n)).objective for n in limits[:-1]}
-        runs[name] = early | {limits[-1]: final.objective}
-        timed = partial(solve, problem, penalty, PAPER_ACCURACY)
-        seconds[name] = min(timeit.repeat(timed, number=1, repeat=3))
-    best = min(min(run.values()) for run in runs.values())
-    return {
-        name: Trace(
-            np.array(list(run), float),
-            np.maximum((np.array(list(run.values())) - best) / (abs(best) or 1), _FLOOR),
-            seconds[name],
-        )
-        for name, run in runs.items()
-    }
+        last, points = max(finals[name].iterations, 1), 30 if name == _PAPERS else 5
+        limits = np.unique(np.geomspace(1, last, points).round())
+        reached = [solve(problem, penalty, _FINAL_ACCURACY, int(n)) for n in limits[:-1]]
+        excess = np.array([x.objective - best for x in (*reached, finals[name])]) / (abs(best) or 1)
+        times = timeit.repeat(partial(solve, problem, penalty, PAPER_ACCURACY), number=1, repeat=3)
+        traces[name] = Trace(limits, np.maximum(excess, _FLOOR), min(times))
+    return traces
 
 
 def convergence_charts(traces: dict[str, list[dict[str, Trace]]]) -> list[Chart]:
@@ -81,7 +73,7 @@ def convergence_charts(traces: dict[str, list[dict[str, Trace]]]) -> list[Chart]
             series = []
             for i, (lam, gamma) in enumerate(SETTINGS):
                 trace = by_setting[i][solver]
-                kind: Kind = "level" if len(trace.iterations) > 5 else "curve"
+                kind: Kind = "level" if solver == _PAPERS else "curve"
                 style = COLOURS[1 + i // 2], MARKERS[i // 2], DASHES[i % 2]
                 label = f"$λ$ = {lam:g}, $γ$ = {gamma:g}".replace("$", MATH)
                 series.append(Series(label, trace.iterations, trace.accuracy, kind, *style))

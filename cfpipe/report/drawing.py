@@ -38,9 +38,8 @@ def save_chart(chart: Chart, folder: Path) -> None:
     with _one_at_a_time, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = draw_chart(chart, new_figure)
-        if engine := figure.get_layout_engine():  # which `savefig` would run in a draft of its own
-            engine.execute(figure)
-            figure.set_layout_engine(None)
+        figure.get_layout_engine().execute(figure)  # or each `savefig` would, in a draft
+        figure.set_layout_engine(None)
         figure.savefig(folder / f"{chart.name}.png", pil_kwargs={"compress_level": 1})
         figure.savefig(folder / f"{chart.name}.pdf", metadata={"CreationDate": None})
 
@@ -48,7 +47,6 @@ def save_chart(chart: Chart, folder: Path) -> None:
 def draw_chart(chart: Chart, new_figure: Callable[..., Any]) -> Any:
     import matplotlib.style
 
-    from cfpipe.report.grid_layout import lay_out
     from cfpipe.report.style import STYLE
 
     columns = min(chart.columns, len(chart.panels))
@@ -60,12 +58,9 @@ def draw_chart(chart: Chart, new_figure: Callable[..., Any]) -> Any:
     if sum(0.58 + 0.066 * len(label) for label in labels) < width:
         entries = max(len(labels), 1)
     legend_rows = math.ceil(len(labels) / entries)
-    is_map = "aspect" in chart.panels[0].options
     with matplotlib.style.context(["default", STYLE]):
         size = width, rows * chart.row_height_in + 0.19 * legend_rows
-        # A single panel may go to a user, whose changes Matplotlib's own layout then follows.
-        layout = "compressed" if is_map else "constrained" if len(chart.panels) == 1 else None
-        figure = new_figure(figsize=size, dpi=200, layout=layout)
+        figure = new_figure(figsize=size, dpi=200, layout="compressed")
         handles: dict[str, Any] = {}
         for i, panel in enumerate(chart.panels):
             axes = figure.add_subplot(rows, columns, i + 1)
@@ -73,16 +68,13 @@ def draw_chart(chart: Chart, new_figure: Callable[..., Any]) -> Any:
             title = _wrapped(title, int(14.5 * width / columns))
             handles |= draw_panel(axes, replace(panel, title=title))
         if labels:
-            # One panel has its own legend, which a user may then move or replace.
-            place: dict[str, Any] = {"loc": "outside upper center" if layout else "upper center"}
-            if len(chart.panels) == 1:
+            place: dict[str, Any]
+            owner, place = figure, {"loc": "outside upper center"}
+            if len(chart.panels) == 1:  # it has its own, which a user may then move or replace
                 lift = 1 + 0.2 * len(title.splitlines()) / (chart.row_height_in - 0.7)
-                place = {"loc": "lower center", "bbox_to_anchor": (0.44, lift)}
-            owner = axes if len(chart.panels) == 1 else figure
+                owner, place = axes, {"loc": "lower center", "bbox_to_anchor": (0.44, lift)}
             ncols = math.ceil(len(labels) / legend_rows)
             add_legend(owner, handles, ncols=ncols, borderaxespad=0.1, columnspacing=1.2, **place)
-        if not layout:
-            lay_out(figure, rows, columns)
     return figure
 
 
@@ -136,7 +128,7 @@ def draw_panel(axes: Any, panel: Panel) -> dict[str, Any]:
             elif decades < 2.5:
                 axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5), numticks=8))
             if decades == 0:  # a single value gives the axis no range of its own
-                axes.set(**{f"{name}lim": (positive[0] / 2, positive[0] * 2)})
+                axes.set(**{f"{name}lim": positive[0] * np.array([0.5, 2])})
         axis.set_minor_locator(ticker.NullLocator())
         if decades < 2.5 or f"{name}ticks" in options:  # else powers of ten
             axis.set_major_formatter("{x:g}")

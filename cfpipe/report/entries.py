@@ -1,9 +1,8 @@
 """An entry of `report.figures` or `report.tables`, which `cfpipe.plot` and `table` take too."""
 
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, Literal
+from typing import Any
 
-from cfpipe.config.fields import Section
 from cfpipe.config.keys import column, validate
 from cfpipe.core.errors import InputError, suggest
 from cfpipe.report import charts, tables
@@ -16,18 +15,14 @@ from cfpipe.report.words import Words
 Maker = Callable[[str], Chart]
 
 
-class _Looks(Section):
-    xscale: Literal["linear", "log"] | None = None
-    yscale: Literal["linear", "log"] | None = None
-    intervals: bool | None = None
-
-
 class _Arguments:
     """They are checked at once, before there are any results. All but its `own` choose methods."""
 
     def __init__(self, comparison: Comparison, entry: Mapping[str, Any], own: list[str]) -> None:
         self.comparison, self.entry = comparison, entry
-        self.looks = validate(_Looks, {x: entry[x] for x in _Looks.model_fields if x in entry})
+        self.looks = validate(
+            charts.Looks, {x: entry[x] for x in charts.Looks.model_fields if x in entry}
+        )
         where = {key: value for key, value in entry.items() if key not in own}
         self.hidden = GRID_KEYS if str(where.get("lam")) == "budget" else ()
         if self.hidden:
@@ -53,15 +48,15 @@ class _Arguments:
             metric, ending = self.comparison.parts(name)
             self.comparison.known_metric(metric, argument)
             if ending and not any(self.comparison.against(x, name) for x in self.allowed):
-                other = (
-                    "a baseline in its direction" if ending == "_difference" else "O-LSFD or V-LSFP"
+                raise InputError(
+                    f"{argument}: {name} needs O-LSFD or V-LSFP, or for a difference a baseline "
+                    "in its direction; add it"
                 )
-                raise InputError(f"{argument}: {name} needs {other}; add it")
         return names
 
 
 def figure_of(comparison: Comparison, entry: Mapping[str, Any]) -> Maker:
-    given = _Arguments(comparison, entry, ["y", "x", "panels", *_Looks.model_fields])
+    given = _Arguments(comparison, entry, ["y", "x", "panels", *charts.Looks.model_fields])
     ys = given.metrics("y")
     if comparison.parts(str(entry.get("x")))[0] in comparison.measures:
         x: str | None = given.metrics("x")[0]
@@ -69,10 +64,10 @@ def figure_of(comparison: Comparison, entry: Mapping[str, Any]) -> Maker:
         x = given.key("x", [*given.keys, *comparison.measures, "iteration"])
     if x is None and set(ys) - set(comparison.measures):
         raise InputError("y: a metric against another method has no CDF; give an `x`")
-    if x == "iteration" and not set(ys) <= set(comparison.recorded):
+    if x == "iteration" and not set(ys) <= comparison.recorded:
         raise InputError("y: has no iterations; give a name that a block passes to cfpipe.record")
     panels = given.key("panels", [*given.keys, "auto"])
-    plot = charts.Plot(ys, x, panels, given.hidden, **given.looks.model_dump())
+    plot = charts.Plot(ys, x, panels, given.hidden, given.looks)
     return lambda name: charts.chart(name, comparison, given.methods([*ys, str(x)]), plot)
 
 

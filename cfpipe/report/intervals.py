@@ -1,6 +1,5 @@
 """95% confidence intervals. The independent samples are the networks, never their UEs."""
 
-import math
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -18,12 +17,16 @@ def _student(freedom: Any) -> Floats:
     return stdtrit(freedom, 0.975)
 
 
+def _standard_error(samples: Floats) -> Floats:
+    """Of the mean of (figure, setup). NaN for a single network."""
+    if samples.shape[1] < 2:
+        return samples[:, 0] * np.nan
+    return samples.std(axis=1, ddof=1) / np.sqrt(samples.shape[1])
+
+
 def half_width(samples: Floats) -> Floats:
-    """Of Student's interval for the mean over the last axis. NaN for a single network."""
-    count = samples.shape[-1]
-    if count < 2:
-        return np.full(samples.shape[:-1], np.nan)
-    return _student(count - 1) * samples.std(axis=-1, ddof=1) / np.sqrt(count)
+    """Of Student's interval for that mean."""
+    return _student(samples.shape[1] - 1) * _standard_error(samples)
 
 
 def _around(value: Floats, reach: Floats) -> Floats:
@@ -103,22 +106,10 @@ class Estimate:
             return _around(
                 found[:, 0], np.where(reach < smooth * (found[:, 0] != 0), 2 * smooth, reach)
             )
-        value = self.value - other.value
-        counts = [x.influence.shape[1] for x in (self, other)]
-        if min(counts) < 2:
-            return _around(value, value * np.nan)
-        one, two = (x.influence.var(axis=1, ddof=1) / x.influence.shape[1] for x in (self, other))
-        freedom = ratio((one + two) ** 2, one**2 / (counts[0] - 1) + two**2 / (counts[1] - 1))
-        return _around(value, _student(np.maximum(freedom, 1)) * np.sqrt(one + two))
-
-
-def rounded(value: float, low: float, high: float) -> tuple[float, float, float]:
-    """To the second digit of the interval's half-width, or without one to three digits."""
-    reach = (high - low) / 2
-    if not 0 < reach < math.inf:
-        return float(f"{value:.3g}"), float(f"{low:.3g}"), float(f"{high:.3g}")
-    digits = 1 - math.floor(math.log10(reach))
-    return round(float(value), digits), round(float(low), digits), round(float(high), digits)
+        one, two = (_standard_error(x.influence) ** 2 for x in (self, other))
+        spread = one**2 / (self.influence.shape[1] - 1) + two**2 / (other.influence.shape[1] - 1)
+        freedom = np.maximum(ratio((one + two) ** 2, spread), 1)
+        return _around(self.value - other.value, _student(freedom) * np.sqrt(one + two))
 
 
 def _interpolate(ordered: Floats, levels: Floats) -> Floats:

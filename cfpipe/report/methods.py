@@ -138,13 +138,15 @@ def select(
 
 def _as_known(value: Any, known: list[Any]) -> Any:
     """A config's values are still text, and a range's have more digits than anyone types."""
-    numbers = [x for x in known if isinstance(x, int | float) and not isinstance(x, bool)]
-    with suppress(ValueError, TypeError):
-        near = [x for x in numbers if math.isclose(x, float(value), rel_tol=1e-3)]
-        if near and value not in known:
-            return min(near, key=lambda x: abs(x - float(value)))
+    if value in known:
+        return value
+    numbers = [x for x in known if type(x) in (int, float)]
+    with suppress(ValueError, TypeError):  # it is no number, or there are none
+        nearest = min(numbers, key=lambda x: abs(x - float(value)))
+        if math.isclose(nearest, float(value), rel_tol=1e-3):
+            return nearest
     by_text = {str(each): each for each in known}
-    return value if value in known else by_text.get(known_spelling(value, by_text), value)
+    return by_text.get(known_spelling(value, by_text), value)
 
 
 class Baselines:

@@ -1,6 +1,5 @@
 """A map of one network, with the links of the heuristic association and of one scheme."""
 
-
 import numpy as np
 
 from cfpipe.core.arrays import Bools, Floats, abs2
@@ -90,8 +89,7 @@ def links_map(name: str, point: PointResults, setup: int, associations: dict[str
         else:
             series = [Series("Link", ue, ap, "dots", COLOURS[2], "s")]
             panels.append(Panel(title, "UE", "AP", series))
-    which = "the first network" if setup == 0 else f"network {setup}"
-    caption = f"The links of {which} of {point.scenario}: {keys.aps} APs and {keys.ues} UEs.{note}"
+    caption = f"Network {setup} of {point.scenario}, with {keys.aps} APs and {keys.ues} UEs.{note}"
     return Chart(name, caption, panels, 2, 3.75)
 
 

@@ -1,5 +1,6 @@
 """A point's results, as the report reads them: from a run's cache, or from a tree of stores."""
 
+import itertools
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -90,6 +91,7 @@ class PointResults:
 
     @property
     def recorded(self) -> list[str]:
+        """The names that any point of the study has recorded."""
         return [name for link in LINKS for name in self.contents.get(link, {}).get("recorded", ())]
 
     def on(self, link: str) -> list[Entry]:
@@ -161,14 +163,14 @@ def tree_results(tree: Any) -> tuple[list[PointResults], dict[str, Any]]:
     config, described, contents = (json.loads(attrs[x]) for x in ("config", "points", "contents"))
     cases = expand([(config, Path())], stored_model)
     sweep = sweep_layout(cases).sizes
-    places = list(np.ndindex(*sweep.values()))
+    places = itertools.cycle(np.ndindex(*sweep.values()))
     stores = {name: {k: x.to_dataset() for k, x in tree[name].children.items()} for name in tree}
-    for number, (case, own) in enumerate(zip(cases, described, strict=True)):
+    for case, own in zip(cases, described, strict=True):
         model = stored_model(case.model.flat() | flatten(own["config"], MODEL_KEYS))
         datasets, has = stores[case.scenario], contents[own["contents"]]
         if attrs["format_version"] < 4:
             _complete(has, model, datasets.get("weights"))
-        at: dict[str, Any] = dict(zip(sweep, places[number % len(places)], strict=True))
+        at: dict[str, Any] = dict(zip(sweep, next(places), strict=True))
         at |= {dim: slice(size) for dim, size in sizes_of(model).items()}
         opened = Opened(datasets, at, has, loaded)
         points.append(PointResults(case.scenario, case.swept, case.axes, model, has, opened))

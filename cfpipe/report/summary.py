@@ -7,6 +7,7 @@ from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
+from toolz import dissoc, merge
 
 from cfpipe.core.arrays import Array, Floats
 from cfpipe.core.records import RUNTIME
@@ -44,9 +45,9 @@ class Reduced(NamedTuple):
 
 def measures(points: Sequence[PointResults]) -> dict[str, Measure]:
     """Those that every run gives alike, which leaves out the time."""
-    stored = {name: Measure(name, "1") for point in points for name in point.recorded}
-    stored = {name: measure for point in points for name, measure in point.metrics.items()} | stored
-    return METRICS | {name: measure for name, measure in stored.items() if name not in METRICS}
+    stored = merge(point.metrics for point in points)
+    stored |= {name: Measure(name, "1") for name in points[0].recorded}
+    return METRICS | dissoc(stored, *METRICS)
 
 
 def read(methods: Sequence[Method], variable: str) -> Array:

@@ -71,9 +71,9 @@ def summary_rows(comparison: Comparison, joint: bool = False) -> Iterator[Row]:
     """One row for each method, or with `joint` for each pair."""
     columns = _with_bounds(comparison)
     for method in distinct(x for x in comparison.methods if (x.entry.link == "joint") == joint):
-        row = {"pair" if joint and x == "scheme" else x: y for x, y in method.columns.items()}
+        row = method.columns
         if joint:
-            del row["link"]
+            row = {"pair" if x == "scheme" else x: y for x, y in row.items() if x != "link"}
         values = comparison.reduced[method].numbers[:, :3]
         yield row | dict(zip(columns, values.ravel().tolist(), strict=True))
 

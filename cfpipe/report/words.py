@@ -6,6 +6,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from cfpipe.config.keys import column, unit_of
 from cfpipe.core.arrays import Floats
 from cfpipe.core.errors import InputError
@@ -137,17 +139,13 @@ class Words:
 
 
 def number(value: float, digits: int = 3) -> str:
-    if math.isnan(value):
-        return "–"
-    text = f"{value:.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:#.{digits}g}"
-    text = text.removesuffix(".")  # which 9.97 has when it is rounded to two digits
-    return text.replace("-", "−", text.startswith("-"))
+    return fixed(value, decimals(float(f"{value:.{digits}g}"), digits))
 
 
-def decimals(values: Floats, digits: int) -> int:
+def decimals(values: Floats | float, digits: int) -> int:
     """As many as give the largest of these values so many digits."""
-    largest = max((abs(x) for x in values.ravel().tolist() if math.isfinite(x)), default=0)
-    return max(digits - 1 - math.floor(math.log10(largest)), 0) if largest else digits - 1
+    largest = np.abs(values, dtype=float).max(initial=0, where=np.isfinite(values)) or 1
+    return max(digits - 1 - math.floor(math.log10(largest)), 0)
 
 
 def fixed(value: float, places: int, sign: str = "") -> str:
