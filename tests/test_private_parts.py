@@ -43,7 +43,7 @@ DOCUMENTED = """
 bs4 cvxpy filelock geopandas h5py jinja2 numcodecs numpy numpy.typing pandas psutil pydantic
 threadpoolctl toolz tqdm xarray yaml zarr zict scipy scipy.io scipy.special scipy.stats
 matplotlib matplotlib.backends.backend_agg matplotlib.figure matplotlib.mathtext matplotlib.pyplot
-matplotlib.style matplotlib.transforms
+matplotlib.style
 """
 #: Each of these comes with a bounded library, which fixes its version.
 BROUGHT_ALONG = {"sionna", "drjit", "mitsuba", "llvmlite"}
