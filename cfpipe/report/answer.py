@@ -100,7 +100,9 @@ def terminal_lines(comparison: Comparison) -> list[str]:
         first = {*methods[:_TERMINAL_ROWS], *comparison.ranked(methods)[:1]}
         kept = [method for method in methods if method in first or method.is_own]
         lines.append(headline(comparison, methods))
-        lines += tables.main_metrics(comparison, comparison.words, kept).lines()
+        lines += tables.by_metrics(
+            comparison, comparison.words, kept, comparison.main_metrics
+        ).lines()
         if len(kept) < len(methods):
             lines.append(f"The page and comparison.csv have {len(methods) - len(kept)} more.")
         lines.append("")

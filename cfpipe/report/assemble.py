@@ -7,7 +7,7 @@ from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
-from toolz import dissoc, unique
+from toolz import unique
 
 from cfpipe.cluster.executor import Executor, Task
 from cfpipe.cluster.progress import Progress
@@ -53,15 +53,16 @@ class Report:
     def _prepare(self, expected: Collection[str] = ()) -> None:
         study = self.study
         try:
-            self.comparison = Comparison(self.points, study.baseline, study.report, expected)
+            self.comparison = Comparison(
+                self.points, study.baseline, study.report, expected, is_the_papers(self.points)
+            )
             authors = self._entries(figure_of, "figures")
             self.own_tables = self._entries(table_of, "tables")
         except InputError as error:
             raise InputError(f"{study.origin}: {error}") from None
-        self.comparison.largest_lam = is_the_papers(self.points)
         shown, others = usual_figures(self.comparison)
         self.figures = {"overview": shown["overview"]} | authors | shown | authors
-        self.more_figures = dissoc(others, *authors)
+        self.more_figures = {name: others[name] for name in others if name not in authors}
 
     def _entries(self, make: Callable[..., Any], kind: str) -> dict[str, Any]:
         found = {}

@@ -109,8 +109,9 @@ class _Drawing:
         elif plot.x in methods[0].keys:
             self._against_key(panel, lines, y, plot.x)
             intervals = intervals is not False
-        else:  # a mean's own interval would hide a difference that is certain
+        else:
             self._against_metric(panel, lines, y, plot.x)
+            # By default only for a difference. A mean's own would hide one that is certain.
             intervals = y not in self.comparison.measures if intervals is None else intervals
         series = [
             self.styled(each if intervals else replace(each, y_bounds=None), line[0], keys)
@@ -245,8 +246,8 @@ def power_breakdown(point: PointResults, comparison: Comparison, name: str) -> C
         own = select(methods, {"combiner": combiner})
         watts = np.array([comparison.reduced[method].power_w for method in own])
         series = [
-            Series(words.key(component)[0], values, np.arange(len(own)), "stack", colour)
-            for component, values, colour in zip(point.components, watts.T, cycle(COLOURS))
+            Series(words.component(name), values, np.arange(len(own)), "stack", colour)
+            for name, values, colour in zip(point.components, watts.T, cycle(COLOURS))
         ]
         labels = [words.name(method.entry.name) for method in own]
         title = words.settings(max(own, key=lambda x: x.has("combiner")), ["combiner", *held(own)])

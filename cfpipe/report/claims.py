@@ -92,7 +92,7 @@ def claim_rows(all_points: list[PointResults]) -> Iterator[dict[str, Any]]:
     points = paper_points(all_points)
     for claim in stated("networks") if points else ():
         axes, found = claim.get("at_the_worst", ()), []
-        grid = next(iter(points.values())).grid_values
+        grid = points[min(points)].grid_values  # of the 40 APs, if the study has them
         for setting in itertools.product(*(grid[axis] for axis in axes)):
             of = _USUAL | claim["of"] | dict(zip(axes, setting, strict=True))
             ours = _difference(points, of, claim.get("less", []))

@@ -1,14 +1,15 @@
 # What the paper's results section claims. `claims.py` tests each on a study's networks.
 #
-#   paper         what the paper says. A gain that it prints counts as met from 90% of it.
-#   above, below  the range in which the claim would be true
-#   of            a method's metric: by default with L-MMSE, on the 40 APs, and at gamma = 0.
-#                 A lam or gamma may be the grid's `smallest` or `largest`, or the best of its
-#                 `inner` values or of its `ends`.
-#   over          divides by the same with these changes
-#   less          subtracts the same with the last of these changes, and then from that difference
-#                 the same with the one before
-#   at_the_worst  takes the value along these axes that is least in the claim's favour
+#   figure, claim  the paper's figure, and the quantity in words
+#   paper          what the paper says. A gain that it prints counts as met from 90% of it.
+#   above, below   the range in which the claim would be true
+#   of             a `metric` of a `scheme`. By default `combiner` is L-MMSE, `aps` is 40, and
+#                  `gamma` is 0. A `lam` or `gamma` may be the grid's `smallest` or `largest`, or
+#                  the best of its `inner` values or of its `ends`.
+#   over           divides by the same quantity with these changes
+#   less           takes a difference for each change. [{aps: 160}, {scheme: FPA}] is the lead on
+#                  FPA at 40 APs, less that lead at 160.
+#   at_the_worst   takes the value along these axes that is least in the claim's favour
 
 networks:
   - figure: 2

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from toolz import groupby, partition_all, valfilter
+from toolz import groupby, partition_all, unique, valfilter
 
 from cfpipe.cluster.executor import Executor, Task
 from cfpipe.cluster.progress import Progress
@@ -50,8 +50,8 @@ class Budgeted(NamedTuple):
 class Comparison:
     """It knows its methods and their names at once, and their numbers after `reduce`.
 
-    With `largest_lam`, a sparse scheme is shown there, as the paper shows it. The `expected`
-    names count as recorded, although there are no results yet.
+    The `expected` names count as recorded, although there are no results yet. If the study
+    `is_the_papers`, a sparse scheme is shown at its largest λ, as in the paper.
     """
 
     def __init__(
@@ -60,8 +60,9 @@ class Comparison:
         baseline: str | None,
         keys: ReportKeys,
         expected: Iterable[str] = (),
+        is_the_papers: bool = False,
     ) -> None:
-        self.points, self.largest_lam = points, False
+        self.points, self.is_the_papers = points, is_the_papers
         self.baselines, self.filed = Baselines(points, baseline), measures(points)
         self.recorded = {*expected, *points[0].recorded}
         self.measures = {name: Measure(name, "1") for name in sorted(self.recorded)} | self.filed
@@ -71,6 +72,7 @@ class Comparison:
         has_plans = any(entry.planned for point in points for entry in point.entries.values())
         usual = "total_power_w" if has_plans else "se"
         self.metric = self.known_metric(keys.metric or usual, "report.metric")
+        self.main_metrics = list(unique([self.metric, "se", "se_95_likely", "ee"]))
         self.costs = {*_COSTS, *(self.known_metric(x, "report.costs") for x in keys.costs)}
         swept = {column(key): key for key in points[0].swept}
         labels = {column(x) if column(x) in swept else x: text for x, text in keys.labels.items()}
@@ -115,7 +117,10 @@ class Comparison:
                 self._find_unaffected(moving)
 
     def _find_unaffected(self, keys: tuple[str, ...]) -> None:
-        """By the numbers, since a key of the cache may name more than a block turns out to use."""
+        """Note the methods whose numbers stay the same wherever only these swept keys change.
+
+        The keys of the cache cannot tell, since they name more than a block turns out to use.
+        """
         lines = groupby(lambda x: (x.point.scenario, x.entry.name, x.place[0]), self.methods)
         for (_, name, combiner), methods in lines.items():
             along = defaultdict(list)
@@ -123,7 +128,7 @@ class Comparison:
                 others = (value for key, value in method.point.swept.items() if key not in keys)
                 along[method.place, *others].append(self.reduced[method].numbers[:, :3].tobytes())
             if all(len(line) > 1 and len(set(line)) == 1 for line in along.values()):
-                # A parameter of its own may change only its time, or its way to the same numbers.
+                # Its own parameter still counts, since it may change the run time or a trace.
                 for method, key in itertools.product(methods, keys):
                     if key not in method.entry.parameters:
                         method.point.unaffected.add((name, combiner, column(key)))
@@ -133,7 +138,7 @@ class Comparison:
         return [method for point in self.points for method in methods_of(point)]
 
     def value(self, method: Method, metric: str) -> Floats:
-        """With its bounds, as is the next."""
+        """The value and its two bounds."""
         if metric == RUNTIME:
             return estimate([method], metric).bounded[0]
         return self.reduced[method].numbers[list(self.filed).index(metric), :3]
@@ -219,14 +224,15 @@ class Comparison:
         """O-LSFD or V-LSFP, in the scenario that `sparsity.baseline` names or else in its own."""
         point, name = method.point, REFERENCE.get(method.entry.link, "")
         combiner = combiner or point.model.combiners[method.place[0]]
-        for other in self.baselines.beside(point, point.model.sparsity.baseline), point:
+        named = self.baselines.points.get((point.model.sparsity.baseline, *point.swept.values()))
+        for other in named, point:
             if other and name in other.entries and combiner in other.model.combiners:
                 place = other.model.combiners.index(combiner), 0, 0
                 return Method(other, other.entries[name], place)
         return None
 
     def budgets(self, point: PointResults) -> Iterator[Budgeted]:
-        """For each sparse scheme and combiner. Old stores may lack the reference, and so these."""
+        """For each sparse scheme and combiner that has its reference, which old stores may lack."""
         share = 1 - (point.model.sparsity.max_se_loss_percent + 1e-9) / 100
         sparse = (entry for entry in point.entries.values() if entry.sparse)
         for entry, combiner in itertools.product(sparse, point.model.combiners):
@@ -249,8 +255,8 @@ class Comparison:
             for entry in point.entries.values():
                 combiners, lams, _ = point.distinct(entry.name)
                 for c in range(combiners):
-                    usual = Method(point, entry, (c, lams - 1 if self.largest_lam else 0, 0))
-                    methods.append(usual if self.largest_lam else best.get((entry, c), usual))
+                    usual = Method(point, entry, (c, lams - 1 if self.is_the_papers else 0, 0))
+                    methods.append(usual if self.is_the_papers else best.get((entry, c), usual))
         return methods
 
     def at_the_last_point(self, link: str) -> list[Method]:
@@ -262,7 +268,7 @@ class Comparison:
         """Which λ and γ the `shown` methods have."""
         if not any(method.entry.axes for method in self.shown):
             return ""
-        if self.largest_lam:
+        if self.is_the_papers:
             return "Sparse schemes are at the largest λ and the least γ."
         loss = f"{self.points[0].model.sparsity.max_se_loss_percent:g}% less mean SE"
         return f"Sparse schemes have their best EE for up to {loss}, or else their least λ and γ."

@@ -1,6 +1,6 @@
-"""The figures that a study gets unasked, as the entries of `report.figures` that would give them.
+"""The figures that a study gets unasked. Their names follow from its config, before any result.
 
-Their names follow from its config, before any result.
+All but the maps and the power are entries, as `report.figures` has them.
 """
 
 from collections.abc import Iterator
@@ -34,7 +34,7 @@ def _comparing(comparison: Comparison, link: str) -> Iterator[Figure]:
     """All the scenarios. The keys of the sweep that a figure leaves out have their last values."""
     last = next(point for point in reversed(comparison.points) if point.on(link))
     chosen = {"link": link, "lam": "budget", "panels": "auto"}
-    ys = list(dict.fromkeys([comparison.metric, "se", "se_95_likely", "ee"]))
+    ys = comparison.main_metrics
     for keys in last.axes:
         entry = chosen | _at(last, *keys) | {"x": keys[0], "y": ys}
         yield f"sweep_{column(keys[0])}_{link}", entry, True
@@ -119,7 +119,7 @@ def _paper(points: list[PointResults]) -> list[Figure]:
 
 
 def _usual(comparison: Comparison) -> Iterator[Figure]:
-    points, is_paper = comparison.points, comparison.largest_lam
+    points, is_paper = comparison.points, comparison.is_the_papers
     links = [link for link in REFERENCE if any(point.on(link) for point in points)]
     comparing = [figure for link in links for figure in _comparing(comparison, link)]
     yield "overview", comparing[0][1] | {"y": comparison.metric}, True

@@ -157,7 +157,7 @@ class Baselines:
     """
 
     def __init__(self, points: Sequence[PointResults], name: str | None = None) -> None:
-        self._points = {(x.scenario, *x.swept.values()): x for x in points}
+        self.points: dict[Any, PointResults] = {(x.scenario, *x.swept.values()): x for x in points}
         known = {
             "scenario": [x.scenario for x in points],
             "scheme": [name for x in points for name in x.entries],
@@ -169,18 +169,15 @@ class Baselines:
         self.name = name if name in key_of else known_spelling(name, key_of)
         if self.name not in key_of:
             fix = suggest(name, key_of)
-            raise InputError(f"baseline: there is no scenario or scheme {name!r}; {fix}")
+            raise InputError(f"baseline: there is no scenario, scheme or combiner {name!r}; {fix}")
         self.key = key_of[self.name]
-
-    def beside(self, point: PointResults, scenario: str | None) -> PointResults | None:
-        """Another scenario at the same point of the sweep."""
-        return self._points.get((scenario, *point.swept.values()))
 
     def of(self, method: Method) -> Method | None:
         keys = method.keys | {self.key: self.name}
-        point = self._points[keys["scenario"], *method.point.swept.values()]
+        point = self.points[keys["scenario"], *method.point.swept.values()]
         entries = {entry.name: entry for entry in point.on(method.entry.link)}
-        # The other link counts from the twin of a reference scheme, or from its own first.
+        # The scheme may not be there. Then O-LSFD and V-LSFP stand for each other, and else the
+        # direction's first counts: for a baseline scheme always, and otherwise if it is alone.
         twin = REFERENCE.get(method.entry.link) if self.name in REFERENCE.values() else None
         first = next(iter(entries), None) if self.key == "scheme" or len(entries) == 1 else None
         name = next((x for x in (keys["scheme"], twin, first) if x in entries), None)

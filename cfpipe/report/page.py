@@ -1,6 +1,5 @@
 """report.html: one page that needs no other file."""
 
-import json
 import platform
 from base64 import b64encode
 from collections.abc import Mapping
@@ -50,11 +49,11 @@ def write_page(
     work: dict[str, Any],
 ) -> None:
     """`pictures` has each figure's PNG, and `work` what each stage of this run did."""
-    comparison, config = report.comparison, report.config
+    comparison = report.comparison
     figures = ((report.chart(x), b64encode(pictures[x].read_bytes())) for x in report.figures)
     last_points = filter(None, map(comparison.at_the_last_point, REFERENCE))
     page = page_template().stream(
-        name=config["name"],
+        name=report.study.name,
         comparison=comparison,
         models=[point.model for point in comparison.points],
         answer=[answer.headline(comparison, methods) for methods in last_points],
@@ -65,7 +64,7 @@ def write_page(
         own_tables={name: table(comparison.words) for name, table in report.own_tables.items()},
         claims=[claim for claim in report.claims if claim["holds"] != "not run"],
         pictures=figures,
-        config=yaml.safe_dump(json.loads(json.dumps(config)), sort_keys=False, allow_unicode=True),
+        config=yaml.safe_dump(report.config, sort_keys=False, allow_unicode=True),
         work=work,
         number=number,
         versions={"cfpipe": __version__, "Python": platform.python_version()}

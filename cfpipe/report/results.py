@@ -124,7 +124,7 @@ class PointResults:
         return np.concatenate([uncovered(gain_db, self.model) for gain_db in gains_db]).mean()
 
     @cached_property
-    def identities(self) -> set[str]:
+    def identities(self) -> set[tuple[int, str]]:
         """Two points that share one have the same networks: gains, places, or UEs in cells."""
         found, setups = set(), self.model.setups
         for names in ["gain_db"], ["ap_position_m", "ue_position_m"], ["ue_cell", "ue_position_m"]:
@@ -134,7 +134,7 @@ class PointResults:
                 for i in sorted({0, setups // 2, setups - 1})
             }
             if not any(values is None or np.isnan(values).any() for values in arrays.values()):
-                found.add(digest_arrays(arrays))
+                found.add((setups, digest_arrays(arrays)))
         return found
 
 

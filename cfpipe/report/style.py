@@ -20,6 +20,7 @@ STYLE: Any = {
     "axes.grid": True,
     "axes.axisbelow": True,
     "axes.formatter.useoffset": False,
+    "axes.formatter.limits": "-5, 8",  # so that a map's UTM coordinates stay in whole metres
     "grid.color": "0.9",
     "grid.linewidth": 0.5,
     "lines.linewidth": 1.1,

@@ -1,4 +1,4 @@
-"""The one pass over the networks: each method's means, and its differences from its baseline."""
+"""From the networks to each method's means, and its differences from its baseline."""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
-from toolz import dissoc, merge
+from toolz import merge
 
 from cfpipe.core.arrays import Array, Floats
 from cfpipe.core.records import RUNTIME
@@ -37,17 +37,20 @@ Piece = tuple[Sequence[Method], list[Method | None]]
 
 
 class Reduced(NamedTuple):
-    """Of one method. For each measure, `numbers` has the value and the difference, with bounds."""
+    """Of one method. For each measure, `numbers` has the value and the difference, with bounds.
+
+    The difference means nothing if the method has no baseline.
+    """
 
     numbers: Floats
     power_w: Floats
 
 
 def measures(points: Sequence[PointResults]) -> dict[str, Measure]:
-    """Those that every run gives alike, which leaves out the time."""
+    """Those of the summary's files. The run time is left out, since it differs from run to run."""
     stored = merge(point.metrics for point in points)
     stored |= {name: Measure(name, "1") for name in points[0].recorded}
-    return METRICS | dissoc(stored, *METRICS)
+    return METRICS | stored | METRICS  # first in order, and with their own names
 
 
 def read(methods: Sequence[Method], variable: str) -> Array:
@@ -96,8 +99,7 @@ def estimate(methods: Sequence[Method], *metrics: str) -> Estimate:
 
 def paired(one: PointResults, other: PointResults) -> bool:
     """Whether the two have the same networks."""
-    same_count = one.model.setups == other.model.setups
-    return one is other or (same_count and not one.identities.isdisjoint(other.identities))
+    return one is other or not one.identities.isdisjoint(other.identities)
 
 
 def reduce_all(pieces: Sequence[Piece], metrics: list[str]) -> list[Reduced]:
@@ -105,7 +107,7 @@ def reduce_all(pieces: Sequence[Piece], metrics: list[str]) -> list[Reduced]:
     found: list[Reduced] = []
     for methods, baselines in pieces:
         numbers = np.empty((len(metrics), len(methods), 6))
-        # The baselines are of one scheme and one point too. Nobody reads a stand-in's difference.
+        # The baselines are read together, so any other stands in for one that is missing.
         stand_in = next(filter(None, baselines), methods[0])
         others = [baseline or stand_in for baseline in baselines]
         for are_quantiles in False, True:

@@ -212,9 +212,4 @@ def overview(comparison: Comparison, words: Words, links: Collection[str]) -> Ta
     methods = [method for method in comparison.shown if method.entry.link in links]
     if swept := words.keys:
         return by_key(comparison, words, methods, comparison.metric, next(iter(swept)), GRID_KEYS)
-    return main_metrics(comparison, words, methods)
-
-
-def main_metrics(comparison: Comparison, words: Words, methods: Sequence[Method]) -> Table:
-    main = dict.fromkeys([comparison.metric, "se", "se_95_likely", "ee"])
-    return by_metrics(comparison, words, methods, list(main))
+    return by_metrics(comparison, words, methods, comparison.main_metrics)

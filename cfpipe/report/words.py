@@ -41,7 +41,7 @@ _KEYS = {
 NAMING = "scenario", "scheme", "combiner"
 
 
-def _names(label: str, unit: str) -> bool:
+def _has_unit(label: str, unit: str) -> bool:
     """Whether a label needs no unit after it."""
     return unit == "1" or unit in re.split(r"[ ()\[\]]", label)
 
@@ -77,7 +77,7 @@ class Words:
     labels: Mapping[str, str]
     keys: Mapping[str, str]
     math: bool = False
-    dollar: str = ""  # what becomes of one around cfpipe's own symbols
+    dollar: str = ""  # stands for the $ around cfpipe's own symbols: nothing, or `MATH` in print
 
     @property
     def for_print(self) -> "Words":
@@ -92,7 +92,7 @@ class Words:
         words = (words if unit == "1" else words.rpartition("_")[0] or words).replace("_", " ")
         words = re.sub(r"\b(ue|ap|cpu)\b", lambda match: match[0].upper(), words)
         if label := self.labels.get(column(key)):
-            return label, label, "1" if _names(label, unit) else unit
+            return label, label, "1" if _has_unit(label, unit) else unit
         long, short = _KEYS.get(key, (capital(words), words))
         return long.replace("$", self.dollar), short.replace("$", self.dollar), unit
 
@@ -129,16 +129,24 @@ class Words:
             method.entry.name
         )
 
+    def component(self, name: str) -> str:
+        """Of the power. A short first word is taken for an abbreviation, as in adc_chain."""
+        first, _, rest = name.replace("_", " ").partition(" ")
+        usual = f"{first.upper() if len(first) <= 3 else first.capitalize()} {rest}"
+        return self.labels.get(name, usual.strip())
+
     def metric(self, name: str, measure: Measure) -> str:
         return self.labels.get(name, measure.long_name)
 
     def heading(self, name: str, measure: Measure) -> str:
         """A metric with its unit."""
         text = self.labels.get(name) or capital(measure.long_name)
-        return text if _names(text, measure.units) else f"{text} ({measure.units})"
+        return text if _has_unit(text, measure.units) else f"{text} ({measure.units})"
 
 
 def number(value: float, digits: int = 3) -> str:
+    if 0 < abs(value) < 1e-4:
+        return f"{value:.{digits}g}"
     return fixed(value, decimals(float(f"{value:.{digits}g}"), digits))
 
 

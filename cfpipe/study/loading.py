@@ -1,6 +1,7 @@
 """A study: a config with its files read and its blocks found, ready to run."""
 
 import itertools
+import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -85,7 +86,7 @@ class Study:
         scenarios: dict[str, list[dict[str, Any]]] = {}
         for point, flat in zip(self.points, flats, strict=True):
             scenarios.setdefault(point.scenario, []).append(flat)
-        return {
+        config = {
             "name": self.name,
             **nest(common),
             "scheme_files": [extra.path for extra in self.extras if isinstance(extra, SchemeFile)],
@@ -95,6 +96,7 @@ class Study:
             "sweep": _sweep(self.points),
             "report": self.report.model_dump(mode="json"),
         }
+        return json.loads(json.dumps(config))  # plain lists and numbers, which YAML can write
 
 
 def scenario_config(points: Sequence[Point]) -> dict[str, Any]:

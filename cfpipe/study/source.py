@@ -1,6 +1,5 @@
 """The folder `source` of the results: a study's config and its user's code, as they ran."""
 
-import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -28,7 +27,7 @@ def copies_of(study: Study) -> dict[str, str]:
 
 def write_source(folder: Path, study: Study) -> None:
     """The config is the resolved one, which has any `--config`, and no cluster's settings."""
-    copies, config = copies_of(study), json.loads(json.dumps(study.resolved_config()))
+    copies, config = copies_of(study), study.resolved_config()
     config["scheme_files"] = [copies[x].removeprefix("source/") for x in config["scheme_files"]]
     texts = {x.path: x.text for x in study.extras if isinstance(x, SchemeFile)}
     files = {copies[x]: texts[x].encode() if x in texts else Path(x).read_bytes() for x in copies}

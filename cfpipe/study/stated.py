@@ -26,6 +26,7 @@ _OF_EVERY_STUDY = (
     *(f"uplink.{key}" for key in ("pilot_power_mw", "max_power_mw", "theta")),
 )
 _OF_THE_CENTRAL_RULE = [f"downlink.{x}" for x in ("vartheta", "kappa", "mu", "power_reference")]
+_PENALTY = "sparsity.penalty"
 #: For keys that no block declares, what they need.
 _NEEDS = {
     **dict.fromkeys(FILE_KEYS, "network.file"),
@@ -43,6 +44,7 @@ _NEEDS = {
     "propagation.ue_spread_deg": "network.ue_antennas above 1, and an R that cfpipe computes",
     "radio.fronthaul_bits": "an uplink scheme that uses the fronthaul, such as O-LSFD",
     "radio.phase_error_deg": "a downlink scheme, such as V-LSFP",
+    _PENALTY: "network.ue_antennas to be 1, as a block of weights has its Frobenius norm",
     "tracing": "network.scene",
 }
 
@@ -70,6 +72,8 @@ def require_effect(
 def _stated(case: Case) -> list[str]:
     values = case.model.flat()
     keys = [x for x in case.stated if x.partition(".")[0] in _SECTIONS and values[x] is not None]
+    if _PENALTY in case.stated and values[_PENALTY] == "parts":
+        keys.append(_PENALTY)
     if len(case.stated) > len(MODEL_KEYS) / 2:  # a resolved config, with the defaults written out
         defaults = resolve_model({"preset": case.model.preset}).flat()
         keys = [key for key in keys if values[key] != defaults.get(key)]
@@ -104,7 +108,7 @@ def _read_by_blocks(model: Model, blocks: Registry) -> set[str]:
     read = {"power_model.name", *(key for scheme in schemes for key in acting_on(scheme))}
     for block in called:
         read |= _named_by(block)
-    return read
+    return read - {_PENALTY, "sparsity"} if model.network.ue_antennas > 1 else read
 
 
 def values_in_use(model: Model, source: Source, blocks: Registry) -> dict[str, Any]:

@@ -205,7 +205,7 @@ def test_the_answer_ranks_by_the_authors_metric_and_names_different_bounds(tmp_p
 
 
 def test_a_number_that_rounds_up_to_a_power_of_ten_has_no_stray_point():
-    assert [number(x, 2) for x in (9.97, -9.97, 0.997)] == ["10", "−10", "1.0"]
+    assert [number(x, 2) for x in (9.97, -9.97, 0.997, 5.48e-12)] == ["10", "−10", "1.0", "5.5e-12"]
 
 
 def test_the_answer_never_ranks_within_the_noise(tmp_path):

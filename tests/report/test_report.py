@@ -164,3 +164,21 @@ def test_a_loss_may_count_from_another_scenario():
     chosen = summary.sel(scenario="other", scheme="G-LSFD").isel(combiner=0)
     assert chosen.budget_se_loss_percent == pytest.approx(100 * (1 - chosen.budget_se / base.se))
     assert chosen.budget_ee_ratio == pytest.approx(chosen.budget_ee / base.ee)
+
+
+def test_the_worst_lam_of_a_claim_is_from_the_grid_of_its_own_networks(tmp_path):
+    config = {"preset": "authors", "setups": 2, "combiners": ["MR"], "schemes": ["S-LSFD"]}
+    single = {"network.aps": 160, "network.antennas": 1, "sparsity.lam": [0.05]}
+    report = reported(tmp_path, config | {"scenarios": {"single": single, "multi": {}}})
+    text = "APs per UE of S-LSFD with MR, largest gamma over 0, at the worst lam"
+    (claim,) = (row for row in report.claims if row["claim"] == text)
+    store = in_memory(Product("uplink", report.builder.plans[1:]), report.builder)
+    aps = store.aps_per_ue.sel(scheme="S-LSFD").mean("setup")
+    assert claim["ours"] == pytest.approx((aps[..., -1] / aps[..., 0]).max().item(), abs=0.05)
+
+
+def test_the_metrics_have_the_stores_order_and_a_users_components_their_names(tmp_path):
+    report = reported(tmp_path, small(combiners=["MR"], schemes=["S-LSFD"]))
+    assert list(report.comparison.filed)[-3:] == ["total_power_w", "fronthaul_load", "steps"]
+    names = map(report.comparison.words.component, ["rf", "adc_chain", "fronthaul_m"])
+    assert list(names) == ["RF", "ADC chain", "Fronthaul m"]

@@ -211,6 +211,7 @@ def test_a_sweep_of_the_antennas_is_stored(tmp_path):
     ("keys", "message"),
     [
         ({"frame.pilots": 3}, "give a multiple of 2"),
+        ({"sparsity.penalty": "parts"}, "sparsity.penalty: has no effect.*Frobenius"),
         ({"uplink.power_control": "max-min"}, "cannot run under uplink.power_control"),
         ({"radio.adc_bits": 3}, "cannot run under radio.adc_bits"),
         ({"network.aps": 400, "network.ues": 200}, "4.1 GB"),
