@@ -1,6 +1,6 @@
 """The Dask cluster of a run: started when it is first needed, and gone when the run ends.
 
-Nothing here blocks on the scheduler. Each request comes back through one queue, so that meanwhile
+Nothing here blocks on the scheduler. The results come back through one queue, so that meanwhile
 the run can replace jobs, say what it waits for, and see that it was told to stop.
 """
 
@@ -8,6 +8,7 @@ import asyncio
 import gc
 import importlib.util
 import logging
+import pickle
 import queue
 import shutil
 import time
@@ -40,7 +41,7 @@ _LOOPBACK = "127.0.0.1"
 #: A worker has room for the task that it runs and for the next, so that it never waits for one.
 #: A long task takes both places, or the next might wait behind it while other workers are idle.
 _PLACES, _LONG_TASK_S = 2, 1.0
-_HAND_OVER_S = 60
+_TOPIC = "cfpipe"
 _CLOSE_S = 3
 
 
@@ -50,19 +51,27 @@ def _one_thread() -> None:
     threadpool_limits(1)
 
 
-def _guarded(task: Task, note: Path) -> Any:
-    """Return the failures that have a message of their own, or Dask logs their traceback."""
+def _run_and_report(task: Task, note: Path) -> None:
+    """The result goes to the run as an event, as does a failure that has a message of its own.
+
+    A result that Dask holds must be fetched from its worker, which may by then be busy, or dead.
+    """
     import dask
+    from distributed import get_worker
 
     _one_thread()
     try:
         # A block's lazy arrays would go to other workers, where nothing notes the files they read.
         with activity.noted_in(note), dask.config.set(scheduler="synchronous"):
-            return task.function(*task.arguments)
+            result = task.function(*task.arguments)
     except (CfpipeError, OSError, MemoryError) as error:
-        return error
-    finally:
-        gc.collect(1)  # a figure is a cycle that holds megabytes, and workers collect rarely
+        result = error
+    get_worker().log_event(_TOPIC, (note.name, pickle.dumps(result)))
+    gc.collect(1)  # a figure is a cycle that holds megabytes, and workers collect rarely
+
+
+def _places(task: Task) -> int:
+    return _PLACES if task.seconds >= _LONG_TASK_S else 1
 
 
 class DaskExecutor(Executor):
@@ -82,6 +91,7 @@ class DaskExecutor(Executor):
         self._cleanup = ExitStack()
         self._watch = Watch(keys)
         self._notes = folder.work / "running"
+        self._events: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._asked: tuple[float, Future[Any]] | None = None
 
     def prepare(self) -> None:
@@ -111,80 +121,46 @@ class DaskExecutor(Executor):
 
     def map(self, tasks: Iterable[Task], progress: Progress) -> Iterator[tuple[Task, Any]]:
         """Only a few tasks per worker are submitted at a time, so memory stays flat."""
-        tasks = iter(tasks)
-        pending: dict[Any, Task] = {}
-        places: dict[Task, int] = {}
-        fetching: dict[Any, tuple[float, Future[Any]]] = {}
-        events: queue.SimpleQueue[Any] = queue.SimpleQueue()
-
-        def submit(task: Task) -> None:
-            client = self._client or self._start(progress)
-            # A partial, because Dask would look for its own keys inside plain arguments.
-            key = f"task-{uuid.uuid4().hex}"
-            future = client.submit(partial(_guarded, task, self._notes / key), key=key)
-            future.add_done_callback(events.put)
-            pending[future] = task
-
+        tasks, taken = iter(tasks), 0
+        pending: dict[str, tuple[Task, Any]] = {}
         try:
             while True:
-                room = _PLACES * max(self._watch.threads, 1) - sum(places.values())
-                while room > 0 and (task := next(tasks, None)):
-                    places[task] = _PLACES if task.seconds >= _LONG_TASK_S else 1
-                    room -= places[task]
-                    submit(task)
+                while taken < _PLACES * max(self._watch.threads, 1) and (task := next(tasks, None)):
+                    client, key = self._client or self._start(progress), f"task-{uuid.uuid4().hex}"
+                    # A partial, because Dask would look for its own keys inside plain arguments.
+                    call = partial(_run_and_report, task, self._notes / key)
+                    pending[key] = task, client.submit(call, key=key)
+                    taken += _places(task)
                 if not pending:
                     progress.set_compiling(False)
                     return
                 self._poll(progress)
-                self._watch.see_tasks((self._notes / future.key for future in pending), progress)
+                for key, (_, future) in pending.items():
+                    if future.status in ("error", "cancelled"):
+                        _explain(future, self._notes / key)
+                self._watch.see_tasks((self._notes / key for key in pending), progress)
                 progress.show()
-                # A worker may die with a result in its hands. Dask then mostly runs the task again.
-                # One that is silent is only busy with its next task, and gets its time afterwards.
-                for future, (since, fetch) in list(fetching.items()):
-                    if future.status != "finished":
-                        fetching[future] = time.monotonic(), fetch
-                    elif self._watch.all_seen_at - since > _HAND_OVER_S and not fetch.done():
-                        fetching.pop(future)[1].cancel()
-                        future.release()
-                        submit(pending.pop(future))
                 try:
-                    future = events.get(timeout=0.1)
+                    _, (key, pickled) = self._events.get(timeout=0.1)
                 except queue.Empty:
                     if self.chores and not self._is_starting:
                         self.chores.pop(0)()
                     continue
-                if future not in pending:
+                if key not in pending:  # it is another run's, or a worker's death made it run twice
                     continue
-                if future not in fetching:
-                    fetch = self._request(
-                        lambda client, own=future: client.gather(own, asynchronous=True)
-                    )
-                    fetching[future] = time.monotonic(), fetch
-                    fetch.add_done_callback(lambda _, own=future: events.put(own))  # type: ignore[misc]
-                elif fetching[future][1].done():
-                    result = _result(fetching.pop(future)[1], self._notes / future.key)
-                    (self._notes / future.key).unlink(missing_ok=True)
-                    self._watch.progressed()
-                    if self._workers:
-                        self._workers.progressed()
-                    future.release()
-                    task = pending.pop(future)
-                    del places[task]
-                    yield task, result
-        finally:
-            for _, fetch in fetching.values():
-                fetch.cancel()
-            for future in pending:
+                if isinstance(result := pickle.loads(pickled), BaseException):
+                    raise result
+                (self._notes / key).unlink(missing_ok=True)
+                self._watch.progressed()
+                if self._workers:
+                    self._workers.progressed()
+                task, future = pending.pop(key)
                 future.release()
-
-    def _request(self, ask: Callable[..., Any]) -> Future[Any]:
-        """Run `await ask(client)` on the client's own thread."""
-        client: Any = self._client
-
-        async def answer() -> Any:
-            return await ask(client)
-
-        return asyncio.run_coroutine_threadsafe(answer(), client.loop.asyncio_loop)
+                taken -= _places(task)
+                yield task, result
+        finally:
+            for _, future in pending.values():
+                future.release()
 
     def close(self) -> None:
         self._client = self._workers = self._asked = None
@@ -192,15 +168,13 @@ class DaskExecutor(Executor):
 
     def _poll(self, progress: Progress) -> None:
         self.check_stop()
-        if self._client is None:
-            return
-        if self._client.status not in ("running", "connecting"):
+        client: Any = self._client  # it is there once a task has been submitted
+        if client.status not in ("running", "connecting"):
             raise ClusterError(LOST)
         if self._asked is None:
-            self._asked = (
-                time.monotonic(),
-                self._request(lambda x: x.scheduler.identity(n_workers=-1)),
-            )
+            question = client.scheduler.identity(n_workers=-1)
+            asked = asyncio.run_coroutine_threadsafe(question, client.loop.asyncio_loop)
+            self._asked = time.monotonic(), asked
         since, answer = self._asked
         if not answer.done():
             self._watch.unanswered(time.monotonic() - since)
@@ -239,6 +213,7 @@ class DaskExecutor(Executor):
             with system.children_shielded():
                 client = self._own_cluster(progress)
         self._cleanup.callback(_close, client)
+        client.subscribe_topic(_TOPIC, self._events.put)
         self._client, self._watch = client, Watch(self.keys)
         return client
 
@@ -296,11 +271,12 @@ class DaskExecutor(Executor):
         return Client(address, security=security, set_as_default=False)
 
 
-def _result(fetch: Future[Any], note: Path) -> Any:
+def _explain(future: Any, note: Path) -> None:
+    """Raise what has ended a task before it could report."""
     from distributed import KilledWorker
 
     try:
-        result = fetch.result()
+        future.result()
     except KilledWorker:
         running = activity.read_note(note)[1]
         if running not in ("", activity.COMPILING):
@@ -315,9 +291,6 @@ def _result(fetch: Future[Any], note: Path) -> Any:
         raise ClusterError(LOST) from None
     except ImportError as error:
         raise ClusterError(f"on a worker: {error}; install cfpipe there too") from None
-    if isinstance(result, BaseException):
-        raise result
-    return result
 
 
 def _close(closable: Any) -> None:

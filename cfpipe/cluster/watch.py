@@ -22,7 +22,6 @@ class Watch:
 
     def __init__(self, keys: Cluster) -> None:
         self.keys, self.threads = keys, 0
-        self.all_seen_at = 0.0  # since when every worker has given a sign of life
         self._working_at = self._said_at = time.monotonic()
         self._next_look_at = 0.0
         #: For each worker and task: its last sign of life, since when, and the wait to speak of.
@@ -62,15 +61,13 @@ class Watch:
 
     def see(self, workers: list[dict[str, Any]], progress: Progress) -> None:
         self.threads = progress.workers = sum(worker["nthreads"] for worker in workers)
-        names = [f"worker {worker.get('name')} on {worker.get('host')}" for worker in workers]
-        for name, worker in zip(names, workers, strict=True):
+        for worker in workers:
+            name = f"worker {worker.get('name')} on {worker.get('host')}"
             if seconds := self._stuck_for(name, worker.get("last_seen")):
                 progress.say(
                     f"{name} has been silent for {in_words(seconds)}; it may be stopped, "
                     "swapping, or inside one long call"
                 )
-        signs = (self._signs[name][1] for name in names)
-        self.all_seen_at = min(signs, default=time.monotonic())
         now, paused = time.monotonic(), [x for x in workers if x.get("status") == "paused"]
         if len(paused) < len(workers):
             self._working_at = self._said_at = now

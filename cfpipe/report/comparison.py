@@ -26,7 +26,9 @@ from cfpipe.report.words import NAMING, Words, capital, require_mathematics
 from cfpipe.study.references import REFERENCE
 
 _MISSING = np.full(3, np.nan)
-_TASKS_PER_WORKER, _MOST_PIECES = 4, 400
+_TASKS_PER_WORKER = 4
+#: In a piece, and in a task. `partition_all` takes time for the size asked, however few are left.
+_MOST_METHODS = _MOST_PIECES = 400
 _NUMBERS = "value", "ci_low", "ci_high", "difference", "difference_ci_low", "difference_ci_high"
 _COSTS = "total_power_w", "aps_per_ue", "active_aps", "fronthaul_load", "steps", RUNTIME
 #: The first ending sets a metric against the baseline, and the others against the reference.
@@ -105,7 +107,7 @@ class Comparison:
         pieces: list[Piece] = []
         for (point, _), methods in itertools.groupby(self.methods, lambda x: (x.point, x.entry)):
             width = max(point.model.network.ues, len(self.filed))
-            size = math.ceil(PIECE_BYTES / (8 * point.model.setups * width))
+            size = min(math.ceil(PIECE_BYTES / (8 * point.model.setups * width)), _MOST_METHODS)
             pieces += [(x, list(map(self.baselines.of, x))) for x in partition_all(size, methods)]
         size = min(math.ceil(len(pieces) / (_TASKS_PER_WORKER * executor.workers())), _MOST_PIECES)
         tasks = (Task(reduce_all, (x, list(self.filed))) for x in partition_all(size, pieces))

@@ -112,7 +112,9 @@ def reduce_all(pieces: Sequence[Piece], metrics: list[str]) -> list[Reduced]:
         others = [baseline or stand_in for baseline in baselines]
         for are_quantiles in False, True:
             chosen = [(metric in _LEVELS) == are_quantiles for metric in metrics]
-            ours, theirs = (estimate(x, *compress(metrics, chosen)) for x in (methods, others))
+            ours = theirs = estimate(methods, *compress(metrics, chosen))
+            if others != list(methods):
+                theirs = estimate(others, *compress(metrics, chosen))
             difference = ours.less(theirs, paired(methods[0].point, stand_in.point))
             numbers[chosen] = np.hstack([ours.bounded, difference]).reshape(-1, len(methods), 6)
         found += map(Reduced, numbers.swapaxes(0, 1), read(methods, "power_w").mean(axis=1))

@@ -9,7 +9,7 @@ from helpers import TINY, build, chunks, run, write_config
 TARGET = "results/study/default/uplink.zarr"
 CLUSTER = {"interface": "lo", "cores": 1, "jobs": 1, "memory": "2GB", "setups_per_chunk": 1}
 
-#: A result is sent only when it is fetched. The first worker that is asked for one ends its job.
+#: The first worker that is about to hand over a result ends its job.
 FATAL_HAND_OVER = """
 import os, pathlib, signal
 import distributed
@@ -24,7 +24,7 @@ def die(*_, **__):
 @cfpipe.scheme("Fatal")
 def fatal(stats):
     if "MOCK_QUEUE" in os.environ and not died.exists():
-        distributed.get_worker().handlers["get_data"] = die
+        distributed.get_worker().log_event = die
     return stats.network.serves
 """
 
