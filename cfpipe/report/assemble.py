@@ -47,7 +47,7 @@ class Report:
         # What a block records shows only as it runs, but its code has the names.
         code = [x.reach.words for x in self.study.blocks if x.source_digest]
         words = set(OUR_NAMES).union(*(each for each in code if "record" in each))
-        asked = json.dumps(self.config["report"] | {"labels": None})
+        asked = json.dumps(self.config["report"])
         self._prepare(expected={x for x in words if re.search(rf'"{re.escape(x)}[_"]', asked)})
 
     def _prepare(self, expected: Collection[str] = ()) -> None:
@@ -99,14 +99,14 @@ class Report:
     @cached_property
     def warnings(self) -> list[str]:
         words = self.comparison.words
-        known = {*self.comparison.measures, *self.points[0].model.flat()}
+        known, keys = set(self.comparison.measures), self.points[0].model.flat()
         for method in self.comparison.methods if words.labels else ():
             known |= {*method.keys, *map(words.plain, method.keys.values())}
             known |= set(method.point.components)
         return [
             f"report.labels: nothing in this study is called {name}; {suggest(name, sorted(known))}"
             for name in words.labels
-            if name not in known and name.rpartition("_")[0] not in self.comparison.measures
+            if name not in {*known, *keys} and self.comparison.parts(name)[0] not in known
         ]
 
     def summarise(self, progress: Progress) -> None:

@@ -268,3 +268,12 @@ def test_every_usual_figure_can_be_drawn_where_scenarios_differ_in_their_directi
     scenarios = {"Up": {"schemes": ["O-LSFD"]}, "Down": {"schemes": ["V-LSFP", "P-MMSE-DL"]}}
     report = reported(tmp_path, small(setups=2, scenarios=scenarios))
     assert all(report.chart(name).panels for name in report.figures | report.more_figures)
+
+
+def test_a_label_for_a_recorded_name_is_not_warned_of(tmp_path):
+    save_code(tmp_path)
+    config = small(combiners=["MR"], schemes=["Prune"], scheme_files=[str(tmp_path / "prune.py")])
+    with pytest.warns(UserWarning) as said:
+        cfpipe.simulate(config | {"report.labels": {"objective": "Cost", "xyz": "Nothing"}})
+    (warning,) = (str(x.message) for x in said if "report.labels" in str(x.message))
+    assert "called xyz" in warning and "tracing" not in warning

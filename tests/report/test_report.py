@@ -182,3 +182,26 @@ def test_the_metrics_have_the_stores_order_and_a_users_components_their_names(tm
     assert list(report.comparison.filed)[-3:] == ["total_power_w", "fronthaul_load", "steps"]
     names = map(report.comparison.words.component, ["rf", "adc_chain", "fronthaul_m"])
     assert list(names) == ["RF", "ADC chain", "Fronthaul m"]
+
+
+def test_a_lead_across_deployments_and_the_best_inner_lam_are_those_of_the_stores(tmp_path):
+    scenarios = {"multi": {}, "single": {"network.aps": 160, "network.antennas": 1}}
+    config = {"preset": "authors", "setups": 3, "realizations": 16, "sparsity.gamma": [0]}
+    config |= {"schemes": ["FPA", "P-LSFP", "S-LSFP"], "scenarios": scenarios}
+    report = reported(tmp_path, config)
+    claims = {row["claim"]: row for row in report.claims}
+    se = cfpipe.simulate(config)["summary"].se.isel(gamma=0)
+    lead = (se.sel(scheme="P-LSFP") - se.sel(scheme="FPA")).sel(combiner="MR").isel(lam=0)
+    along = se.sel(scenario="multi", scheme="S-LSFP", combiner="L-MMSE").values
+    for text, expected in [
+        (
+            "mean SE lead of P-LSFP on FPA with MR, 40 x 4 less 160 x 1 (bit/s/Hz)",
+            lead[0] - lead[1],
+        ),
+        (
+            "mean SE of S-LSFP, best inner lam over the better end of the grid",
+            along[1:-1].max() / along[[0, -1]].max(),
+        ),
+    ]:
+        reach = claims[text]["ci_high"] - claims[text]["ours"]  # it is rounded to a tenth of that
+        assert claims[text]["ours"] == pytest.approx(float(expected), abs=reach / 10)
