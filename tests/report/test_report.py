@@ -167,14 +167,15 @@ def test_a_loss_may_count_from_another_scenario():
 
 
 def test_the_worst_lam_of_a_claim_is_from_the_grid_of_its_own_networks(tmp_path):
-    config = {"preset": "authors", "setups": 2, "combiners": ["MR"], "schemes": ["S-LSFD"]}
+    config = {"preset": "authors", "setups": 6, "combiners": ["MR"], "schemes": ["S-LSFD"]}
     single = {"network.aps": 160, "network.antennas": 1, "sparsity.lam": [0.05]}
     report = reported(tmp_path, config | {"scenarios": {"single": single, "multi": {}}})
     text = "APs per UE of S-LSFD with MR, largest gamma over 0, at the worst lam"
     (claim,) = (row for row in report.claims if row["claim"] == text)
     store = in_memory(Product("uplink", report.builder.plans[1:]), report.builder)
     aps = store.aps_per_ue.sel(scheme="S-LSFD").mean("setup")
-    assert claim["ours"] == pytest.approx((aps[..., -1] / aps[..., 0]).max().item(), abs=0.05)
+    worst, reach = (aps[..., -1] / aps[..., 0]).max().item(), claim["ci_high"] - claim["ours"]
+    assert claim["ours"] == pytest.approx(worst, abs=reach / 10)
 
 
 def test_the_metrics_have_the_stores_order_and_a_users_components_their_names(tmp_path):
