@@ -57,7 +57,8 @@ def read(methods: Sequence[Method], variable: str) -> Array:
     """As (method, setup, ...). Here and below, the methods are of one scheme at one point."""
     point, entry = methods[0].point, methods[0].entry
     index: Any = slice(None), *zip(*(method.place for method in methods), strict=True)
-    size = math.prod(point.distinct(entry.name)) * point.model.network.ues
+    # A store's row has the whole grid, also where a scheme only repeats along it.
+    size = math.prod(map(len, point.grid_values.values())) * point.model.network.ues
     kind = "timings" if variable == RUNTIME else entry.link
     blocks = point.blocks(kind, variable, size, **entry.place)
     return np.ascontiguousarray(np.concatenate([x[index] for x in blocks]).swapaxes(0, 1))
