@@ -218,7 +218,8 @@ class Run:
         self.executor.check_stop()
         if stage == SOLVERS and self.folder.current({"claims.csv": versions.get("claims.csv")}):
             # claims.csv cannot wait for Figures 8 and 9, which few runs ask for.
-            earlier = [row for row in read_claims(self.root / "claims.csv") if row["figure"] < "8"]
+            rows = read_claims(self.root / "claims.csv")
+            earlier = [row for row in rows if int(row["figure"]) < 8]
             write_csv(built / "claims.csv", earlier + read_claims(built / _SOLVER_CLAIMS))
             own["claims.csv"] = versions["claims.csv"]
         if stage == SUMMARY and self.folder.current({"summary.zarr": own["summary.zarr"]}):
