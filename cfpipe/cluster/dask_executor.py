@@ -121,12 +121,14 @@ class DaskExecutor(Executor):
 
     def map(self, tasks: Iterable[Task], progress: Progress) -> Iterator[tuple[Task, Any]]:
         """Only a few tasks per worker are submitted at a time, so memory stays flat."""
-        tasks, taken = iter(tasks), 0
+        tasks = iter(tasks)
+        taken = 0
         pending: dict[str, tuple[Task, Any]] = {}
         try:
             while True:
                 while taken < _PLACES * max(self._watch.threads, 1) and (task := next(tasks, None)):
-                    client, key = self._client or self._start(progress), f"task-{uuid.uuid4().hex}"
+                    client = self._client or self._start(progress)
+                    key = f"task-{uuid.uuid4().hex}"
                     # A partial, because Dask would look for its own keys inside plain arguments.
                     call = partial(_run_and_report, task, self._notes / key)
                     pending[key] = task, client.submit(call, key=key)

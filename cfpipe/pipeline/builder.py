@@ -164,7 +164,8 @@ class Builder:
         # On a first run, one worker compiles the solver while another compiles the moments.
         # Networks with one antenna go last, since their moments have no kernel to compile.
         gaps.sort(key=lambda gap: gap.plan.point.model.network.antennas == 1)
-        cutter, plan = Cutter(gaps, task_of, self.executor.workers, progress), gaps[0].plan
+        cutter = Cutter(gaps, task_of, self.executor.workers, progress)
+        plan = gaps[0].plan
         if gaps[0].entries[0].step.kind == "statistics" and plan.contents["weights"]["variables"]:
             # As a long task, it has a worker to itself.
             cutter.first.append(Task(warm_up, (plan.point.model.network.antennas,), seconds=10))

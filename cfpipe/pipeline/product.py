@@ -260,7 +260,8 @@ def _rows(part: _Part, setups: range) -> Iterator[tuple[Step, str, int, Array]]:
         for segment in segments:
             first, last = max(segment.start, setups.start), min(setups.stop, part.setups)
             if first < last:
-                arrays, rows = segment.decoded(), slice(first - segment.start, last - segment.start)
+                arrays = segment.decoded()
+                rows = slice(first - segment.start, last - segment.start)
                 own = unpacked(arrays["notes"][rows]) if step.has_records else {}
                 own |= {name: arrays[name][rows] for name in step.variables}
                 yield from ((step, name, first, values) for name, values in own.items())

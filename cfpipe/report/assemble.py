@@ -99,7 +99,8 @@ class Report:
     @cached_property
     def warnings(self) -> list[str]:
         words = self.comparison.words
-        known, keys = set(self.comparison.measures), self.points[0].model.flat()
+        known = set(self.comparison.measures)
+        keys = self.points[0].model.flat()
         for method in self.comparison.methods if words.labels else ():
             known |= {*method.keys, *map(words.plain, method.keys.values())}
             known |= set(method.point.components)

@@ -101,7 +101,8 @@ class _Drawing:
 
     def panel(self, title: str, methods: Sequence[Method], y: str) -> Panel:
         (keys, lines), plot = self.lines(methods), self.plot
-        panel, intervals = Panel(title, "", self.label(methods[0], y), []), plot.looks.intervals
+        panel = Panel(title, "", self.label(methods[0], y), [])
+        intervals = plot.looks.intervals
         if plot.x is None:
             self._cdfs(panel, lines, y)
         elif plot.x == "iteration":
@@ -125,7 +126,8 @@ class _Drawing:
     def _traces(self, panel: Panel, lines: list[list[Method]], y: str) -> None:
         """Means over the networks, on each of which a trace that has ended keeps its last value."""
         found = [traces(line[:1], y)[0].T for line in lines]
-        steps, panel.x_label = np.arange(max(map(len, found))), "Iteration"
+        steps = np.arange(max(map(len, found)))
+        panel.x_label = "Iteration"
         for each in found:
             means = Estimate.mean(each.take(steps, axis=0, mode="clip"))
             panel.series.append(_bounded(steps, means.bounded))
@@ -136,7 +138,8 @@ class _Drawing:
             panel.series.append(Series("", quantiles, _CDF_LEVELS, "cdf"))
         name, units = self.comparison.measures[y]
         panel.x_label = self.words.heading(y, Measure(_PER_UE.get(y, name), units))
-        panel.y_label, panel.options["ylim"] = "CDF", (0, 1)
+        panel.y_label = "CDF"
+        panel.options["ylim"] = (0, 1)
 
     def _against_metric(self, panel: Panel, lines: list[list[Method]], y: str, x: str) -> None:
         panel.x_label = self.label(lines[0][0], x)
@@ -146,7 +149,8 @@ class _Drawing:
         known = [value for series in panel.series for value in series.x if np.isfinite(value)]
         for i, series in enumerate(panel.series if known else []):
             if np.isnan(series.x).all():  # as a centralized scheme has no EE
-                note, span = f" (no {panel.x_label.partition(' (')[0]})", [min(known), max(known)]
+                note = f" (no {panel.x_label.partition(' (')[0]})"
+                span = [min(known), max(known)]
                 panel.series[i] = Series(note, np.array(span), series.y[[0, 0]], "level")
         if self.comparison.parts(x)[0] == "ee":
             panel.options["xscale"] = "log"
@@ -246,8 +250,8 @@ def power_breakdown(point: PointResults, comparison: Comparison, name: str) -> C
         own = select(methods, {"combiner": combiner})
         watts = np.array([comparison.reduced[method].power_w for method in own])
         series = [
-            Series(words.component(name), values, np.arange(len(own)), "stack", colour)
-            for name, values, colour in zip(point.components, watts.T, cycle(COLOURS))
+            Series(words.component(component), values, np.arange(len(own)), "stack", colour)
+            for component, values, colour in zip(point.components, watts.T, cycle(COLOURS))
         ]
         labels = [words.name(method.entry.name) for method in own]
         title = words.settings(max(own, key=lambda x: x.has("combiner")), ["combiner", *held(own)])

@@ -91,7 +91,8 @@ def _difference(points: Points, of: Keys, changes: list[Keys]) -> Estimate:
 def claim_rows(all_points: list[PointResults]) -> Iterator[dict[str, Any]]:
     points = paper_points(all_points)
     for claim in stated("networks") if points else ():
-        axes, found = claim.get("at_the_worst", ()), []
+        axes = claim.get("at_the_worst", ())
+        found = []
         grid = points[min(points)].grid_values  # of the 40 APs, if the study has them
         for setting in itertools.product(*(grid[axis] for axis in axes)):
             of = _USUAL | claim["of"] | dict(zip(axes, setting, strict=True))
@@ -105,7 +106,8 @@ def claim_row(claim: Keys, value: float, *interval: float) -> dict[str, Any]:
     """The verdict comes before the rounding. With no interval at all, the value alone decides."""
     low, high = interval or (value, value)
     least, most = claim.get("above", -math.inf), claim.get("below", math.inf)
-    inside, outside = least < low and high < most, high < least or most < low
+    inside = least < low and high < most
+    outside = high < least or most < low
     holds = "yes" if inside else "no" if outside else "undecided"
     limits = [f"{side} {claim[side]}" for side in ("above", "below") if side in claim]
     # To the second digit of the interval's half-width, or without one to three digits.

@@ -240,7 +240,8 @@ class Comparison:
         for entry, combiner in itertools.product(sparse, point.model.combiners):
             grid = select(methods_of(point, [entry]), {"combiner": combiner})
             if reference := self.reference(grid[0], combiner):
-                least_se, fitting = share * self.value(reference, "se")[0], {}
+                least_se = share * self.value(reference, "se")[0]
+                fitting = {}
                 for method in grid:
                     se, ee = self.value(method, "se")[0], self.value(method, "ee")[0]
                     if se >= least_se and ee > 0:  # a setting that serves nobody is no answer

@@ -53,12 +53,15 @@ class Trace:
 def trace_solvers(problem: Problem, penalty: Penalty) -> dict[str, Trace]:
     """f* is the least objective that any solver ends with. Times are to the paper's accuracy."""
     finals = {name: solve(problem, penalty, _FINAL_ACCURACY) for name, solve in SOLVERS.items()}
-    best, traces = min(final.objective for final in finals.values()), {}
+    best = min(final.objective for final in finals.values())
+    traces = {}
     for name, solve in SOLVERS.items():
-        last, points = max(finals[name].iterations, 1), 30 if name == _PAPERS else 5
+        last = max(finals[name].iterations, 1)
+        points = 30 if name == _PAPERS else 5
         limits = np.unique(np.geomspace(1, last, points).round())
         reached = [solve(problem, penalty, _FINAL_ACCURACY, int(n)) for n in limits[:-1]]
-        excess = np.array([x.objective - best for x in (*reached, finals[name])]) / (abs(best) or 1)
+        objectives = np.array([x.objective for x in (*reached, finals[name])])
+        excess = (objectives - best) / (abs(best) or 1)
         times = timeit.repeat(partial(solve, problem, penalty, PAPER_ACCURACY), number=1, repeat=3)
         traces[name] = Trace(limits, np.maximum(excess, _FLOOR), min(times))
     return traces

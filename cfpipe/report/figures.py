@@ -125,7 +125,8 @@ def _usual(comparison: Comparison) -> Iterator[Figure]:
     yield "overview", comparing[0][1] | {"y": comparison.metric}, True
     yield from _paper(points) if is_paper else comparing
     for i, point in enumerate(take(_MOST_SCENARIOS, unique(points, lambda x: x.scenario))):
-        on_the_page, stem = i < _SCENARIOS_ON_THE_PAGE and not is_paper, point.scenario
+        on_the_page = i < _SCENARIOS_ON_THE_PAGE and not is_paper
+        stem = point.scenario
         yield from _deployed(point, on_the_page)
         for link in filter(point.on, REFERENCE):
             yield from _of_scenario(point, link, on_the_page, on_the_page or i == 0)

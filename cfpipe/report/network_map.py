@@ -68,7 +68,10 @@ def links_map(name: str, point: PointResults, setup: int, associations: dict[str
     )
     sites = np.vstack([aps, ues])
     period_m = keys.side_m if keys.wrap_around and not keys.file else None
-    low, high, note, backdrop = sites.min(axis=0), sites.max(axis=0), "", None
+    low = sites.min(axis=0)
+    high = sites.max(axis=0)
+    note = ""
+    backdrop = None
     side_m = period_m or 1.06 * max(*(high - low), 1)
     corner = (low + high - side_m) / 2
     if period_m:
@@ -80,9 +83,11 @@ def links_map(name: str, point: PointResults, setup: int, associations: dict[str
         x, y = (point.rows("paths", name)[0, [0, -1]] for name in ("x_m", "y_m"))
         backdrop = point.rows("paths", "building")[0], (*x, *y)
         note = f" {point.contents['topology']['credit']}".rstrip()
-    view, panels = {"xlim": tuple(x), "ylim": tuple(y), "aspect": "equal"}, []
+    view = {"xlim": tuple(x), "ylim": tuple(y), "aspect": "equal"}
+    panels = []
     for title, links in associations.items():
-        title, (ap, ue) = f"{title}: {links.sum()} links", np.nonzero(links)
+        title = f"{title}: {links.sum()} links"
+        ap, ue = np.nonzero(links)
         if np.isfinite(sites).all():
             series = _on_the_ground(aps, ues, links, period_m)
             panels.append(Panel(title, "x (m)", "y (m)", series, None, view, backdrop))

@@ -26,7 +26,8 @@ _LIBRARIES = ("numpy", "scipy", "numba", "distributed", "snakemake", "matplotlib
 
 def _of_link(comparison: Comparison, link: str) -> tuple[Table, Table]:
     """The main table, and every metric at the last point."""
-    words, metrics = comparison.words, list(unique([comparison.metric, *comparison.measures]))
+    words = comparison.words
+    metrics = list(unique([comparison.metric, *comparison.measures]))
     every = tables.by_metrics(comparison, words, comparison.at_the_last_point(link), metrics)
     return tables.overview(comparison, words, [link]), every
 

@@ -80,9 +80,9 @@ class PointResults:
         own = {link: self.contents[link] for link in LINKS if link in self.contents}
         self.entries = {x["name"]: Entry(link, **x) for link in own for x in own[link]["schemes"]}
         self.metrics = {
-            name: Measure(*about)
+            name: Measure(long_name, units)
             for store in own.values()
-            for name, about in store["variables"].items()
+            for name, (long_name, units) in store["variables"].items()
             if name not in _NOT_METRICS
         }
         labels = next(iter(own.values()))["labels"]
@@ -99,7 +99,8 @@ class PointResults:
 
     def distinct(self, name: str) -> GridPoint:
         """The shape of the part of the grid in which a scheme does not just repeat."""
-        entry, (combiners, lams, gammas) = self.entries[name], map(len, self.grid_values.values())
+        entry = self.entries[name]
+        combiners, lams, gammas = map(len, self.grid_values.values())
         return (
             1 if entry.own_combiner else combiners,
             lams if "lam" in entry.axes else 1,

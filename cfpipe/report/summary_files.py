@@ -103,7 +103,8 @@ def budget_rows(comparison: Comparison, points: Iterable[PointResults]) -> Itera
 def summary_layout(comparison: Comparison, study: Study, config: dict[str, Any]) -> Layout:
     """Where scenarios differ in their schemes or grids, what one lacks is NaN."""
     points, layout = comparison.points, sweep_layout(comparison.points)
-    outer, index = ("scenario", *layout.sizes), {}
+    outer = ("scenario", *layout.sizes)
+    index = {}
     own_labels = [
         {
             "scenario": [point.scenario],
@@ -123,9 +124,10 @@ def summary_layout(comparison: Comparison, study: Study, config: dict[str, Any])
 
     def put(point: PointResults, described: Row, labels: Row, values: Any) -> None:
         """The `described` variables lie side by side on a last axis, which is quick to fill."""
-        dims, names = (*outer, *labels), tuple(described)
+        dims = (*outer, *labels)
+        names = tuple(described)
         if names not in tables:
-            tables[names] = np.full([*map(layout.sizes.__getitem__, dims), len(names)], np.nan)
+            tables[names] = np.full([layout.sizes[dim] for dim in dims] + [len(names)], np.nan)
             for i, name in enumerate(names):
                 layout.variables[name] = Variable(dims, *described[name])
                 layout.values[name] = tables[names][..., i]
@@ -135,7 +137,8 @@ def summary_layout(comparison: Comparison, study: Study, config: dict[str, Any])
     measures = {prefix: _with_bounds(comparison, prefix) for prefix in ("", "joint_")}
     for method in comparison.methods:
         numbers, power_w = comparison.reduced[method]
-        point, prefix = method.point, "joint_" * (method.entry.link == "joint")
+        point = method.point
+        prefix = "joint_" if method.entry.link == "joint" else ""
         own: Row = {dim: [name] for dim, name in method.entry.place.items()}
         for dim, every in point.grid_values.items():  # it repeats along what it ignores
             own[dim] = [method.keys[dim]] if method.has(dim) else every

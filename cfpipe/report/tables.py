@@ -187,12 +187,14 @@ def by_key(
     hidden: Sequence[str] = (),
 ) -> Table:
     """A row for each method, and a column for each value of a key. Labels omit the `hidden`."""
-    methods, along = _by_link(methods), [key, *moving_with(methods, key)]
+    methods = _by_link(methods)
+    along = [key, *moving_with(methods, key)]
     across = {x.keys[key]: x for x in methods if x.has(key)}
     keys = [each for each in varying(methods) if each not in (*along, *hidden)]
     rows = groupby(lambda method: method.identity(["link", *keys]), methods).values()
     values = np.hstack([comparison.along(row, metric, key, across)[:, None] for row in rows])
-    firsts, places = [row[0] for row in rows], decimals(values[..., 0], 3)
+    firsts = [row[0] for row in rows]
+    places = decimals(values[..., 0], 3)
     # Methods compete at one point of the sweep: down a column, unless the columns are the schemes.
     points = _contests(firsts, [x for x in keys if x in words.keys])
     contests = [(x, None if key == "scheme" else value) for value in across for x in points]

@@ -29,7 +29,8 @@ class Earlier(NamedTuple):
 def take_known(combining: LocalCombining, sums: Sums, earlier: Iterable[Earlier]) -> Bools:
     """Fill in the rows of the APs that are known, and return those APs."""
     serves = combining.serves
-    is_known, link_ap = np.zeros(len(serves), bool), np.nonzero(serves)[0]
+    is_known = np.zeros(len(serves), bool)
+    link_ap = np.nonzero(serves)[0]
     for then in earlier:
         if not np.array_equal(then.power_mw, combining.power_mw):
             continue
